@@ -1,0 +1,52 @@
+"""What goes into the network and what comes out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+
+def to_device(values: Tensor, device: torch.device) -> Tensor:
+    """Move a tensor; Apple's GPUs have no double precision."""
+    narrow = device.type == "mps" and values.dtype == torch.float64
+    return (values.float() if narrow else values).to(device)
+
+
+@dataclass
+class Batch:
+    """Windows in the series' own units, as (batch, time, columns). NaN marks what is unknown."""
+
+    past: Tensor  # the lookback
+    past_covariates: Tensor | None = None  # the lookback
+    future_covariates: Tensor | None = None  # the lookback and every step ahead
+    static: Tensor | None = None  # (batch, columns)
+    target: Tensor | None = None  # the output chunk, after any shift
+    weight: Tensor | None = None  # as the target, with one column or one a channel
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Batch":
+        """Apply `function` to every tensor."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Batch(**{name: function(v) for name, v in values.items() if v is not None})
+
+    def to(self, device: torch.device) -> "Batch":
+        """The same windows on `device`."""
+        return self.map(lambda values: to_device(values, device))
+
+    def rows(self, index: slice) -> "Batch":
+        """Some of the windows."""
+        return self.map(lambda values: values[index])
+
+
+@dataclass
+class Forecast:
+    """A forecast in the series' own units."""
+
+    point: Tensor  # (batch, steps, channels)
+    scale: Tensor  # (batch, 1, channels): the unit in which errors are weighed
+    offsets: Tensor  # (batch, steps, channels, levels): quantiles less the point, in that unit
+    penalty: Tensor | float = 0.0
+
+    def spread(self) -> Tensor:
+        """The offsets in the series' units."""
+        return self.offsets.to(self.scale.dtype) * self.scale.unsqueeze(-1)

@@ -1,0 +1,102 @@
+"""Batched filtering and solving, each with a plain form for ONNX, which lacks the fast one."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+# Rollouts are in units of the window's deviation; an unstable one stops growing here.
+ROLLOUT_LIMIT = 30.0
+
+
+def exporting() -> bool:
+    """Whether the network is being traced, so that no branch may depend on the data."""
+    return torch.compiler.is_compiling() or torch.onnx.is_in_onnx_export()
+
+
+def newest(values: Tensor, count: int) -> Tensor:
+    """The last `count` entries along the last axis, after zeros if there are fewer."""
+    missing = count - values.shape[-1]
+    return pad(values, (missing, 0)) if missing > 0 else values[..., -missing:]
+
+
+def convolve(signal: Tensor, taps: Tensor, start: int, stop: int) -> Tensor:
+    """out[t] = sum_j taps[j] * signal[t - j] for start <= t < stop, along the last axis."""
+    length, order = signal.shape[-1], taps.shape[-1]
+    if exporting():
+        padded = pad(signal, (order - 1, max(stop - length, 0)))
+        index = torch.arange(start, stop)[:, None] + torch.arange(order - 1, -1, -1)
+        return (padded[..., index] @ taps.unsqueeze(-1)).squeeze(-1)
+    size = _fast_size(max(stop, length, order, length + order - 1 - start))
+    product = torch.fft.rfft(signal, size) * torch.fft.rfft(taps, size)
+    return torch.fft.irfft(product, size)[..., start:stop]
+
+
+def correlate(left: Tensor, right: Tensor) -> Tensor:
+    """out[j] = sum_t left[t] * right[t - j] for each lag j from 0, along the last axis."""
+    length = left.shape[-1]
+    if exporting():
+        return convolve(left, right.flip(-1), length - 1, 2 * length - 1)
+    size = _fast_size(2 * length - 1)
+    first = torch.fft.rfft(left, size)
+    second = first if right is left else torch.fft.rfft(right, size)
+    return torch.fft.irfft(first * second.conj(), size)[..., :length]
+
+
+def solve(matrix: Tensor, target: Tensor) -> Tensor:
+    """Solve positive definite systems: (rows, n, n) and (rows, n) to (rows, n)."""
+    if not exporting():
+        return torch.linalg.solve_ex(matrix, target.unsqueeze(-1))[0].squeeze(-1)
+    system = torch.cat([matrix, target.unsqueeze(-1)], -1)
+    for i, unit in enumerate(torch.eye(target.shape[-1], dtype=target.dtype)):
+        pivot = system[:, i : i + 1] / system[:, i : i + 1, i : i + 1]
+        system = system - (system[:, :, i] - unit).unsqueeze(-1) * pivot
+    return system[:, :, -1]
+
+
+def recur(forcing: Tensor, lags: Tensor) -> Tensor:
+    """y[t] = forcing[t] + sum_j lags[j] * y[t - 1 - j], from rest; the shape of `forcing`."""
+    steps = forcing.shape[1]
+    lags = pad(lags, (0, steps))[:, :steps]
+    if not exporting():
+        return _Recurrence.apply(forcing, lags)
+    done = []
+    for step in range(steps):
+        done.append(forcing[:, :1].clamp(-ROLLOUT_LIMIT, ROLLOUT_LIMIT))
+        forcing = forcing[:, 1:] + lags[:, : steps - 1 - step] * done[-1]
+    return torch.cat(done, 1)
+
+
+class _Recurrence(torch.autograd.Function):
+    """The recurrence as one graph node; its adjoint is the same recurrence run backwards."""
+
+    @staticmethod
+    def forward(ctx: Any, forcing: Tensor, lags: Tensor) -> Tensor:
+        result = _run(forcing, lags)
+        ctx.save_for_backward(result, lags)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        result, lags = ctx.saved_tensors
+        # A row that hit the limit is no longer linear, and its adjoint explodes too.
+        gradient = gradient * (result.abs().amax(1, keepdim=True) < ROLLOUT_LIMIT)
+        size = gradient.abs().amax(1, keepdim=True) * result.shape[1] + 1e-30
+        adjoint = _run((gradient / size).flip(1), lags).flip(1) * size
+        return adjoint, pad(correlate(adjoint, result)[:, 1:], (0, 1))
+
+
+def _run(forcing: Tensor, lags: Tensor) -> Tensor:
+    state, lags = forcing.T.clone(memory_format=torch.contiguous_format), lags.T.contiguous()
+    steps = len(state)
+    for step, value in enumerate(state):
+        value.clamp_(-ROLLOUT_LIMIT, ROLLOUT_LIMIT)
+        state[step + 1 :].addcmul_(lags[: steps - 1 - step], value)
+    return state.T
+
+
+def _fast_size(least: int) -> int:
+    """The next length of the form 2**n or 3 * 2**n."""
+    power = 1 << (least - 1).bit_length()
+    return 3 * power // 4 if power >= 8 and 3 * power // 4 >= least else max(power, 2)

@@ -1,0 +1,168 @@
+"""The training recipe, free of any trainer: what to draw, at what rate, and what to keep."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from knf_forecast.core.batch import Batch
+from knf_forecast.core.loss import Criterion, training_loss
+from knf_forecast.core.network import KoopmanNetwork
+from knf_forecast.core.plan import clip_gradients, cycle, make_optimiser, make_plan
+from knf_forecast.core.selection import Judge, Weights, restore, snapshot
+from knf_forecast.core.windows import Windows
+
+_EPOCHS = 8
+_TRIAL_EPOCHS = 6  # those trained without the held-out windows
+_JUDGED_ROWS = 2048
+_PROBED_ROWS = 256
+REFRESH = 0.5
+
+
+class DivergenceError(RuntimeError):
+    """Training made the forecasts non-finite or far worse."""
+
+    def __init__(self, symptom: str) -> None:
+        super().__init__(
+            f"Training diverged: {symptom}. Lower the learning rate, or leave it at its default "
+            "(`optimizer_kwargs={'lr': ...}` in darts, `learning_rate` in sktime)."
+        )
+
+
+class Course:
+    """One call of `fit`.
+
+    With `automatic` effort, the course trains without the most recent windows, lets those decide
+    how much to keep, and ends with a gentler cycle on all windows. Given `validation` windows, they
+    decide instead and nothing is held out. Otherwise it runs one cycle and keeps all of it.
+    """
+
+    def __init__(
+        self,
+        windows: Windows,
+        warm: bool,
+        automatic: bool,
+        steps: int | None = None,
+        batch_size: int | None = None,
+        validation: Windows | None = None,
+    ) -> None:
+        self.windows = self.early = windows
+        self.warm, self.automatic = warm, automatic
+        self.plan = make_plan(windows.config, len(windows), warm, steps, batch_size)
+        self.held_out = validation if automatic else None
+        self.epochs = self.trial_epochs = _EPOCHS if self.held_out else 1
+        if (
+            automatic
+            and validation is None
+            and self.plan.steps >= _EPOCHS
+            and (split := windows.split())
+        ):
+            self.early, self.held_out = split
+            self.epochs, self.trial_epochs = _EPOCHS, _TRIAL_EPOCHS
+        self.epoch_steps = math.ceil(self.plan.steps / self.epochs)
+        self.state: dict[str, Any] = {}
+
+    @property
+    def decided(self) -> bool:
+        """Whether the trial is over."""
+        return "share" in self.state
+
+    def draw(self, key: Sequence[int], count: int) -> Batch:
+        """The random windows that belong to `key`."""
+        source = self.windows if self.decided else self.early
+        return source.draw(np.random.default_rng(list(key)), count)
+
+    def rate(self, progress: float) -> float:
+        """The share of the peak learning rate at `progress` from 0 to 1."""
+        turn = self.trial_epochs / self.epochs
+        if progress < turn or turn == 1:
+            return cycle(progress / turn)
+        return REFRESH * self.state.get("share", 1.0) * cycle((progress - turn) / (1 - turn))
+
+    def begin(
+        self,
+        network: KoopmanNetwork,
+        criterion: Criterion | None = None,
+        agree: Callable[[float], float] = float,
+    ) -> None:
+        """Note the starting point, unless a checkpoint has supplied it."""
+        self.network, channels = network, network.config.layout.channels
+        probed = self.early.spaced(max(_PROBED_ROWS // channels, 4))
+        self._probe = Judge(network, probed, 1, None, agree)
+        self._judge = None
+        if self.held_out:
+            judged = self.held_out.spaced(max(_JUDGED_ROWS // channels, 128))
+            self._judge = Judge(network, judged, self.held_out.evidence(), criterion, agree)
+        if not self.state:
+            self.state = {"start": snapshot(network), "start_loss": self._probe.loss()}
+
+    def end_epoch(self, epoch: int) -> None:
+        """Track the best weights of a run from scratch, and decide when the trial ends."""
+        if self._judge is None or self.decided:
+            return
+        if epoch + 1 >= self.trial_epochs:
+            self._decide(self._judge)
+        elif not self.warm and (loss := self._judge.loss()) < self.state.get("best_loss", math.inf):
+            self.state |= {"best": snapshot(self.network), "best_loss": loss}
+
+    def finish(self) -> None:
+        """Decide now if training stopped early, and refuse a result that diverged."""
+        if self._judge is not None and not self.decided:
+            self._decide(self._judge)
+        self._check()
+
+    def abandon(self) -> None:
+        """Put the starting weights back."""
+        if "start" in self.state:
+            restore(self.network, self.state["start"])
+
+    def _decide(self, judge: Judge) -> None:
+        self._check()
+        start: Weights = self.state["start"]
+        share = 1.0
+        if self.warm:
+            share = judge.keep_share(start, control=False)
+        elif self.state.get("best_loss", math.inf) < 0.99 * judge.loss():
+            restore(self.network, self.state["best"])
+            share = 0.1
+        control = judge.keep_share(start, control=True)
+        judge.calibrate()
+        self.state |= {"share": share, "control_share": control}
+
+    def _check(self) -> None:
+        before, after = self.state["start_loss"], self._probe.loss()
+        if not after <= 2 * before + 0.5:
+            raise DivergenceError(f"the scaled error went from {before:.3g} to {after:.3g}")
+
+
+def refine(
+    network: KoopmanNetwork,
+    windows: Windows,
+    new_rows: int,
+    seed: Sequence[int],
+    batch_size: int | None = None,
+    rate: float | None = None,
+) -> None:
+    """Take a few gentle steps on recent windows, about one for every four new observations."""
+    course = Course(windows, warm=True, automatic=False, batch_size=batch_size)
+    plan, members = course.plan, network.config.members
+    steps = min(math.ceil(new_rows / 4), plan.steps)
+    optimiser = make_optimiser(network, plan, options={"lr": rate or plan.rate / 2})
+    for group in optimiser.param_groups[1:]:
+        group["lr"] = plan.control_rate / 20
+    course.begin(network)
+    try:
+        for step in range(steps):
+            with torch.enable_grad():
+                training_loss(
+                    network, course.draw([*seed, step], plan.batch_size * members)
+                ).backward()
+            clip_gradients(optimiser)
+            optimiser.step()
+            optimiser.zero_grad()
+        course.finish()
+    except DivergenceError:
+        course.abandon()
+        raise
