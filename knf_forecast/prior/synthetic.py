@@ -1,0 +1,204 @@
+"""Seeded synthetic series, the only data that the shipped prior has seen.
+
+Every function returns an array of shape (count, length), one series a row.
+"""
+
+import numpy as np
+from numpy.random import Generator
+
+COMMON_PERIODS = {
+    2: 0.3, 3: 0.3, 4: 4.0, 5: 0.7, 6: 0.5, 7: 3.0, 12: 7.0, 24: 3.0, 30: 0.4,
+    48: 0.7, 52: 2.0, 52.18: 1.0, 96: 0.5, 144: 0.3, 168: 0.5, 288: 0.2, 365.25: 0.3,
+}  # fmt: skip
+_SHAPE_POINTS = 256
+
+
+def generate(rng: Generator, count: int, length: int) -> np.ndarray:
+    """Draw series from every family, in random order and arbitrary units."""
+    shares = {structural: 0.76, counts: 0.05, motion: 0.05, ringing: 0.08, nonlinear: 0.02}
+    shares[switching] = 1 - sum(shares.values())
+    sizes = rng.multinomial(count, list(shares.values()))
+    parts = [family(rng, n, length) for family, n in zip(shares, sizes, strict=True) if n]
+    return rng.permutation(np.concatenate(parts))
+
+
+def structural(rng: Generator, count: int, length: int) -> np.ndarray:
+    """Trend, seasons and noise, added or multiplied, with shifts and outliers."""
+    seasonal = 0.5 if length > 40 else 0.35
+    noise = _noise(rng, count, length) * _size(rng, count, 0.2, 4.0, chance=0.68)
+    momentum = rng.uniform(0, 0.6, (count, 1)) * _chance(rng, count, 0.35)
+    walk = _autoregress(_shocks(rng, count, length), momentum).cumsum(1)
+    walk *= _size(rng, count, 0.08, 1.5, chance=0.88)
+    shifts = _events(rng, count, length, 1.0).cumsum(1) * _size(rng, count, 1, 10, chance=0.22)
+    outliers = _events(rng, count, length, 2.0) * _size(rng, count, 2, 20, chance=0.12)
+    seasons = _seasons(rng, count, length) * _size(rng, count, 0.3, 8.0, chance=seasonal)
+    # Metered series are nearly all season, with little trend.
+    metered = _chance(rng, count, 0.15)
+    slow = (_trend(rng, count, length) + walk) * np.where(metered, _size(rng, count, 0.02, 0.5), 1)
+    series = slow + noise + shifts + outliers + seasons * np.where(metered, 3, 1)
+    series += 0.01 * rng.standard_normal((count, length))
+    series = _standardise(series)
+    curve = _size(rng, count, 0.08, 0.8)
+    series = np.where(_chance(rng, count, 0.45), np.exp((curve * series).clip(-8, 8)), series)
+    floor = series.mean(1, keepdims=True) - rng.random((count, 1)) * series.std(1, keepdims=True)
+    return np.where(_chance(rng, count, 0.02), np.maximum(series, floor), series)
+
+
+def counts(rng: Generator, count: int, length: int) -> np.ndarray:
+    """Poisson counts of a moving rate, from mostly zeros to hundreds."""
+    log_rate = _standardise(structural(rng, count, length)).clip(-4, 4)
+    rate = np.exp(log_rate * _size(rng, count, 0.1, 1.0)) * _size(rng, count, 0.1, 100)
+    return rng.poisson(rate).astype(float)
+
+
+def motion(rng: Generator, count: int, length: int) -> np.ndarray:
+    """Positions of a body under a smooth random force and drag."""
+    force = _autoregress(_shocks(rng, count, length), 1 - _size(rng, count, 0.03, 0.9))
+    speed = _autoregress(force, 1 - _size(rng, count, 0.005, 0.2))
+    speed += rng.standard_normal((count, 1)) * speed.std(1, keepdims=True) / 2
+    jitter = rng.standard_normal((count, length)) * _size(rng, count, 0.01, 1, chance=0.5)
+    return speed.cumsum(1) + jitter * speed.std(1, keepdims=True)
+
+
+def ringing(rng: Generator, count: int, length: int) -> np.ndarray:
+    """One to three sinusoids, steady or damped, some on a line."""
+    time = np.arange(length)
+    series = np.zeros((count, length))
+    damping = _size(rng, count, 0.3, 6, chance=0.45) / length * _sign(rng, count, 0.85)
+    for chance in (1.0, 0.3, 0.15):
+        phase = time / _size(rng, count, 2.5, max(length / 2, 5)) + rng.random((count, 1))
+        series += np.sin(2 * np.pi * phase) * _size(rng, count, 0.3, 1, chance=chance)
+    series *= np.exp(-damping * (time - length / 2))
+    slope = _size(rng, count, 0.3, 10, chance=0.4) * _sign(rng, count, 0.6) / length
+    noise = rng.standard_normal((count, length)) * _size(rng, count, 0.002, 0.5, chance=0.85)
+    return series + slope * time + noise
+
+
+def nonlinear(rng: Generator, count: int, length: int) -> np.ndarray:
+    """Van der Pol and Duffing oscillators, integrated by semi-implicit Euler steps."""
+    step = _size(rng, count, 0.03, 0.2)[:, 0]
+    pump = _size(rng, count, 0.1, 2, chance=0.6)[:, 0]
+    stiffness = _size(rng, count, 0.1, 1.5, chance=0.6)[:, 0]
+    position, speed = rng.uniform(-1.5, 1.5, (2, count))
+    series = np.empty((count, length))
+    for time in range(length):
+        for _ in range(3):
+            force = pump * (1 - position**2) * speed - position - stiffness * position**3
+            speed = (speed + step * force).clip(-6, 6)
+            position = position + step * speed
+        series[:, time] = position
+    return series + rng.standard_normal((count, length)) * _size(rng, count, 0.003, 0.3)
+
+
+def switching(rng: Generator, count: int, length: int) -> np.ndarray:
+    """Noisy sinusoids whose frequency, level or variance switches at random times."""
+    regime = (_events(rng, count, length, 1.5) != 0).cumsum(1) % 8
+
+    def by_regime(values: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(values, regime, 1)
+
+    stretch = np.exp(rng.uniform(-0.6, 0.6, (count, 8)) * _chance(rng, count, 0.7))
+    period = _size(rng, count, 4, max(length / 4, 6)) * by_regime(stretch)
+    level = by_regime(rng.standard_normal((count, 8))) * _chance(rng, count, 0.4)
+    spread = np.exp(by_regime(rng.standard_normal((count, 8))) * _chance(rng, count, 0.3))
+    noise = rng.standard_normal((count, length)) * _size(rng, count, 0.02, 0.4) * spread
+    return np.sin(2 * np.pi * ((1 / period).cumsum(1) + rng.random((count, 1)))) + level + noise
+
+
+def _trend(rng: Generator, count: int, length: int) -> np.ndarray:
+    """A drift that may fade or break, plus a wandering slope."""
+    # A steep drift seldom lasts for hundreds of steps.
+    steepness = min(1.0, (24 / length) ** 0.8)
+    drift = _size(rng, count, 0.08, 2.0, chance=0.75) * _sign(rng, count, 0.78) * steepness
+    fading = np.exp(-np.arange(length) / length * _size(rng, count, 0.3, 4, chance=0.25))
+    breaks = _events(rng, count, length, 1.0).cumsum(1) * _chance(rng, count, 0.4)
+    persistence = 1 - _size(rng, count, 0.04, 0.6)
+    wander = _autoregress(_shocks(rng, count, length), persistence) * np.sqrt(1 - persistence**2)
+    wander *= _size(rng, count, 0.05, 1.0, chance=0.5) * steepness**0.7
+    return (drift * (fading + breaks) + wander).cumsum(1)
+
+
+def _seasons(rng: Generator, count: int, length: int) -> np.ndarray:
+    """One seasonal pattern of unit size, at times under a second, longer one."""
+    periods = np.array([p for p in COMMON_PERIODS if p <= max(length * 0.7, 4)])
+    weights = np.array([COMMON_PERIODS[p] for p in periods]) * np.minimum(1, 24 * periods / length)
+    common = rng.choice(periods, (count, 1), p=weights / weights.sum())
+    free = _size(rng, count, 2.5, max(length * 0.6, 4))
+    free = np.where(_chance(rng, count, 0.6), free.round(), free)
+    period = np.where(_chance(rng, count, 0.75), common, free)
+    first = _pattern(rng, period, length)
+    turn = rng.standard_normal((count, length)).cumsum(1) / np.sqrt(period)
+    turn *= _size(rng, count, 0.02, 0.3, chance=0.6)
+    first = first * np.cos(turn) + _pattern(rng, period, length) * np.sin(turn)
+    swell = rng.standard_normal((count, length)).cumsum(1) / np.sqrt(length)
+    first *= np.exp(swell * _size(rng, count, 0.05, 0.5, chance=0.5))
+    longer = period * np.where(_chance(rng, count, 0.7), 7, rng.uniform(2, 8, (count, 1)))
+    chance = np.where(np.isin(period, (24, 48)), 0.7, 0.1) * (longer < length)
+    second = (
+        _pattern(rng, longer, length) * _size(rng, count, 0.1, 0.8) * _chance(rng, count, chance)
+    )
+    return first + second * np.where(_chance(rng, count, 0.5), 1, first + 1)
+
+
+def _pattern(rng: Generator, period: np.ndarray, length: int) -> np.ndarray:
+    """A random periodic shape, from one sinusoid to a few sharp peaks."""
+    count = len(period)
+    harmonic = np.arange(1, _SHAPE_POINTS // 2 + 1)
+    size = harmonic ** -rng.uniform(0, 2.5, (count, 1)) * (harmonic <= np.maximum(period / 2, 1))
+    spectrum = np.zeros((count, len(harmonic) + 1), complex)
+    spectrum[:, 1:] = size * rng.standard_normal((count, 2 * len(harmonic))).view(complex)
+    shape = _standardise(np.fft.irfft(spectrum))
+    peaked = _standardise(np.exp(shape * _size(rng, count, 0.4, 2))) * _sign(rng, count, 0.7)
+    shape = np.where(_chance(rng, count, 0.3), peaked, shape)
+    position = np.arange(length) % period / period * _SHAPE_POINTS
+    index = position.astype(int)
+    left, right = (np.take_along_axis(shape, (index + i) % _SHAPE_POINTS, 1) for i in (0, 1))
+    return left + (right - left) * (position - index)
+
+
+def _noise(rng: Generator, count: int, length: int) -> np.ndarray:
+    """White or autoregressive noise of about unit size."""
+    persistence = rng.uniform(-0.3, 0.98, (count, 1)) * _chance(rng, count, 0.55)
+    return _autoregress(_shocks(rng, count, length), persistence) * (1 - persistence**2) ** 0.25
+
+
+def _shocks(rng: Generator, count: int, length: int) -> np.ndarray:
+    """Independent shocks, some heavy-tailed, some with shifts of variance."""
+    shocks = rng.standard_normal((count, length), np.float32)
+    tails = rng.standard_normal((count, length), np.float32) * _size(rng, count, 0.2, 0.8, 0.4)
+    shifts = _events(rng, count, length, 1.5).cumsum(1) * _size(rng, count, 0.2, 0.7, 0.25)
+    return shocks * np.exp(tails + shifts)
+
+
+def _events(rng: Generator, count: int, length: int, expected: float) -> np.ndarray:
+    """Zeros with about `expected` normal impulses a row."""
+    events = np.zeros(count * length)
+    total = rng.poisson(expected * count)
+    events[rng.integers(len(events), size=total)] = rng.standard_normal(total)
+    return events.reshape(count, length)
+
+
+def _autoregress(shocks: np.ndarray, persistence: np.ndarray) -> np.ndarray:
+    """An AR(1) process that starts in its stationary state."""
+    series, factor = shocks.T.copy(), persistence[:, 0]
+    series[0] /= np.sqrt(1 - factor**2)
+    for time in range(1, len(series)):
+        series[time] += factor * series[time - 1]
+    return series.T
+
+
+def _standardise(series: np.ndarray) -> np.ndarray:
+    return (series - series.mean(1, keepdims=True)) / (series.std(1, keepdims=True) + 1e-12)
+
+
+def _size(rng: Generator, count: int, low: float, high: float, chance: float = 1.0) -> np.ndarray:
+    """A log-uniform column, each entry zero unless its `chance` comes up."""
+    return np.exp(rng.uniform(np.log(low), np.log(high), (count, 1))) * _chance(rng, count, chance)
+
+
+def _chance(rng: Generator, count: int, chance: float | np.ndarray) -> np.ndarray:
+    return rng.random((count, 1)) < chance
+
+
+def _sign(rng: Generator, count: int, positive: float) -> np.ndarray:
+    return np.where(_chance(rng, count, positive), 1.0, -1.0)

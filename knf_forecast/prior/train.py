@@ -1,0 +1,115 @@
+"""Train the prior: `python -m knf_forecast.prior.train DIRECTORY`.
+
+The run checkpoints into DIRECTORY and resumes from there. It ends by writing `prior.json` and
+`prior.safetensors`, which replace the files of the same names in this package.
+"""
+
+import argparse
+import math
+from pathlib import Path
+
+import numpy as np
+import torch
+from tqdm.auto import tqdm
+
+from knf_forecast.core.batch import Batch
+from knf_forecast.core.config import LONGEST_BUNDLE, Config
+from knf_forecast.core.loss import scaled_error
+from knf_forecast.core.network import KoopmanNetwork
+from knf_forecast.core.spread import deviation, pinball
+from knf_forecast.core.storage import write_network
+from knf_forecast.prior.synthetic import generate
+
+LOOKBACK = 512
+_CONFIG = Config(LOOKBACK, LONGEST_BUNDLE, segment=16)
+_BATCH = 192
+_ROUND = 256  # steps between checkpoints, all drawn from one seed
+_REUSE = 8  # batches cut from one draw of series
+_PEAK_RATE = 2e-3
+
+
+def draw_round(seed: int, index: int) -> list[tuple[Batch, int]]:
+    """Shuffled batches of mixed lookbacks and horizons, each with its segment length."""
+    rng = np.random.default_rng([seed, index])
+    batches = []
+    for _ in range(_ROUND // _REUSE):
+        lookback = int(np.clip(np.exp(rng.normal(3.8, 0.95)), 4, LOOKBACK))
+        horizon = int(np.clip(lookback * rng.uniform(0.15, 0.7), 6, LONGEST_BUNDLE))
+        if rng.random() < 0.06:
+            horizon = min(2 * lookback, LONGEST_BUNDLE)
+        length, rows = lookback + horizon, _BATCH if lookback < 160 else _BATCH // 2
+        series = generate(rng, 3 * rows, length + length // 3)
+        for _ in range(_REUSE):
+            start = rng.integers(length // 3 + 1, size=(rows, 1))
+            cut = series[rng.permutation(len(series))[:rows, None], start + np.arange(length)]
+            windows = torch.from_numpy(cut).unsqueeze(-1)
+            segment = min(rng.choice([8, 16, 16, 16, 16, 24, 24]), lookback // 2)
+            batches.append(
+                (Batch(windows[:, :lookback], target=windows[:, lookback:]), int(segment))
+            )
+    return [batches[i] for i in rng.permutation(len(batches))]
+
+
+def prior_loss(network: KoopmanNetwork, batch: Batch, segment: int) -> torch.Tensor:
+    """L1 and quantile loss, weighted up where the network expects a small error.
+
+    Unweighted, the unpredictable series would take all the gradient and the clean ones none.
+    """
+    assert batch.target is not None
+    network.get_submodule("members.0.dynamics.feedback").segment = segment  # type: ignore[assignment]
+    forecast = network(batch, batch.target.shape[1], member=0)
+    error, weight = scaled_error(forecast, batch)
+    weight = weight / (deviation(forecast.offsets.detach()) + 0.15)
+    loss = error.abs() + pinball(forecast.offsets, error.detach())
+    return (loss * weight).mean() + forecast.penalty
+
+
+def train(directory: Path, rounds: int, seed: int) -> KoopmanNetwork:
+    """Run or resume `rounds` rounds of training and write the weights."""
+    directory.mkdir(parents=True, exist_ok=True)
+    checkpoint = directory / "checkpoint.pt"
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        network = KoopmanNetwork(_CONFIG)
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.01, fused=True)
+    done = 0
+    if checkpoint.exists():
+        saved = torch.load(checkpoint, weights_only=True)
+        if saved["run"] != [rounds, seed]:
+            raise ValueError(f"{checkpoint} is of a run with [rounds, seed] = {saved['run']}.")
+        network.load_state_dict(saved["network"])
+        optimiser.load_state_dict(saved["optimiser"])
+        done = saved["done"]
+    bar = tqdm(range(done, rounds), initial=done, total=rounds, unit="round")
+    for index in bar:
+        total = 0.0
+        for step, (batch, segment) in enumerate(draw_round(seed, index)):
+            progress = (index + (step + 1) / _ROUND) / rounds
+            rate = _PEAK_RATE * min(progress / 0.01, (1 + math.cos(math.pi * progress)) / 2)
+            optimiser.param_groups[0]["lr"] = rate
+            optimiser.zero_grad()
+            loss = prior_loss(network, batch, segment)
+            loss.backward()
+            torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0, error_if_nonfinite=True)
+            optimiser.step()
+            total += loss.item()
+        bar.set_postfix(loss=total / _ROUND)
+        state = {"network": network.state_dict(), "optimiser": optimiser.state_dict()}
+        torch.save({**state, "done": index + 1, "run": [rounds, seed]}, directory / "partial.pt")
+        (directory / "partial.pt").replace(checkpoint)
+    write_network(directory / "prior.json", network, {"steps": rounds * _ROUND, "seed": seed})
+    return network
+
+
+def main() -> None:
+    """The command line."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("directory", type=Path, help="for the checkpoint and the weights")
+    parser.add_argument("--rounds", type=int, default=640, help=f"of {_ROUND} steps each")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    train(arguments.directory, arguments.rounds, arguments.seed)
+
+
+if __name__ == "__main__":
+    main()
