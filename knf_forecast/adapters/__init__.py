@@ -1,0 +1,1 @@
+"""The two estimators: convert in, call the core, convert out."""

@@ -1,0 +1,132 @@
+"""`spectrum` and `shift_score`, written once for both estimators."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from knf_forecast.analysis.modes import Decomposition, delay_modes, segment_modes
+from knf_forecast.analysis.shift import ERROR_FLOOR, change_score
+from knf_forecast.analysis.spectrum import Parts, Spectrum
+from knf_forecast.core import inference
+from knf_forecast.core.batch import Batch
+from knf_forecast.core.delay import DelayDynamics
+from knf_forecast.core.network import Encoding, KoopmanNetwork
+from knf_forecast.core.panel import Panel
+from knf_forecast.core.segment import SegmentDynamics
+
+
+@dataclass
+class Subject:
+    """One series to explain. `wrap(values, position, columns)` makes its framework's series."""
+
+    network: KoopmanNetwork
+    panel: Panel
+    columns: Sequence[Any]
+    wrap: Callable[[np.ndarray, int, Sequence[Any]], Any]
+
+
+@torch.no_grad()
+def explain_spectrum(subject: Subject, component: Any, feedback: bool) -> Spectrum:
+    """The first member's modes; the remainder takes up control inputs and the other members."""
+    network, panel, config = subject.network, subject.panel, subject.network.config
+    channel, length = _channel(subject.columns, component), int(panel.lengths[0])
+    batch = panel.context(np.array([0]), panel.lengths, config.lookback, config.reach)
+    encoding, dynamics = _encode(network, batch, config.bundle), _operators(network)
+    if isinstance(dynamics, DelayDynamics):
+        found = delay_modes(dynamics, encoding, channel, config.reach, feedback)
+    else:
+        found = segment_modes(dynamics, encoding, channel, config.reach, feedback)
+    centre, scale = float(encoding.window.centre[channel]), float(encoding.window.scale[channel])
+    shown = min(length, config.lookback)
+    past = scale * np.array([mode.lookback[-shown:] for mode in found.modes])
+    future = scale * np.array([mode.forecast[config.shift :] for mode in found.modes])
+    frame = _tabulate(found, past, future)
+
+    def parts(total: np.ndarray, level: np.ndarray, modes: np.ndarray, position: int) -> Parts:
+        def wrap(values: np.ndarray) -> Any:
+            return subject.wrap(values[:, None], position, [subject.columns[channel]])
+
+        ranked = [wrap(mode) for mode in modes[frame.index]]
+        return Parts(wrap(total), wrap(level), ranked, wrap(total - level - modes.sum(0)))
+
+    seen = panel.records[0].values[-shown:, channel].astype(float)
+    point = inference.run(network, batch.to(network.calibration.device), config.reach).point
+    forecast = point[0, config.shift :, channel].cpu().numpy()
+    level = centre + scale * found.levels[1][config.shift :]
+    movement = np.linalg.norm(forecast - float(batch.past[0, :, channel].nanmean()))
+    missed = np.linalg.norm(forecast - level - future.sum(0))
+    return Spectrum(
+        parts(seen, centre + scale * found.levels[0][-shown:], past, length - shown),
+        parts(forecast, level, future, length + config.shift),
+        float(missed / movement) if movement else 0.0,
+        *found.operators,
+        found.step_length,
+        frame.reset_index(drop=True).rename_axis("mode"),
+    )
+
+
+@torch.no_grad()
+def explain_shift(subject: Subject) -> Any:
+    """The score at each step from the first full lookback on, with a column for each channel."""
+    network, panel, config = subject.network, subject.panel, subject.network.config
+    _operators(network)
+    length = int(panel.lengths[0])
+    if length < config.lookback:
+        raise ValueError(f"`shift_score` needs a full lookback of {config.lookback}; got {length}.")
+    errors, size = [], inference.batch_size(config, 1)
+    for start in range(config.lookback, length + 1, size):
+        origins = np.arange(start, min(start + size, length + 1))
+        batch = panel.gather(np.zeros_like(origins), origins, config.lookback, 1)
+        encoding = _encode(network, batch, 1)
+        newest = encoding.advance.lookback_error[:, -1:]
+        error = ((newest.square() + ERROR_FLOOR**2).sqrt() * encoding.window.scale).cpu()
+        missing = batch.past[:, -1].isnan()
+        errors.append(error.view_as(missing).masked_fill(missing, float("nan")).numpy())
+    score = change_score(np.concatenate(errors), config.lookback)
+    return subject.wrap(score, config.lookback - 1, subject.columns)
+
+
+def _encode(network: KoopmanNetwork, batch: Batch, steps: int) -> Encoding:
+    inputs, units = network.prepare(batch.to(network.calibration.device))
+    member = network.member(0)
+    return member.encode(member.without_known_effect(inputs, units)[0], steps, units)
+
+
+def _operators(network: KoopmanNetwork) -> DelayDynamics | SegmentDynamics:
+    dynamics = network.member(0).dynamics
+    if not isinstance(dynamics, DelayDynamics | SegmentDynamics):
+        raise ValueError("A network with dynamics='mlp' has no operator to explain.")
+    return dynamics
+
+
+def _channel(columns: Sequence[Any], component: Any) -> int:
+    if component is None:
+        return 0
+    if component in columns:
+        return list(columns).index(component)
+    if isinstance(component, int) and 0 <= component < len(columns):
+        return component
+    raise ValueError(
+        f"`component` must be one of {list(columns)} or its position; got {component!r}."
+    )
+
+
+def _tabulate(found: Decomposition, past: np.ndarray, future: np.ndarray) -> pd.DataFrame:
+    """The modes, ranked, under their unranked positions."""
+    ahead = (future**2).sum(1)
+    energy = (past**2).sum(1) + ahead
+    roots = np.array([mode.eigenvalue for mode in found.modes])
+    with np.errstate(divide="ignore"):
+        table = {
+            "eigenvalue": roots,
+            "period": 2 * np.pi / np.array([mode.angle for mode in found.modes]),
+            "growth_rate": np.log(abs(roots)) / found.step_length,
+            "share": energy / (energy.sum() or 1),
+            "forecast_share": ahead / (ahead.sum() or 1),
+            "source": [mode.source for mode in found.modes],
+        }
+    return pd.DataFrame(table).sort_values("share", ascending=False, kind="stable")

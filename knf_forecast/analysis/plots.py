@@ -1,0 +1,64 @@
+"""Pictures of a spectrum."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from knf_forecast.analysis.spectrum import Spectrum
+from knf_forecast.core.config import check_count
+
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+
+
+def plot_spectrum(spectrum: Spectrum, n_modes: int) -> Figure:
+    """The eigenvalues on the left; the data and one panel a mode on the right."""
+    frame = spectrum.to_frame()
+    count = min(check_count("n_modes", n_modes, 1), len(frame))
+    figure = plt.figure(figsize=(11, max(4.5, 2.2 + 1.0 * count)), layout="constrained")
+    grid = figure.add_gridspec(count + 1, 2, width_ratios=(2, 3), height_ratios=[2] + [1] * count)
+    _draw_eigenvalues(figure.add_subplot(grid[:, 0]), frame, count)
+
+    top = figure.add_subplot(grid[0, 1])
+    _draw_parts(top, spectrum.lookback.total, spectrum.forecast.total, "black")
+    top.legend(["lookback", "forecast"], loc="best", frameon=False, ncols=2)
+    title = f"Data and leading modes (remainder {spectrum.remainder_share:.0%} of the forecast)"
+    top.set_title(title, loc="left", fontsize=11)
+    axes = top
+    for index, mode in enumerate(frame.head(count).to_dict("records")):
+        axes.tick_params(labelbottom=False)
+        axes = figure.add_subplot(grid[index + 1, 1], sharex=top)
+        colour = _COLOURS[index % len(_COLOURS)]
+        _draw_parts(axes, spectrum.lookback.modes[index], spectrum.forecast.modes[index], colour)
+        name = f"period {mode['period']:.1f}" if np.isfinite(mode["period"]) else "no oscillation"
+        name = f"{name}, growth {mode['growth_rate']:+.3f} a step"
+        name = "trend" if mode["source"] == "trend" else name
+        axes.set_title(f"{name}, share {mode['share']:.0%}", loc="left", fontsize=10, color=colour)
+    return figure
+
+
+def _draw_eigenvalues(axes: Axes, frame: pd.DataFrame, count: int) -> None:
+    turn = np.linspace(0, 2 * np.pi, 200)
+    axes.plot(np.cos(turn), np.sin(turn), color="0.6", linewidth=1)
+    roots, sizes = frame["eigenvalue"].to_numpy(), 8 + 250 * np.sqrt(frame["share"].to_numpy())
+    colours = [_COLOURS[i % len(_COLOURS)] if i < count else "0.7" for i in range(len(frame))]
+    for sign in (1, -1):
+        axes.scatter(roots.real[::-1], sign * roots.imag[::-1], sizes[::-1], colours[::-1], lw=0)
+    axes.set(aspect="equal", xlabel="real part", ylabel="imaginary part")
+    axes.set_title("Eigenvalues, sized by share", loc="left", fontsize=11)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _draw_parts(axes: Axes, past: Any, future: Any, colour: str) -> None:
+    for series, style in ((past, "-"), (future, "--")):
+        series = series if isinstance(series, pd.Series) else series.to_series()
+        index = series.index
+        times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+        axes.plot(
+            times, series.to_numpy(), style, color=colour, lw=1.5, marker="." * (len(index) < 2)
+        )
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(False)

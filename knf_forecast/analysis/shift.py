@@ -1,0 +1,34 @@
+"""Turn a run of lookback errors into a score of change."""
+
+import numpy as np
+
+# Errors under this share of the window's deviation count as none.
+ERROR_FLOOR = 0.02
+
+
+def change_score(errors: np.ndarray, lookback: int) -> np.ndarray:
+    """How unlike the earlier errors the newest ones are: (time, channels) to the same shape.
+
+    For several lengths under a lookback, the newest errors are tested against those of the three
+    lookbacks before by the likelihood ratio for two variances. The score is the root of the largest
+    statistic, so without a change it is about as large as the largest of a few standard normals.
+    """
+    known = ~np.isnan(errors)
+    start = np.zeros((1, errors.shape[1]))
+    energy = np.concatenate([start, np.where(known, errors, 0) ** 2]).cumsum(0)
+    count = np.concatenate([start, known]).cumsum(0)
+    end = np.arange(1, len(errors) + 1)
+    best = np.zeros_like(errors)
+    for length in np.unique(np.geomspace(1, max(3 * lookback // 4, 1), 6).round().astype(int)):
+        middle = np.maximum(end - length, 0)
+        begin = np.maximum(middle - 3 * lookback, 0)
+        new, old = count[end] - count[middle], count[middle] - count[begin]
+        new_energy, old_energy = energy[end] - energy[middle], energy[middle] - energy[begin]
+        with np.errstate(all="ignore"):
+            pooled = (new_energy + old_energy) / (new + old)
+            # One imagined error of the usual size keeps a few lucky ones from looking like calm.
+            recent = np.maximum(new_energy / new, (new_energy + pooled) / (new + 1))
+            earlier = np.maximum(old_energy / old, 1e-6 * pooled)
+            statistic = new * np.log(pooled / recent) + old * np.log(pooled / earlier)
+        best = np.fmax(best, np.where((old >= 6) & (new > 0), statistic, 0))
+    return np.sqrt(best)

@@ -1,0 +1,69 @@
+"""The result of `spectrum`."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A stretch of a series as `total = level + sum(modes) + remainder`.
+
+    Each is a series of the estimator's framework, and `modes[i]` belongs to row i of `to_frame()`.
+    """
+
+    total: Any
+    level: Any
+    modes: list[Any] = field(repr=False)
+    remainder: Any
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Spectrum:
+    """The Koopman modes of one series at its last window.
+
+    Attributes
+    ----------
+    lookback, forecast
+        The window and the model's forecast, each split into `Parts`.
+    remainder_share
+        The size of the forecast's remainder over that of the forecast, both as root sums of squares
+        and the forecast measured from the lookback's mean.
+    global_operator, local_operator, feedback_operator
+        Square arrays of one shape, which add up to the operator.
+    step_length
+        Time steps that one application of the operator advances.
+    """
+
+    lookback: Parts
+    forecast: Parts
+    remainder_share: float
+    global_operator: np.ndarray
+    local_operator: np.ndarray
+    feedback_operator: np.ndarray
+    step_length: int
+    _frame: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per mode, conjugate pairs merged, largest `share` first.
+
+        `period` is in time steps, and infinite for a mode that does not oscillate. `growth_rate` is
+        the change in log amplitude a step. `share` is the mode's part of all modes' energy over the
+        lookback and forecast, and `forecast_share` the same over the forecast alone.
+        """
+        return self._frame.copy()
+
+    def plot(self, n_modes: int = 3) -> "Figure":
+        """Draw the eigenvalues against the unit circle, and the leading modes under the data."""
+        from knf_forecast.analysis.plots import plot_spectrum
+
+        return plot_spectrum(self, n_modes)
+
+    def __repr__(self) -> str:
+        head = f"Spectrum of {len(self._frame)} modes, remainder {self.remainder_share:.1%}"
+        return f"{head}\n{self._frame.head().round(3)}"
