@@ -13,7 +13,10 @@ _LEAST_FILLED = 0.4
 
 @dataclass(frozen=True)
 class Clock:
-    """Maps positions to time labels: position 0 is `start`, and each is one `step` after the last."""
+    """Maps positions to time labels.
+
+    Position 0 is `start`, and each is one `step` after the last.
+    """
 
     start: Any
     step: Any

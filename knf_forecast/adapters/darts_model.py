@@ -1,5 +1,6 @@
 """KNF as a darts model. Saved models name this class: do not move it."""
 
+import secrets
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial, wraps
@@ -18,9 +19,9 @@ from knf_forecast.adapters.darts_data import InferenceWindows, Many
 from knf_forecast.adapters.darts_module import check_likelihood
 from knf_forecast.adapters.darts_training import TrainedKNF
 from knf_forecast.adapters.lightning import (
-    keep_batch,
     check_trainer_options,
     is_main_process,
+    keep_batch,
     quiet,
 )
 from knf_forecast.analysis.explain import Subject, explain_shift, explain_spectrum
@@ -111,7 +112,12 @@ class KNFModel(TrainedKNF):
             output_chunk_shift,
         )
         prior.starts_warm(config, training)
+        if training == "none" and (max_steps or n_epochs):
+            raise ValueError("`max_steps` and `n_epochs` have no effect with training='none'.")
         given = {"n_epochs": n_epochs or 1, "batch_size": batch_size or BATCH_ROWS}
+        if kwargs.get("random_state") is None:
+            # darts would draw a seed from numpy's global state, and so move it.
+            given["random_state"] = secrets.randbits(31)
         super().__init__(**self._extract_torch_model_params(**{**self.model_params, **given}))
         self.trainer_params.setdefault("precision", "32-true")
         chunks = {"input_chunk_length": config.lookback, "output_chunk_length": config.horizon}
@@ -148,11 +154,15 @@ class KNFModel(TrainedKNF):
         past_covariates: TimeSeries | None = None,
         future_covariates: TimeSeries | None = None,
     ) -> TimeSeries:
-        """How far the lookback error has moved from its usual size, at each step, from the past alone."""
+        """How far the lookback error has moved from its usual size, at each step, from
+        the past alone.
+        """
         return explain_shift(self._subject(series, past_covariates, future_covariates, 0))
 
     def export(self, path: str | Path) -> None:
-        """Write the fitted network as `path` (.json) and a .safetensors file, for either estimator."""
+        """Write the fitted network as `path` (.json) and a .safetensors file, for either
+        estimator.
+        """
         if is_main_process():
             write_network(path, self._network(), {"columns": self._columns})
 
@@ -195,7 +205,10 @@ class KNFModel(TrainedKNF):
 
     @contextmanager
     def _padding_from(self, least: int) -> Iterator[None]:
-        """Let darts begin a backtest after `least` steps. Left on, every backtest would start there."""
+        """Let darts begin a backtest after `least` steps.
+
+        Left on, every backtest would start there.
+        """
         before, self._least_history = self._least_history, least
         try:
             yield
@@ -227,7 +240,8 @@ class KNFModel(TrainedKNF):
             for index, one in enumerate(group or [] if expected else []):
                 if list(one.components) != expected:
                     raise ValueError(
-                        f"Entry {index} of `{label}` has the components {list(one.components)}, but "
+                        f"Entry {index} of `{label}` has the components "
+                        f"{list(one.components)}, but "
                         f"the model was fitted on {expected}, in that order."
                     )
 

@@ -42,6 +42,16 @@ class KNFModule(CourseModule, PLForecastingModule):
     """The core network behind darts' module interface."""
 
     plan: Plan
+    # Set by darts, which ships no types.
+    output_chunk_shift: int
+    optimizer_cls: type[torch.optim.Optimizer] | None
+    optimizer_kwargs: dict[str, Any]
+    lr_scheduler_kwargs: dict[str, Any]
+    pred_n: int
+    pred_num_samples: int
+    pred_roll_size: int
+    train_metrics: Any
+    val_criterion: Any
 
     def __init__(self, config: dict[str, Any], format_version: int = FORMAT_VERSION, **kwargs: Any):
         check_version(format_version, "This checkpoint")
@@ -78,7 +88,6 @@ class KNFModule(CourseModule, PLForecastingModule):
         """(samples, batch, n, columns). Samples are drawn around one rollout, step by step."""
         if self.pred_mc_dropout:
             raise ValueError("KNFModel has no dropout; use `likelihood=` instead of `mc_dropout`.")
-        assert self.pred_n is not None and self.pred_num_samples is not None
         shift = self.output_chunk_shift
         bundle = None if self.pred_roll_size == self.output_chunk_length else self.pred_roll_size
         forecast = run(self.network, to_core(batch, shift), shift + self.pred_n, bundle)

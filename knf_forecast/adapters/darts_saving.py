@@ -1,8 +1,8 @@
 """How `KNFModel` is saved, copied and exported."""
 
 import os
-import zipfile
 import tempfile
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ class SavedKNF(MixedCovariatesTorchModel):
     """darts' persistence, with the weights kept through pickle and through a second save."""
 
     model: Any
+    trainer: Any
     train_sample: Any
     pl_module_params: dict[str, Any]
 
@@ -91,7 +92,10 @@ class SavedKNF(MixedCovariatesTorchModel):
             self._rebuild(Config.from_dict(network[0]), network[1])
 
     def save(self, path: str | Path | None = None, clean: bool = False) -> None:
-        """Write `path` and `path + ".ckpt"`, from the main process alone; a failure loses nothing."""
+        """Write `path` and `path + ".ckpt"`, from the main process alone.
+
+        A failure loses nothing.
+        """
         if not is_main_process():
             return
         path = Path(self._default_save_path() + ".pt" if path is None else path)
@@ -117,7 +121,10 @@ class SavedKNF(MixedCovariatesTorchModel):
         return TorchForecastingModel.load(str(path), pl_trainer_kwargs, trusted, **kwargs)
 
     def to_onnx(self, path: str | None = None, **kwargs: Any) -> None:
-        """Export one output chunk with a free batch size; inputs have the training series' dtype."""
+        """Export one output chunk with a free batch size.
+
+        Inputs have the training series' dtype.
+        """
         from darts.utils.onnx.export import _onnx_dummy_input, _save_onnx_export
 
         self._network()

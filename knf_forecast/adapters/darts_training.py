@@ -11,8 +11,8 @@ from knf_forecast.adapters.darts_data import Many, TrainingWindows
 from knf_forecast.adapters.darts_module import KNFModule
 from knf_forecast.adapters.darts_saving import SavedKNF
 from knf_forecast.adapters.lightning import (
-    keep_batch,
     WindowSource,
+    keep_batch,
     quiet,
     sets_effort,
     with_progress,

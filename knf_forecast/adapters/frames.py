@@ -66,7 +66,8 @@ def tidy(frame: Any, label: str) -> Any:
     if not frame.index.is_unique:
         position = int(frame.index.duplicated().argmax())
         raise ValueError(
-            f"`{label}` has the duplicate time stamp {frame.index[position]} at position {position}. "
+            f"`{label}` has the duplicate time stamp {frame.index[position]} at "
+            f"position {position}. "
             "Aggregate the repeats; if daylight saving caused them, give the index a time zone."
         )
     for name, kind in table.dtypes.items():
@@ -145,7 +146,8 @@ def by_name(frame: pd.DataFrame, expected: Sequence[Any], label: str) -> pd.Data
         return frame
     if len(frame.columns) != len(expected) or set(frame.columns) != set(expected):
         raise ValueError(
-            f"`{label}` has the columns {list(frame.columns)}, but the model was fitted on {list(expected)}."
+            f"`{label}` has the columns {list(frame.columns)}, but the model was "
+            f"fitted on {list(expected)}."
         )
     return frame[list(expected)]
 

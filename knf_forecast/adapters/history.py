@@ -15,7 +15,10 @@ from knf_forecast.core.panel import Panel, Record
 
 @dataclass(frozen=True)
 class History:
-    """Every series' observations and inputs. A change makes a new history, so errors lose nothing."""
+    """Every series' observations and inputs.
+
+    A change makes a new history, so errors lose nothing.
+    """
 
     tracks: dict[Key, Track]
     columns: list[Any]
@@ -120,7 +123,9 @@ class History:
         )
 
     def wrap(self, values: np.ndarray, position: int, columns: Sequence[Any]) -> Any:
-        """Values from `position` of the only series on, as a Series or, if several columns, a frame."""
+        """Values from `position` of the only series on, as a Series or, if several
+        columns, a frame.
+        """
         (track,) = self.tracks.values()
         index = track.clock.labels(np.arange(len(values)) + position - track.end + 1)
         if len(columns) == 1:

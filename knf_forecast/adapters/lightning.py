@@ -163,11 +163,11 @@ class CourseModule(pl.LightningModule):
             self._total_steps = self.trainer.estimated_stepping_batches
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        if self.course is None or self.user_schedule:
+        if self.course is None or self.user_schedule or not 0 < self._total_steps < float("inf"):
             return
         progress = self.global_step / self._total_steps
-        share = self.course.rate(progress) if self._total_steps < float("inf") else 1.0
         for group in self.trainer.optimizers[0].param_groups:
+            share = self.course.rate(progress, group.get("control", False))
             group["lr"] = group.setdefault("peak_lr", group["lr"]) * share
 
     def configure_gradient_clipping(

@@ -18,7 +18,8 @@ from knf_forecast import prior
 from knf_forecast.adapters import frames
 from knf_forecast.adapters.history import History
 from knf_forecast.adapters.lightning import check_trainer_options, is_main_process, sets_effort
-from knf_forecast.adapters.sktime_training import Held, pick_lookback, seeded, train
+from knf_forecast.adapters.lookback import pick_lookback
+from knf_forecast.adapters.sktime_training import Held, seeded, train
 from knf_forecast.analysis.explain import Subject, explain_shift, explain_spectrum
 from knf_forecast.analysis.spectrum import Spectrum
 from knf_forecast.core import config as defaults
@@ -160,11 +161,15 @@ class KNFForecaster(BaseForecaster):
         return explain_spectrum(self._subject(series, X, ahead=True), component, feedback)
 
     def shift_score(self, series: Any = None, X: Any = None) -> pd.Series | pd.DataFrame:
-        """How far the lookback error has moved from its usual size, at each step, from the past alone."""
+        """How far the lookback error has moved from its usual size, at each step, from
+        the past alone.
+        """
         return explain_shift(self._subject(series, X, ahead=False))
 
     def export(self, path: str | Path) -> None:
-        """Write the fitted network as `path` (.json) and a .safetensors file, for either estimator."""
+        """Write the fitted network as `path` (.json) and a .safetensors file, for either
+        estimator.
+        """
         self.check_is_fitted()
         if is_main_process():
             write_network(path, self._held.network, {"columns": self._history.names()})
@@ -227,6 +232,17 @@ class KNFForecaster(BaseForecaster):
         # Ahead of sktime's own checks, whose messages name neither the column nor the row.
         return super()._check_X_y(X=frames.tidy(X, "X"), y=frames.tidy(y, "y"), **kwargs)
 
+    def _set_cutoff_from_y(self, y: pd.DataFrame) -> None:
+        # sktime finds no frequency in a panel or across missing rows, and needs one for `fh`.
+        self._cutoff_before = self.cutoff
+        times = y.index.get_level_values(-1)
+        if isinstance(times, pd.DatetimeIndex):
+            tracks = self._history.tracks if hasattr(self, "_history") else frames.read(y)
+            clock = replace(next(iter(tracks.values())).clock, start=times.max())
+            self._cutoff = clock.labels(np.array([0]))
+        else:
+            self._cutoff = times[[times.argmax()]]
+
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Any:
         history = History.of(y, X)
         if hasattr(self, "pretrained_"):
@@ -246,24 +262,19 @@ class KNFForecaster(BaseForecaster):
     def _update(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True
     ) -> Any:
+        # sktime has moved the cutoff already; it stays moved only if the update succeeds.
+        self._cutoff, moved = self._cutoff_before, self._cutoff
         history, keys = self._history.updated(y, X)
         if update_params and self.training != "none":
-            config = self._held.network.config
+            network, config = self._held.network, self._held.network.config
             # Recent rows only, so that the cost does not grow with the history.
             recent = len(y) // len(keys) + 4 * (config.lookback + config.horizon)
             windows = Windows.of(history.panel(keys, tail=recent), config)
             if len(windows):
                 with seeded(self.random_state) as seed:
                     key = [seed, sum(history.tracks[one].end for one in keys)]
-                    refine(
-                        self._held.network,
-                        windows,
-                        len(y),
-                        key,
-                        self.batch_size,
-                        self.learning_rate,
-                    )
-        self._history = history
+                    refine(network, windows, len(y), key, self.batch_size, self.learning_rate)
+        self._history, self._cutoff = history, moved
         return self
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:

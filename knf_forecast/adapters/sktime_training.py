@@ -6,22 +6,19 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytorch_lightning as pl
 import torch
 from sklearn.utils import check_random_state
 from torch.utils.data import DataLoader, Dataset
 
-from knf_forecast.adapters.clock import Clock
 from knf_forecast.adapters.lightning import (
-    keep_batch,
     CourseModule,
     WindowSource,
+    keep_batch,
     quiet,
     sets_effort,
     with_progress,
 )
-from knf_forecast.analysis.diagnostics import bridge, seasonal_period
 from knf_forecast.core.batch import Batch
 from knf_forecast.core.config import Config
 from knf_forecast.core.network import KoopmanNetwork
@@ -30,10 +27,6 @@ from knf_forecast.core.plan import Plan, make_optimiser
 from knf_forecast.core.storage import FORMAT_VERSION, check_version, from_bytes, to_bytes
 from knf_forecast.core.training import Course
 from knf_forecast.core.windows import Windows
-
-_USUAL_LOOKBACK = 96
-_LONGEST_LOOKBACK = 512
-_CALENDAR_CYCLES = (pd.Timedelta(days=1), pd.Timedelta(days=7), pd.Timedelta(days=364))
 
 
 class Held:
@@ -52,19 +45,6 @@ class Held:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Held) and self.__getstate__() == other.__getstate__()
-
-
-def pick_lookback(panel: Panel, clock: Clock, horizon: int, warm: bool) -> int:
-    """Over two of the longest cycle that the calendar or the data shows, within the series' length."""
-    longest = panel.records[int(panel.lengths.argmax())].values[:, 0]
-    cycles = [seasonal_period(bridge(longest)[-_LONGEST_LOOKBACK:]) or 0]
-    if duration := clock.duration():
-        cycles += [round(cycle / duration) for cycle in _CALENDAR_CYCLES]
-    cycle = max(steps for steps in cycles if steps <= 0.8 * _LONGEST_LOOKBACK)
-    wanted = min(max(_USUAL_LOOKBACK, 9 * cycle // 4, 3 * horizon), _LONGEST_LOOKBACK)
-    # From scratch, the network must also see many whole windows.
-    available = int(np.quantile(panel.lengths, 0.75)) // (1 if warm else 3)
-    return max(min(wanted, available), 8)
 
 
 @contextmanager
@@ -112,7 +92,9 @@ class _Draws(Dataset[Batch]):
 def train(
     network: KoopmanNetwork, panel: Panel, warm: bool, seed: int, params: Mapping[str, Any]
 ) -> None:
-    """Run a course on `panel`, with the effort and trainer that the forecaster's `params` ask for."""
+    """Run a course on `panel`, with the effort and trainer that the forecaster's `params`
+    ask for.
+    """
     options = deepcopy(dict(params["pl_trainer_kwargs"] or {}))
     windows = Windows.of(panel, network.config)
     course = Course(

@@ -22,8 +22,8 @@ def diagnose(series: Any, slice_length: int = 100) -> pd.DataFrame:
     Parameters
     ----------
     series
-        A darts `TimeSeries`, a pandas Series or DataFrame (a panel if it has a MultiIndex), an array
-        with time along its first axis, or a list or dict of these. Gaps are bridged by lines.
+        A darts `TimeSeries`, a pandas Series or DataFrame (a panel if it has a MultiIndex), an
+        array with time along its first axis, or a list or dict of these. Gaps are bridged by lines.
     slice_length
         Trend and seasonality are averaged over slices this long. A slice must hold two cycles.
 
@@ -98,7 +98,8 @@ def trend(values: np.ndarray) -> float:
 def seasonal_period(values: np.ndarray) -> int | None:
     """The lag of the highest peak of the autocorrelation, if it is significant at 5%.
 
-    The peak must also show after an AR(1) filter, or a random walk's slow swings would pass.
+    A peak short of near-perfect repetition must also show after an AR(1) filter, or a random
+    walk's slow swings would pass.
     """
     rest = signal.detrend(values - values.mean())
     if len(values) < _LEAST_LENGTH or rest.std() <= 1e-9 * values.std():
@@ -110,8 +111,8 @@ def seasonal_period(values: np.ndarray) -> int | None:
     lag = int(peaks[raw[peaks].argmax()])
     filtered = _autocorrelation(rest[1:] - raw[1] * rest[:-1])
     error = 1 / np.sqrt(len(values))
-    clear = raw[lag] > stats.norm.isf(0.05 / longest) * error and filtered[lag] > 1.645 * error
-    return lag if clear else None
+    sharp = filtered[lag] > 1.645 * error or raw[lag] > 0.9 * (1 - lag / len(values))
+    return lag if sharp and raw[lag] > stats.norm.isf(0.05 / longest) * error else None
 
 
 def _autocorrelation(values: np.ndarray) -> np.ndarray:

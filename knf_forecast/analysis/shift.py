@@ -9,7 +9,7 @@ ERROR_FLOOR = 0.02
 def change_score(errors: np.ndarray, lookback: int) -> np.ndarray:
     """How unlike the earlier errors the newest ones are: (time, channels) to the same shape.
 
-    For several lengths under a lookback, the newest errors are tested against those of the three
+    For several lengths up to half a lookback, the newest errors are tested against those of the two
     lookbacks before by the likelihood ratio for two variances. The score is the root of the largest
     statistic, so without a change it is about as large as the largest of a few standard normals.
     """
@@ -19,9 +19,9 @@ def change_score(errors: np.ndarray, lookback: int) -> np.ndarray:
     count = np.concatenate([start, known]).cumsum(0)
     end = np.arange(1, len(errors) + 1)
     best = np.zeros_like(errors)
-    for length in np.unique(np.geomspace(1, max(3 * lookback // 4, 1), 6).round().astype(int)):
+    for length in np.unique(np.geomspace(1, max(lookback // 2, 1), 6).round().astype(int)):
         middle = np.maximum(end - length, 0)
-        begin = np.maximum(middle - 3 * lookback, 0)
+        begin = np.maximum(middle - 2 * lookback, 0)
         new, old = count[end] - count[middle], count[middle] - count[begin]
         new_energy, old_energy = energy[end] - energy[middle], energy[middle] - energy[begin]
         with np.errstate(all="ignore"):

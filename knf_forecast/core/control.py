@@ -82,7 +82,9 @@ class Drive(nn.Module):
         columns = [history.flatten(1) for history in histories]
         if inputs.static is not None:
             columns.append(inputs.static)
-        push = self.push(torch.cat(columns, 1)).unflatten(1, (len(self.own_gain), -1))
+        # Adam moves every weight alike, so a wide input is shrunk to keep the push's steps small.
+        push = self.push(torch.cat(columns, 1) * min(1.0, 32 / self.push.in_features))
+        push = push.unflatten(1, (len(self.own_gain), -1))
         steps = forecast.shape[1]
         return forecast * (1 + self.own_gain[:steps]) + push[:, :steps]
 

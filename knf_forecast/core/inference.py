@@ -43,7 +43,10 @@ def quantiles(forecast: Forecast, levels: Sequence[float]) -> Tensor:
 def forecast_panel(
     network: KoopmanNetwork, panel: Panel, steps: int, levels: Sequence[float] | None = None
 ) -> np.ndarray:
-    """Forecast every series from its end: (series, steps, channels), and levels if any are given."""
+    """Forecast every series from its end.
+
+    (series, steps, channels), and levels if any are given.
+    """
     check_count("forecast horizon", steps, 1, MAX_STEPS_AHEAD)
     size, lookback, parts = batch_size(network.config, steps), network.config.lookback, []
     for start in range(0, len(panel.lengths), size):

@@ -14,7 +14,12 @@ from knf_forecast.core.scaling import Window, divide, normalise, widen
 from knf_forecast.core.segment import SegmentDynamics
 from knf_forecast.core.spread import Spread
 
-_DYNAMICS = {"delay": DelayDynamics, "segment": SegmentDynamics, "mlp": PlainDynamics}
+Dynamics = DelayDynamics | SegmentDynamics | PlainDynamics
+_DYNAMICS: dict[str, type[Dynamics]] = {
+    "delay": DelayDynamics,
+    "segment": SegmentDynamics,
+    "mlp": PlainDynamics,
+}
 _COVARIATE_LIMIT = 50.0
 
 
@@ -34,7 +39,7 @@ class Member(nn.Module):
         super().__init__()
         self.config = config
         switches, layout = config.architecture, config.layout
-        self.dynamics = _DYNAMICS[switches.dynamics](config)
+        self.dynamics: Dynamics = _DYNAMICS[switches.dynamics](config)
         self.spread = Spread(self.dynamics.feature_size)
         # The paper's operator spans the channels itself, and its encoder takes no context.
         delay = switches.dynamics != "segment"

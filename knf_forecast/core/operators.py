@@ -70,7 +70,14 @@ class LocalOperator(nn.Module):
         order = max(signals.shape[-1] - 2, 1)
         signals = pad(signals, (order + 2 - signals.shape[-1], 0))
         energy = signals.square().cumsum(-1)
-        overlap = energy.flip(-1) + energy[..., -1:] - pad(energy[..., :-1], (1, 0))
+        # The energy of both sides of each lag's pairs; the later side starts a lag after the
+        # padding.
+        length = order + 2
+        skipped = (length - span.long() + torch.arange(length, device=span.device)).clamp(
+            max=length
+        )
+        before = pad(energy, (1, 0)).gather(-1, skipped.expand_as(energy))
+        overlap = energy.flip(-1) + energy[..., -1:] - before
         every = (correlate(signals, signals) / (overlap / 2 + 1e-2)).clamp(-1, 1)
         likeness = every[..., 1:-1]
         lag = torch.arange(1, order + 1, dtype=span.dtype, device=span.device)
@@ -104,7 +111,9 @@ class FeedbackOperator(nn.Module):
     def forward(
         self, rest: Tensor, span: Tensor, evidence: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Least-squares lags (rows, segment), trust in them and their log misfit, both (rows, 1)."""
+        """Least-squares lags (rows, segment), trust in them and their log misfit, both
+        (rows, 1).
+        """
         lags, misfit, freedom = least_squares_lags(rest, span, self.segment)
         misfit = (misfit + 1e-4).log() / 3
         score = self.trust(torch.cat([misfit, freedom, evidence], 1))

@@ -67,7 +67,10 @@ class Panel:
     def gather(
         self, series: np.ndarray, origins: np.ndarray, lookback: int, reach: int, horizon: int = 0
     ) -> Batch:
-        """The windows that end before `origins`; the last `horizon` of `reach` steps are the target."""
+        """The windows that end before `origins`.
+
+        The last `horizon` of `reach` steps are the target.
+        """
         weight = self._take("weight", series, origins, reach - horizon, reach) if horizon else None
         static = self._take("static", series, np.zeros_like(origins), 0, 1)
         past = self._take("values", series, origins, -lookback, 0)
@@ -84,7 +87,10 @@ class Panel:
         )
 
     def context(self, series: np.ndarray, origins: np.ndarray, lookback: int, steps: int) -> Batch:
-        """Windows to forecast from. One that lies inside a gap is given the last value before it."""
+        """Windows to forecast from.
+
+        One that lies inside a gap is given the last value before it.
+        """
         batch = self.gather(series, origins, lookback, steps)
         for row, channel in batch.past.isnan().all(1).nonzero().tolist():
             record, origin = self.records[series[row]], origins[row]
@@ -92,7 +98,8 @@ class Panel:
             earlier = earlier[~np.isnan(earlier)]
             if not len(earlier):
                 raise ValueError(
-                    f"Cannot forecast {record.name} from position {origin}: {record.column(channel)} "
+                    f"Cannot forecast {record.name} from position {origin}: "
+                    f"{record.column(channel)} "
                     "has no observed value before it. Start later, or strip the leading NaN."
                 )
             batch.past[row, 0, channel] = float(earlier[-1])
@@ -157,12 +164,15 @@ class Panel:
         series = int(np.searchsorted(starts, row + 1, side="right")) - 1
         record = self.records[series]
         name = record.column(column) if kind == "values" else f"column {column}"
-        return f"{_KINDS[kind]}{record.name}, {name}, position {row + 1 - starts[series] + record.offset}"
+        position = row + 1 - starts[series] + record.offset
+        return f"{_KINDS[kind]}{record.name}, {name}, position {position}"
 
     def _check_observed(self, least: int) -> None:
         values, starts = self._arrays["values"]
         if not self.lengths.all():
-            raise ValueError(f"Cannot use {self.records[self.lengths.argmin()].name}: it is empty.")
+            raise ValueError(
+                f"Cannot use {self.records[int(self.lengths.argmin())].name}: it is empty."
+            )
         counts = np.add.reduceat(~np.isnan(values), starts[:-1], dtype=int)
         for series, column in np.argwhere(counts < least)[:1].tolist():
             record, count = self.records[series], counts[series, column]

@@ -10,11 +10,11 @@ from knf_forecast.core.config import Config
 from knf_forecast.core.network import KoopmanNetwork
 
 BATCH_ROWS = 256
-MOST_STEPS = 3000
-STEP_FACTOR = 5
-WARM_RATE = 1.5e-3
-COLD_RATE = 4e-3
-DECAY = 0.01
+_MOST_STEPS = 3000
+_STEP_FACTOR = 5
+_WARM_RATE = 1.5e-3
+_COLD_RATE = 4e-3
+_WEIGHT_DECAY = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,24 +39,30 @@ def make_plan(
     steps: int | None = None,
     batch_size: int | None = None,
 ) -> Plan:
-    """The plan for a number of training windows; `warm` says that the weights are trained already."""
+    """The plan for a number of training windows.
+
+    `warm` says that the weights are trained already.
+    """
     rows = windows * config.layout.channels
     if steps is None:
-        steps = min(math.ceil(STEP_FACTOR * math.sqrt(rows)), MOST_STEPS)
-        steps = steps if warm else min(2 * steps + 200, MOST_STEPS)
+        steps = min(math.ceil(_STEP_FACTOR * math.sqrt(rows)), _MOST_STEPS)
+        steps = steps if warm else min(2 * steps + 200, _MOST_STEPS)
     if batch_size is None:
         batch_size = min(default_batch_size(config.layout.channels), max(windows, 1))
     # Little data may barely move trained weights.
-    rate = WARM_RATE * min(1.0, (rows / 50_000) ** 0.7) if warm else COLD_RATE
+    rate = _WARM_RATE * min(1.0, (rows / 50_000) ** 0.7) if warm else _COLD_RATE
     if config.architecture.dynamics == "segment":
-        rate = min(rate, WARM_RATE)
+        rate = min(rate, _WARM_RATE)
     # Control weights start at zero and have about the same way to go however long the run.
-    control_rate = min(max(8 / steps, 2e-3), 5e-2) * min(1.0, windows / 100)
+    control_rate = min(max(8 / steps, 2e-3), 5e-2, steps / 1000) * min(1.0, windows / 100)
     return Plan(steps, batch_size, rate, control_rate)
 
 
 def cycle(progress: float) -> float:
-    """The share of the peak learning rate at `progress` from 0 to 1: a short rise, then a cosine."""
+    """The share of the peak learning rate at `progress` from 0 to 1.
+
+    A short rise, then a cosine.
+    """
     return min(0.1 + progress / 0.05, (1 + math.cos(math.pi * min(progress, 0.98))) / 2)
 
 
@@ -75,11 +81,11 @@ def make_optimiser(
     options = {"lr": plan.rate, **(options or {})}
     if kind is None:
         kind = torch.optim.AdamW
-        options = {"weight_decay": DECAY, "fused": "foreach" not in options, **options}
+        options = {"weight_decay": _WEIGHT_DECAY, "fused": "foreach" not in options, **options}
     free = [(name, p) for name, p in network.named_parameters() if p.requires_grad]
     groups: list[dict[str, Any]] = [
         {"params": [p for name, p in free if not is_control(name)]},
-        {"params": [p for name, p in free if is_control(name)]},
+        {"params": [p for name, p in free if is_control(name)], "control": True},
     ]
     groups[1]["lr"] = max(plan.control_rate, options["lr"]) if options["lr"] else 0.0
     return kind([group for group in groups if group["params"]], **options)

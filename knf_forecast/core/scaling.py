@@ -12,8 +12,11 @@ from torch.nn.functional import pad
 
 from knf_forecast.core.signal import convolve, correlate, exporting
 
-# A lone spike is removed if it is this many times any other step in its window.
-_SPIKE_RATIO = 20.0
+# Spikes are dropped if they are this many times any other step in their window. Several spikes
+# may be a season, so they must stand out much further than a lone one.
+_LONE_SPIKE = 20.0
+_FEW_SPIKES = 1000.0
+_FEW_SPIKE_STEPS = 9
 
 
 @dataclass
@@ -39,7 +42,7 @@ def divide(values: Tensor, scale: Tensor) -> Tensor:
 def normalise(raw: Tensor, method: str, dtype: torch.dtype, unit: Tensor | None = None) -> Window:
     """Scale each row by its own deviation, or by `unit` if `method` is "none".
 
-    "revin" centres a row on its mean; "robust" centres it on its last value and drops a lone spike.
+    "revin" centres a row on its mean; "robust" centres it on its last value and drops wild spikes.
     """
     present = ~raw.isnan()
     if exporting() or not bool(present.all()):
@@ -52,7 +55,7 @@ def normalise(raw: Tensor, method: str, dtype: torch.dtype, unit: Tensor | None 
         last, observed = raw[:, -1:], torch.ones_like(raw)
         values = raw - last
     if method == "robust":
-        values = values - _lone_spike(values.detach(), observed)
+        values = values - _spikes(values.detach(), observed)
     count = observed.sum(1, keepdim=True).clamp(min=1)
     mean = values.sum(1, keepdim=True) / count
     deviation = ((values - mean) * observed).detach()
@@ -109,13 +112,15 @@ def _interpolate(values: Tensor, present: Tensor) -> Tensor:
     return line + total / (mass.clamp(min=0) + 1e-9)
 
 
-def _lone_spike(values: Tensor, observed: Tensor) -> Tensor:
-    """What to take off each row so that one wild value does not set its scale."""
+def _spikes(values: Tensor, observed: Tensor) -> Tensor:
+    """What to take off each row so that a wild value does not set its scale."""
     if values.shape[1] < 8:
         return torch.zeros_like(values)
     step = (values[:, 1:] - values[:, :-1]) * observed[:, :-1]
     rise, fall = step[:, :-1], -step[:, 1:]
     height = torch.minimum(rise, fall).clamp(min=0) + torch.maximum(rise, fall).clamp(max=0)
-    # A spike makes two large steps, so the third largest shows what is usual.
-    limit = _SPIKE_RATIO * step.abs().topk(3).values[:, 2:]
-    return pad(torch.where((height.abs() > limit) & (limit > 0), height, 0.0), (1, 1))
+    largest = step.abs().topk(min(_FEW_SPIKE_STEPS, step.shape[1] // 2)).values
+    # A spike makes two large steps, so the third largest shows what is usual beside a lone one.
+    lone, few = _LONE_SPIKE * largest[:, 2:3], _FEW_SPIKES * largest[:, -1:]
+    wild = (height.abs() > lone) & (lone > 0) | (height.abs() > few) & (few > 0)
+    return pad(torch.where(wild, height, 0.0), (1, 1))

@@ -66,18 +66,21 @@ class Judge:
         def blend(share: float) -> Weights:
             return tuned | {n: torch.lerp(start[n].to(tuned[n]), tuned[n], share) for n in names}
 
-        scores = []
+        # Series often share their shocks, so even ample evidence leaves some doubt.
+        scores, margin = [], 0.015 + 0.05 / math.sqrt(self.evidence)
         for share in SHARES:
             restore(self.network, blend(share))
             loss = self.loss()
-            scores.append(loss + abs(loss) * share * 0.05 / math.sqrt(self.evidence))
+            scores.append(loss + abs(loss) * share * margin)
         best = SHARES[scores.index(min(scores))]
         restore(self.network, blend(best))
         return best
 
     @torch.no_grad()
     def calibrate(self) -> None:
-        """Scale the intervals towards 80% coverage of the 80% interval, as far as evidence allows."""
+        """Scale the intervals towards 80% coverage of the 80% interval, as far as
+        evidence allows.
+        """
         self.network.calibration.fill_(1)
         shift, ratios = self.network.config.shift, []
         for batch, forecast in self._forecasts():

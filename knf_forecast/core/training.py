@@ -11,14 +11,14 @@ from knf_forecast.core.batch import Batch
 from knf_forecast.core.loss import Criterion, training_loss
 from knf_forecast.core.network import KoopmanNetwork
 from knf_forecast.core.plan import clip_gradients, cycle, make_optimiser, make_plan
-from knf_forecast.core.selection import Judge, Weights, restore, snapshot
+from knf_forecast.core.selection import SHARES, Judge, Weights, restore, snapshot
 from knf_forecast.core.windows import Windows
 
 _EPOCHS = 8
 _TRIAL_EPOCHS = 6  # those trained without the held-out windows
 _JUDGED_ROWS = 2048
 _PROBED_ROWS = 256
-REFRESH = 0.5
+_REFRESH = 0.4  # the last cycle's peak rate, as a share of the trial's
 
 
 class DivergenceError(RuntimeError):
@@ -74,12 +74,13 @@ class Course:
         source = self.windows if self.decided else self.early
         return source.draw(np.random.default_rng(list(key)), count)
 
-    def rate(self, progress: float) -> float:
+    def rate(self, progress: float, control: bool = False) -> float:
         """The share of the peak learning rate at `progress` from 0 to 1."""
         turn = self.trial_epochs / self.epochs
         if progress < turn or turn == 1:
             return cycle(progress / turn)
-        return REFRESH * self.state.get("share", 1.0) * cycle((progress - turn) / (1 - turn))
+        kept = self.state.get("control_share" if control else "share", 1.0)
+        return _REFRESH * kept * cycle((progress - turn) / (1 - turn))
 
     def begin(
         self,
@@ -119,15 +120,15 @@ class Course:
             restore(self.network, self.state["start"])
 
     def _decide(self, judge: Judge) -> None:
-        self._check()
         start: Weights = self.state["start"]
         share = 1.0
+        if self.state.get("best_loss", math.inf) < 0.99 * judge.loss():
+            restore(self.network, self.state["best"])
+            share = SHARES[0]
+        control = judge.keep_share(start, control=True)
+        self._check()
         if self.warm:
             share = judge.keep_share(start, control=False)
-        elif self.state.get("best_loss", math.inf) < 0.99 * judge.loss():
-            restore(self.network, self.state["best"])
-            share = 0.1
-        control = judge.keep_share(start, control=True)
         judge.calibrate()
         self.state |= {"share": share, "control_share": control}
 

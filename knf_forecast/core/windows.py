@@ -13,6 +13,8 @@ from knf_forecast.core.panel import Panel
 # Held-out evidence is counted in horizons that do not overlap.
 _LEAST_EVIDENCE = 3
 _AMPLE_EVIDENCE = 500
+# The newest third of a series gets about half of its draws.
+_RECENCY = 1.5
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Windows:
     def _chances(self) -> np.ndarray:
         # Between drawing series evenly, which memorises the short ones, and drawing windows
         # evenly, which forgets them.
-        chances = (self.counts**POWER).cumsum()
+        chances = (self.counts**0.5).cumsum()
         return chances / chances[-1]
 
     def __len__(self) -> int:
@@ -75,7 +77,9 @@ class Windows:
     def draw(self, rng: np.random.Generator, count: int) -> Batch:
         """Random windows: a series, then an origin in it, recent ones more often."""
         series = np.searchsorted(self._chances, rng.random(count), side="right")
-        return self._gather(series, (rng.random(count) ** RECENT * self.counts[series]).astype(int))
+        return self._gather(
+            series, (rng.random(count) ** _RECENCY * self.counts[series]).astype(int)
+        )
 
     def spaced(self, most: int) -> Batch:
         """At most `most` windows, evenly spaced through the set."""
@@ -87,7 +91,10 @@ class Windows:
         return float(covered[self.counts > 0].sum()) * self.config.layout.channels
 
     def split(self) -> "tuple[Windows, Windows] | None":
-        """Earlier windows, and later ones whose targets they never see; None if there are too few."""
+        """Earlier windows, and later ones whose targets they never see.
+
+        None if there are too few.
+        """
         horizon = self.config.horizon
         wanted = horizon * math.ceil(
             _AMPLE_EVIDENCE / len(self.counts) / self.config.layout.channels
@@ -103,7 +110,3 @@ class Windows:
     def _gather(self, series: np.ndarray, back: np.ndarray) -> Batch:
         config, origins = self.config, self.last[series] - back * self.stride
         return self.panel.gather(series, origins, config.lookback, config.reach, config.horizon)
-
-
-POWER = 0.5
-RECENT = 1.5

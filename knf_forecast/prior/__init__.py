@@ -13,7 +13,7 @@ from knf_forecast.core.plan import is_control
 from knf_forecast.core.storage import read_network
 
 _FREE_SWITCHES = ("cross_channel", "bundle", "loss")
-MEMBER_NOISE = 0.05
+_MEMBER_NOISE = 0.05
 
 
 @cache
@@ -67,4 +67,4 @@ def transfer(source: KoopmanNetwork, target: KoopmanNetwork) -> None:
             values = given[name][: len(weight)]
             weight.zero_()[: len(values)] = values
             if index >= source.config.members and ".encoder." in name:
-                weight.mul_(1 + MEMBER_NOISE * torch.randn_like(weight))
+                weight.mul_(1 + _MEMBER_NOISE * torch.randn_like(weight))

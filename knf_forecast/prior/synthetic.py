@@ -15,7 +15,8 @@ _SHAPE_POINTS = 256
 
 def generate(rng: Generator, count: int, length: int) -> np.ndarray:
     """Draw series from every family, in random order and arbitrary units."""
-    shares = {structural: 0.76, counts: 0.05, motion: 0.05, ringing: 0.08, nonlinear: 0.02}
+    shares = {structural: 0.72, counts: 0.04, motion: 0.04, ringing: 0.07, nonlinear: 0.015}
+    shares |= {plain: 0.055, stepped: 0.03}
     shares[switching] = 1 - sum(shares.values())
     sizes = rng.multinomial(count, list(shares.values()))
     parts = [family(rng, n, length) for family, n in zip(shares, sizes, strict=True) if n]
@@ -42,6 +43,23 @@ def structural(rng: Generator, count: int, length: int) -> np.ndarray:
     series = np.where(_chance(rng, count, 0.45), np.exp((curve * series).clip(-8, 8)), series)
     floor = series.mean(1, keepdims=True) - rng.random((count, 1)) * series.std(1, keepdims=True)
     return np.where(_chance(rng, count, 0.02), np.maximum(series, floor), series)
+
+
+def plain(rng: Generator, count: int, length: int) -> np.ndarray:
+    """Any of a line, a fixed pattern, white noise and a random walk, with nothing else."""
+    slope = _size(rng, count, 0.1, 20, chance=0.45) * _sign(rng, count, 0.6) / length
+    pattern = _pattern(rng, _periods(rng, count, length), length) * _chance(rng, count, 0.6)
+    noise = rng.standard_normal((count, length)) * _size(rng, count, 0.003, 1, chance=0.75)
+    walk = rng.standard_normal((count, length)).cumsum(1) * _size(rng, count, 0.1, 10, chance=0.25)
+    return slope * np.arange(length) + pattern + noise + walk
+
+
+def stepped(rng: Generator, count: int, length: int) -> np.ndarray:
+    """Flat stretches between jumps, or under spikes, far larger than any noise."""
+    jumps = _events(rng, count, length, 2.0).cumsum(1) * _chance(rng, count, 0.75)
+    spikes = _events(rng, count, length, 3.0) * _chance(rng, count, 0.35)
+    quiet = _standardise(structural(rng, count, length)) * _size(rng, count, 0.001, 0.1, chance=0.6)
+    return jumps + spikes + quiet
 
 
 def counts(rng: Generator, count: int, length: int) -> np.ndarray:
@@ -118,14 +136,19 @@ def _trend(rng: Generator, count: int, length: int) -> np.ndarray:
     return (drift * (fading + breaks) + wander).cumsum(1)
 
 
-def _seasons(rng: Generator, count: int, length: int) -> np.ndarray:
-    """One seasonal pattern of unit size, at times under a second, longer one."""
+def _periods(rng: Generator, count: int, length: int) -> np.ndarray:
+    """A column of periods that fit in `length`, three in four of them from the calendar."""
     periods = np.array([p for p in COMMON_PERIODS if p <= max(length * 0.7, 4)])
     weights = np.array([COMMON_PERIODS[p] for p in periods]) * np.minimum(1, 24 * periods / length)
     common = rng.choice(periods, (count, 1), p=weights / weights.sum())
     free = _size(rng, count, 2.5, max(length * 0.6, 4))
     free = np.where(_chance(rng, count, 0.6), free.round(), free)
-    period = np.where(_chance(rng, count, 0.75), common, free)
+    return np.where(_chance(rng, count, 0.75), common, free)
+
+
+def _seasons(rng: Generator, count: int, length: int) -> np.ndarray:
+    """One seasonal pattern of unit size, at times under a second, longer one."""
+    period = _periods(rng, count, length)
     first = _pattern(rng, period, length)
     turn = rng.standard_normal((count, length)).cumsum(1) / np.sqrt(period)
     turn *= _size(rng, count, 0.02, 0.3, chance=0.6)

@@ -105,7 +105,7 @@ def main() -> None:
     """The command line."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("directory", type=Path, help="for the checkpoint and the weights")
-    parser.add_argument("--rounds", type=int, default=640, help=f"of {_ROUND} steps each")
+    parser.add_argument("--rounds", type=int, default=600, help=f"of {_ROUND} steps each")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     train(arguments.directory, arguments.rounds, arguments.seed)

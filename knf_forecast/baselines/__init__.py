@@ -1,0 +1,147 @@
+"""The paper's baselines and KNF's peers, configured and ready to fit.
+
+Each function imports its framework when called. Further keywords go to the model's constructor.
+"""
+
+from typing import Any
+
+__all__ = [
+    "beam_search", "dlinear", "fedformer", "lem", "linear_map", "mlp", "mlp_revin", "nbeats",
+    "nhits", "random_forest", "sktime_random_forest", "sktime_varima", "tide", "varima",
+]  # fmt: skip
+
+_FOREST = {"n_estimators": 50, "min_samples_leaf": 3, "max_features": 0.33}
+
+
+def varima(channels: int, p: int = 2, d: int = 1, **kwargs: Any) -> Any:
+    """darts' VARIMA without moving-average terms, or its ARIMA for one channel."""
+    from darts.models import ARIMA, VARIMA
+
+    return (ARIMA if channels == 1 else VARIMA)(p=p, d=d, **{"q": 0, **kwargs})
+
+
+def random_forest(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
+    """darts' random forest, which bundles `output_chunk_length` steps into one prediction."""
+    from darts.models import RandomForestModel
+
+    options = _FOREST | kwargs
+    return RandomForestModel(input_chunk_length, output_chunk_length=output_chunk_length, **options)
+
+
+def linear_map(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
+    """Least squares from the lookback to every step of the output chunk."""
+    from darts.models import LinearRegressionModel
+
+    return LinearRegressionModel(
+        input_chunk_length, output_chunk_length=output_chunk_length, **kwargs
+    )
+
+
+def sktime_varima(channels: int, p: int = 2, d: int = 1, **kwargs: Any) -> Any:
+    """sktime's VARMAX after `d` differences, or its SARIMAX for one channel."""
+    from sktime.forecasting.sarimax import SARIMAX
+    from sktime.forecasting.varmax import VARMAX
+    from sktime.transformations.series.difference import Differencer
+
+    if channels == 1:
+        return SARIMAX(order=(p, d, 0), **kwargs)
+    model = VARMAX(order=(p, 0), **kwargs)
+    return Differencer([1] * d) * model if d else model
+
+
+def sktime_random_forest(input_chunk_length: int, **kwargs: Any) -> Any:
+    """A forest by sktime's reduction, which bundles the whole horizon; `fit` needs `fh`."""
+    from sklearn.ensemble import RandomForestRegressor
+    from sktime.forecasting.compose import make_reduction
+
+    forest = RandomForestRegressor(**_FOREST | kwargs)
+    return make_reduction(forest, strategy="multioutput", window_length=input_chunk_length)
+
+
+def mlp(input_chunk_length: int, **kwargs: Any) -> Any:
+    """The paper's plain MLP: one step at a time, on series that you have scaled."""
+    from knf_forecast.baselines.networks import MLPModel
+
+    return MLPModel(
+        input_chunk_length, 1, **_neural(kwargs | {"use_reversible_instance_norm": False})
+    )
+
+
+def mlp_revin(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
+    """The MLP with RevIN and temporal bundling."""
+    from knf_forecast.baselines.networks import MLPModel
+
+    return MLPModel(input_chunk_length, output_chunk_length, **_neural(kwargs))
+
+
+def lem(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
+    """Long Expressive Memory (Rusch et al., 2022): one layer, with a linear head for the chunk."""
+    from knf_forecast.baselines.networks import LEMModel
+
+    return LEMModel(input_chunk_length, output_chunk_length, **_neural(kwargs))
+
+
+def beam_search(lags: int = 4, **kwargs: Any) -> Any:
+    """Variational Beam Search (Li et al., 2021) over a Bayesian linear autoregression."""
+    from knf_forecast.baselines.online import BeamSearchModel
+
+    return BeamSearchModel(lags, **kwargs)
+
+
+def nbeats(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
+    """darts' generic N-BEATS, with 4 stacks where its default of 30 would barely train on a CPU."""
+    from darts.models import NBEATSModel
+
+    return NBEATSModel(
+        input_chunk_length, output_chunk_length, **_neural({"num_stacks": 4} | kwargs)
+    )
+
+
+def nhits(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
+    """darts' NHiTS at its default size."""
+    from darts.models import NHiTSModel
+
+    return NHiTSModel(input_chunk_length, output_chunk_length, **_neural(kwargs))
+
+
+def tide(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
+    """darts' TiDE at its default size."""
+    from darts.models import TiDEModel
+
+    return TiDEModel(input_chunk_length, output_chunk_length, **_neural(kwargs))
+
+
+def dlinear(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
+    """darts' DLinear."""
+    from darts.models import DLinearModel
+
+    return DLinearModel(input_chunk_length, output_chunk_length, **_neural(kwargs))
+
+
+def fedformer(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
+    """FEDformer from neuralforecast, 32 wide and channel by channel.
+
+    Needs the `fedformer` extra.
+    """
+    try:
+        import neuralforecast  # noqa: F401
+    except ImportError as error:
+        raise ImportError(
+            "FEDformer needs the `fedformer` extra: pip install neuralforecast"
+        ) from error
+    from darts.models import NeuralForecastModel
+
+    size = {"hidden_size": 32, "conv_hidden_size": 32, "modes": 16, "encoder_layers": 1}
+    options = _neural({"model_kwargs": size, "batch_size": 64} | kwargs)
+    return NeuralForecastModel(
+        input_chunk_length, output_chunk_length, model="FEDformer", **options
+    )
+
+
+def _neural(given: dict[str, Any]) -> dict[str, Any]:
+    from torch.nn import L1Loss
+
+    from knf_forecast.core.plan import BATCH_ROWS
+
+    shared = {"loss_fn": L1Loss(), "use_reversible_instance_norm": True, "batch_size": BATCH_ROWS}
+    return shared | given

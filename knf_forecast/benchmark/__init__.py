@@ -1,0 +1,1 @@
+"""Reproduce the published figures: `python -m knf_forecast.benchmark NAME`."""

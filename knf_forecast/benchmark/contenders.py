@@ -1,0 +1,205 @@
+"""Each way of forecasting a task: a function of the task and a seed."""
+
+import logging
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from darts import TimeSeries
+from darts.utils.likelihood_models import QuantileRegression
+from statsmodels.tsa.forecasting.theta import ThetaModel
+
+from knf_forecast import KNFModel, baselines
+from knf_forecast.adapters.lightning import quiet
+from knf_forecast.benchmark.metrics import DECILES
+from knf_forecast.benchmark.tasks import Task
+from knf_forecast.core.plan import cycle
+
+SILENT = {"enable_progress_bar": False, "enable_model_summary": False}
+
+
+class Budget(pl.Callback):
+    """Stop after `seconds`, having taken the learning rate through KNF's cycle in that time."""
+
+    def __init__(self, seconds: float, clock: Callable[[], float]) -> None:
+        self.seconds, self.clock, self.start = seconds, clock, clock()
+
+    def on_train_batch_start(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
+        progress = (self.clock() - self.start) / self.seconds
+        for group in trainer.optimizers[0].param_groups:
+            group["lr"] = group.setdefault("peak_lr", group["lr"]) * cycle(progress)
+        trainer.should_stop = progress >= 1
+
+
+def to_series(arrays: Sequence[np.ndarray]) -> list[TimeSeries]:
+    """Arrays as darts series."""
+    return [TimeSeries.from_values(values, copy=False) for values in arrays]
+
+
+def last_value(task: Task, seed: int = 0) -> np.ndarray:
+    """Repeat the last value."""
+    return seasonal_naive(replace(task, season=1))
+
+
+def seasonal_naive(task: Task, seed: int = 0) -> np.ndarray:
+    """Repeat the last season."""
+    steps = np.arange(task.horizon) % task.season - task.season
+    return np.array([values[steps, : task.targets] for values in task.contexts])
+
+
+def last_velocity(task: Task, seed: int = 0) -> np.ndarray:
+    """Carry the last step on."""
+    steps = np.arange(1, task.horizon + 1)[:, None]
+    return np.array([values[-1] + steps * (values[-1] - values[-2]) for values in task.contexts])
+
+
+def zero(task: Task, seed: int = 0) -> np.ndarray:
+    """Forecast zero."""
+    return np.zeros_like(task.truth)
+
+
+def theta(task: Task, seed: int = 0) -> np.ndarray:
+    """statsmodels' Theta with its test for seasonality, on each series alone."""
+    with warnings.catch_warnings(action="ignore"):
+        fits = [
+            ThetaModel(values[:, 0], period=task.season, deseasonalize=task.season > 1).fit()
+            for values in task.contexts
+        ]
+        return np.array([fit.forecast(task.horizon) for fit in fits])[..., None]
+
+
+def knf(task: Task, seed: int, lookback: int | None = None, **options: Any) -> np.ndarray:
+    """One `KNFModel` on the raw series; returns deciles."""
+    model = KNFModel(
+        lookback or task.lookback,
+        task.horizon,
+        likelihood=QuantileRegression(list(DECILES)),
+        random_state=seed,
+        pl_trainer_kwargs=SILENT,
+        **options,
+    )
+    model.fit(**_inputs(task.train, task.targets))
+    inputs = _inputs(task.contexts, task.targets)
+    forecasts = model.predict(task.horizon, **inputs, predict_likelihood_parameters=True)
+    return np.array([one.values() for one in forecasts]).reshape(*task.truth.shape, -1)
+
+
+def knf_alone(task: Task, seed: int) -> np.ndarray:
+    """A `KNFModel` for each series."""
+    alone = [replace(task, train=[v], contexts=[v], truth=task.truth[:1]) for v in task.contexts]
+    return np.concatenate([knf(one, seed) for one in alone])
+
+
+def knf_standardised(task: Task, seed: int, **options: Any) -> np.ndarray:
+    """KNF on series standardised one by one, which the variants without RevIN need."""
+    scaled, restore = _standardised(task)
+    return restore(knf(scaled, seed, **options)[..., 4])
+
+
+def neural(
+    make: Callable[..., Any],
+    seconds: float,
+    task: Task,
+    seed: int,
+    clock: Callable[[], float] = time.process_time,
+    rate: float = 1e-3,
+) -> np.ndarray:
+    """A darts network, trained for `seconds` with the loss that suits the task's metric."""
+    logging.getLogger("darts").setLevel(logging.ERROR)
+    one_step = make is baselines.mlp
+    scaled, restore = _standardised(task)
+    # The long-horizon peers were published channel by channel; the rest see all columns at once.
+    apart = task.metric == "mse"
+    whole = one_step or make is baselines.fedformer
+
+    def inputs(arrays: list[np.ndarray], least: int) -> dict[str, Any]:
+        arrays = [v[:, [c]] for v in arrays for c in range(task.targets)] if apart else arrays
+        padded = [np.pad(v, ((max(least - len(v), 0), 0), (0, 0)), "edge") for v in arrays]
+        return _inputs([v.astype(np.float32) for v in padded], None if whole else task.targets)
+
+    train = inputs(scaled.train, task.lookback + task.horizon)
+    budget = Budget(seconds, clock)
+    trainer = {**SILENT, "callbacks": [budget], "gradient_clip_val": 1.0}
+    loss = torch.nn.MSELoss() if task.metric == "rmse" else torch.nn.L1Loss()
+    lengths = (task.lookback,) if one_step else (task.lookback, task.horizon)
+    options = {"n_epochs": 10**6, "loss_fn": loss, "optimizer_kwargs": {"lr": rate}}
+    model = make(*lengths, random_state=seed, pl_trainer_kwargs=trainer, **options)
+    with quiet(), warnings.catch_warnings(action="ignore"):
+        budget.start = clock()
+        model.fit(**train, max_samples_per_ts=40 * task.horizon if task.metric == "smape" else None)
+        forecasts = model.predict(task.horizon, **inputs(scaled.contexts, task.lookback))
+    values = np.array([one.values() for one in forecasts], float)
+    if apart:
+        values = values.reshape(-1, task.targets, task.horizon).transpose(0, 2, 1)
+    return restore(values[..., : task.targets])
+
+
+def regression(
+    make: Callable[..., Any], windows: int, on_steps: bool, task: Task, seed: int
+) -> np.ndarray:
+    """A darts regression model on about `windows` windows; `on_steps` forecasts differences."""
+
+    def inputs(arrays: list[np.ndarray]) -> dict[str, Any]:
+        return _inputs([np.diff(v, axis=0) if on_steps else v for v in arrays], task.targets)
+
+    lags = task.lookback - on_steps
+    extra = {"lags_past_covariates": lags} if task.train[0].shape[1] > task.targets else {}
+    model = make(lags, task.horizon, random_state=seed, **extra)
+    model.fit(**inputs(task.train), stride=-(-sum(map(len, task.train)) // windows))
+    values = np.array(
+        [one.values() for one in model.predict(task.horizon, **inputs(task.contexts))]
+    )
+    return last_value(task) + values.cumsum(1) if on_steps else values
+
+
+def varima(p: int, d: int, task: Task, seed: int = 0) -> np.ndarray:
+    """One VARIMA, fitted on 2,000 rows joined from ten series, and applied to every context."""
+    pieces = [
+        np.diff(values[-200:], d, axis=0) for values in task.train[:: -(-len(task.train) // 10)]
+    ]
+    joined = np.concatenate(pieces).cumsum(0) if d else np.concatenate(pieces)
+    with warnings.catch_warnings(action="ignore"):
+        model = baselines.varima(joined.shape[1], p, d).fit(TimeSeries.from_values(joined))
+        recent = to_series([values[-task.lookback :] for values in task.contexts])
+        return np.array(
+            [model.predict(task.horizon, one).values()[:, : task.targets] for one in recent]
+        )
+
+
+def beam_search(task: Task, seed: int = 0) -> np.ndarray:
+    """Variational Beam Search, online over each context's targets."""
+    series = to_series([values[:, : task.targets] for values in task.contexts])
+    return np.array(
+        [baselines.beam_search().fit(one).predict(task.horizon).values() for one in series]
+    )
+
+
+def _inputs(arrays: list[np.ndarray], targets: int | None) -> dict[str, Any]:
+    """Arguments for `fit` and `predict`; columns after `targets` are past covariates."""
+    inputs = {"series": to_series([values[:, :targets] for values in arrays])}
+    if targets is not None and arrays[0].shape[1] > targets:
+        inputs["past_covariates"] = to_series([values[:, targets:] for values in arrays])
+    return inputs
+
+
+def _standardised(task: Task) -> tuple[Task, Callable[[np.ndarray], np.ndarray]]:
+    """Scaled series by series in the competitions, and by the pooled training data elsewhere."""
+    if task.metric == "smape":
+        mean = np.array([values.mean(0) for values in task.train])[:, None]
+        size = np.array([values.std(0) + 1e-9 for values in task.train])[:, None]
+        train = contexts = [(v - m) / s for v, m, s in zip(task.train, mean, size, strict=True)]
+    else:
+        pooled = np.concatenate(task.train)
+        mean, size = pooled.mean(0), pooled.std(0)
+        train, contexts = (
+            [(v - mean) / size for v in part] for part in (task.train, task.contexts)
+        )
+    count = task.targets
+    return replace(
+        task, train=train, contexts=contexts
+    ), lambda v: v * size[..., :count] + mean[..., :count]

@@ -1,0 +1,154 @@
+"""Which contenders run on which task, with what effort, and the published scores beside them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from knf_forecast import baselines
+from knf_forecast.benchmark import contenders as run
+from knf_forecast.benchmark import tasks
+from knf_forecast.benchmark.tasks import Loader, Task
+
+PEER_SECONDS = 40
+ABLATION_STEPS = 800
+
+
+@dataclass(frozen=True)
+class Row:
+    """A contender and how many seeds it gets; one if it is deterministic or already an ensemble."""
+
+    forecast: Callable[[Task, int], np.ndarray]
+    seeds: int = 3
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A task, its rows, and scores quoted from elsewhere."""
+
+    load: Loader
+    rows: dict[str, Row]
+    quoted: dict[str, dict[str, float]] = field(default_factory=dict)
+
+
+def _knf(seeds: int = 3, **options: Any) -> Row:
+    return Row(partial(run.knf, **options), seeds)
+
+
+def _peer(make: Callable[..., Any], **options: Any) -> Row:
+    return Row(partial(run.neural, make, PEER_SECONDS, **options))
+
+
+_LAST = {"Last value": Row(run.last_value, 1)}
+_THETA = {"Theta": Row(run.theta, 1)}
+_STRUCTURE = {
+    "KNF from scratch": _knf(training="scratch"),
+    "MLP, same recipe": _knf(training="scratch", architecture={"dynamics": "mlp"}),
+}
+
+
+def _panel(**five: Any) -> dict[str, Row]:
+    return {
+        **_LAST,
+        "KNF": _knf(),
+        "KNF, no training": _knf(1, training="none"),
+        "KNF, five members": _knf(1, ensemble_size=5, **five),
+        **_STRUCTURE,
+        "KNF, paper preset": _knf(preset="paper", max_steps=1200),
+        "N-BEATS": _peer(baselines.nbeats),
+        "NHiTS": _peer(baselines.nhits),
+    }
+
+
+def _paper_baselines(moving: bool) -> dict[str, Row]:
+    """For positions (`moving`) the classical models work on steps; returns are steps already."""
+    return {
+        "KNF": _knf(),
+        "KNF, L2 loss": _knf(architecture={"loss": "l2"}),
+        "Linear map": Row(partial(run.regression, baselines.linear_map, 100_000, moving), 1),
+        "VARIMA": Row(partial(run.varima, 6 if moving else 2, int(moving)), 1),
+        "MLP": _peer(baselines.mlp),
+        "MLP, RevIN, bundling": _peer(baselines.mlp_revin),
+        "Random forest, bundling": Row(
+            partial(run.regression, baselines.random_forest, 20_000 if moving else 3000, moving)
+        ),
+        "FEDformer": _peer(baselines.fedformer, rate=3e-3),
+        "LEM": _peer(baselines.lem, rate=1e-2),
+        "Variational Beam Search": Row(run.beam_search, 1),
+    }
+
+
+def _ablated(steps: int = ABLATION_STEPS, **switches: Any) -> Row:
+    return Row(
+        partial(run.knf_standardised, preset="paper", architecture=switches, max_steps=steps)
+    )
+
+
+def _dictionary(powers: int = 0, exponentials: int = 0, sines: int = 0) -> Row:
+    """Twelve measurements, those not named being purely learned."""
+    names = ["x", "x^2", "x^3"][:powers] + ["exp"] * exponentials + ["sin"] * sines
+    return _ablated(measurements=names + ["x"] * (12 - len(names)))
+
+
+def _m4_quoted(paper: float, smyl: float, montero: float) -> dict[str, dict[str, float]]:
+    names = ("KNF in the paper", "Smyl, M4 winner", "Montero-Manso, M4 runner-up")
+    return {
+        name: {"sMAPE": score} for name, score in zip(names, (paper, smyl, montero), strict=True)
+    }
+
+
+_BARE = {"global_operator": False, "feedback": False}
+_LONG = {**_LAST, "KNF": _knf(), "DLinear": _peer(baselines.dlinear), "TiDE": _peer(baselines.tide)}
+
+EXPERIMENTS = {
+    "m4-weekly": Experiment(partial(tasks.m4, "Weekly"), _panel(), _m4_quoted(7.254, 7.817, 7.625)),
+    "m4-hourly": Experiment(
+        partial(tasks.m4, "Hourly"), _panel(), _m4_quoted(11.294, 9.328, 11.506)
+    ),
+    "m4-yearly": Experiment(
+        partial(tasks.m4, "Yearly"), _panel(), _m4_quoted(13.8, 13.176, 13.528)
+    ),
+    "m3-monthly": Experiment(partial(tasks.m3, "monthly", False), _panel() | _THETA),
+    **{
+        f"m3-{name}-alone": Experiment(
+            partial(tasks.m3, name, True), {**_LAST, **_THETA, "KNF": Row(run.knf_alone, 1)}
+        )
+        for name in ("monthly", "quarterly", "yearly")
+    },
+    **{
+        f"m4-{name.lower()}": Experiment(
+            partial(tasks.m4, name), {**_LAST, **_THETA, "KNF": _knf()}
+        )
+        for name in ("Daily", "Monthly", "Quarterly")
+    },
+    "regimes": Experiment(tasks.regimes, {**_LAST, **_STRUCTURE}),
+    "nba": Experiment(
+        tasks.nba, {**_LAST, "Last velocity": Row(run.last_velocity, 1), **_paper_baselines(True)}
+    ),
+    "crypto": Experiment(
+        tasks.crypto, {**_LAST, "Zero": Row(run.zero, 1), **_paper_baselines(False)}
+    ),
+    "etth2": Experiment(partial(tasks.long_horizon, "ETTh2"), _LONG),
+    "exchange": Experiment(partial(tasks.long_horizon, "exchange_rate"), _LONG),
+    "components": Experiment(
+        partial(tasks.m4, "Weekly"),
+        {
+            "Learned measurements": _ablated(scaling="none", measurements=["x"] * 31, **_BARE),
+            "Predefined measurements": _ablated(scaling="none", **_BARE),
+            "+ RevIN": _ablated(**_BARE),
+            "+ global operator": _ablated(feedback=False),
+            "+ feedback": _ablated(),
+        },
+    ),
+    "measurements": Experiment(
+        partial(tasks.m4, "Yearly"),
+        {
+            "G and P1": _dictionary(),
+            **{f"P{n}": _dictionary(n) for n in (2, 3)},
+            **{f"P2+E{n}": _dictionary(2, n) for n in (1, 2, 3)},
+            **{f"P2+E1+S{n}": _dictionary(2, 1, n) for n in (1, 2, 3, 4)},
+        },
+    ),
+}
