@@ -1,0 +1,212 @@
+"""darts' own features on KNFModel."""
+
+import os
+import warnings
+
+import numpy as np
+import pytest
+import torch
+import torchmetrics
+from darts.metrics import mae as darts_mae
+from darts.utils.data import SequentialTorchTrainingDataset
+from pytorch_lightning.callbacks import Callback, EarlyStopping
+
+from knf_forecast import KNFModel
+from tests.helpers import mae, model, python, ts, walk, wave, weights
+
+
+class Spy(Callback):
+    def __init__(self):
+        self.batches, self.rates = [], []
+
+    def on_train_batch_end(self, trainer, module, outputs, batch, index):
+        self.batches.append(batch)
+        self.rates.append(trainer.optimizers[0].param_groups[0]["lr"])
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return model(24, 6).fit(ts(wave()))
+
+
+@pytest.mark.parametrize(("lookback", "dtype"), [(24, np.float64), (37, np.float32)])
+def test_the_bare_call_is_accurate_quiet_and_leaves_no_files(lookback, dtype, capfd):
+    series = (1000 * wave(132)).astype(dtype)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        forecast = KNFModel(input_chunk_length=lookback).fit(ts(series[:-12])).predict(12)
+    assert mae(series[-12:], forecast.values()) < 200
+    assert forecast.dtype == dtype and forecast.start_time() == 120
+    out, err = capfd.readouterr()
+    assert not out and "Training KNF" in err and "GPU" not in err
+    assert not [str(w.message) for w in caught] and not os.listdir()
+
+
+def test_predict_follows_the_prefix_rule(fitted):
+    np.testing.assert_allclose(
+        fitted.predict(20).values()[:8], fitted.predict(8).values(), atol=1e-6
+    )
+
+
+def test_roll_size_re_encodes_that_often(fitted):
+    series = fitted.training_series
+    for _ in range(3):
+        series = series.append(fitted.predict(2, series))
+    np.testing.assert_allclose(
+        fitted.predict(6, roll_size=2).values(), series.values()[-6:], atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{"forecast_horizon": 9, "stride": 11}, {"start": 5, "stride": 20}]
+)
+def test_the_batched_backtest_agrees_with_the_slow_one(fitted, options):
+    values = wave()
+    values[40:70] = np.nan
+    fast, slow = (
+        fitted.historical_forecasts(ts(values), retrain=False, enable_optimization=flag, **options)
+        for flag in (True, False)
+    )
+    assert fast.time_index.equals(slow.time_index)
+    assert fast.start_time() == options.get("start", 24 + 8)
+    np.testing.assert_allclose(fast.values(), slow.values(), atol=1e-4)
+
+
+def test_a_backtest_of_a_series_shorter_than_the_lookback_starts_at_its_middle(fitted):
+    assert fitted.historical_forecasts(ts(wave(20)), retrain=False).start_time() == 10
+
+
+def test_backtest_and_residuals_are_those_of_the_forecasts(fitted):
+    series = ts(wave(seed=1))
+    errors = series.values()[24:] - fitted.historical_forecasts(series, retrain=False).values()
+    np.testing.assert_allclose(fitted.residuals(series, retrain=False).values(), errors)
+    assert fitted.backtest(series, retrain=False, metric=darts_mae) == pytest.approx(
+        abs(errors).mean()
+    )
+
+
+def test_a_retraining_backtest_beats_the_last_value():
+    assert model().backtest(ts(wave()), forecast_horizon=6, stride=30, metric=darts_mae) < 0.3
+
+
+def test_gridsearch_prefers_a_lookback_that_holds_the_cycle():
+    series = ts(wave(period=20))
+    grid = {"input_chunk_length": [4, 60], "training": ["none"]}
+    best = KNFModel.gridsearch(grid, series[:-20], val_series=series[-20:])[1]
+    assert best["input_chunk_length"] == 60
+
+
+def test_early_stopping_ends_a_run_and_val_loss_is_the_scaled_forecast_error():
+    stop = EarlyStopping("val_loss", patience=1, min_delta=10)
+    series, held = ts(wave()), wave(30, seed=1)
+    stopped = model(24, 6, n_epochs=50, pl_trainer_kwargs={"callbacks": [stop]})
+    stopped.fit(series, val_series=ts(held))
+    assert stopped.epochs_trained == 2
+    logged = stopped.trainer.callback_metrics["val_loss"].item()
+    error = mae(held[24:], stopped.predict(6, ts(held[:24])).values())
+    assert logged == pytest.approx(error / held[:24].std(), rel=1e-4)
+
+
+def test_n_epochs_stride_and_max_samples_set_the_windows():
+    spy = Spy()
+    counted = model(8, 2, n_epochs=3, pl_trainer_kwargs={"callbacks": [spy]})
+    counted.fit(ts(np.arange(50.0)), stride=4, max_samples_per_ts=3)
+    assert [sorted(b.future_target[:, -1, 0].tolist()) for b in spy.batches] == [[41, 45, 49]] * 3
+
+
+def test_targets_with_zero_sample_weight_teach_nothing():
+    clean, spoilt, weight = wave(), wave(), np.r_[np.ones(114), np.zeros(6)]
+    spoilt[-6:] += 50
+    fits = [model(24, 6, n_epochs=2).fit(ts(v), sample_weight=ts(weight)) for v in (clean, spoilt)]
+    np.testing.assert_array_equal(*map(weights, fits))
+    unweighted = model(24, 6, n_epochs=2).fit(ts(spoilt), sample_weight="linear")
+    assert not np.array_equal(weights(unweighted), weights(fits[0]))
+
+
+def test_output_chunk_shift_forecasts_the_later_steps():
+    series = wave(130, noise=0.02)
+    forecast = model(36, 4, output_chunk_shift=6).fit(ts(series[:120])).predict(4)
+    assert forecast.start_time() == 126 and mae(series[126:], forecast.values()) < 0.1
+
+
+def test_loss_fn_is_what_training_minimises():
+    def upper(prediction, target):
+        return torch.maximum(0.95 * (target - prediction), 0.05 * (prediction - target)).mean()
+
+    noise = np.random.default_rng(0).standard_normal(600)
+    fitted = model(16, 2, loss_fn=upper, n_epochs=4, optimizer_kwargs={"lr": 2e-3}).fit(ts(noise))
+    forecasts = fitted.historical_forecasts(ts(noise), retrain=False).values().ravel()
+    assert 0.88 < np.mean(forecasts > noise[16:]) < 0.99
+
+
+def test_optimiser_scheduler_trainer_and_metric_arguments_take_effect():
+    spy = Spy()
+    fitted = model(
+        optimizer_cls=torch.optim.SGD,
+        optimizer_kwargs={"lr": 0.01},
+        lr_scheduler_cls=torch.optim.lr_scheduler.ExponentialLR,
+        lr_scheduler_kwargs={"gamma": 0.5},
+        torch_metrics=torchmetrics.MeanAbsoluteError(),
+        batch_size=7,
+        pl_trainer_kwargs={"callbacks": [spy], "max_epochs": 3, "limit_train_batches": 2},
+    ).fit(ts(wave()))
+    assert type(fitted.trainer.optimizers[0]) is torch.optim.SGD
+    assert spy.rates[::2] == [0.01, 0.005, 0.0025] and len(spy.batches[0].past_target) == 7
+    assert 0.05 < fitted.trainer.callback_metrics["train_MeanAbsoluteError"] < 0.3
+
+
+def test_random_state_fixes_the_fit():
+    first, again, other = (weights(model(random_state=s).fit(ts(walk()))) for s in (1, 1, 2))
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
+def test_checkpoints_give_back_the_last_and_the_best_model():
+    series = ts(wave(400))
+    fitted = model(save_checkpoints=True, model_name="run", work_dir="logs", max_steps=16)
+    fitted.fit(series[:300], val_series=series[276:])
+    last = KNFModel.load_from_checkpoint("run", "logs", best=False)
+    assert last.predict(5, series) == fitted.predict(5, series)
+    best = KNFModel.load_from_checkpoint("run", "logs")
+    assert mae(best.predict(5, series).values(), fitted.predict(5, series).values()) < 0.1
+
+
+def test_frozen_weights_stay_and_load_weights_brings_them_back():
+    frozen = model(enable_finetuning={"unfreeze": ["*.spread.*"]}).fit(ts(wave()))
+    assert frozen.predict(6) == model(training="none").fit(ts(wave())).predict(6)
+    frozen.save("frozen.pt")
+    fresh = model()
+    fresh.load_weights("frozen.pt")
+    np.testing.assert_array_equal(weights(fresh), weights(frozen))
+
+
+def test_a_second_fit_on_a_list_forgets_the_first_series():
+    refitted = model(max_steps=1).fit(ts(wave())).fit([ts(walk()), ts(wave())])
+    with pytest.raises(ValueError, match="`series` must be provided"):
+        refitted.predict(3)
+
+
+def test_darts_own_dataset_trains_the_model():
+    series = wave(212)
+    dataset = SequentialTorchTrainingDataset(
+        ts(series[:200]), input_chunk_length=24, output_chunk_length=12
+    )
+    fitted = model(n_epochs=1).fit_from_dataset(dataset)
+    assert mae(series[200:], fitted.predict(12, ts(series[:200])).values()) < 0.2
+
+
+def test_the_paper_preset_learns_a_sinusoid():
+    series = wave(412, slope=0, noise=0.02)
+    forecast = (
+        model(23, 6, preset="paper", max_steps=160, batch_size=32).fit(ts(series[:400])).predict(12)
+    )
+    assert mae(series[400:], forecast.values()) < 0.15
+
+
+@pytest.mark.parametrize(("name", "other"), [("KNFModel", "sktime"), ("KNFForecaster", "darts")])
+def test_one_estimator_does_not_import_the_others_framework(name, other):
+    assert (
+        python(
+            "-c", f"import sys; from knf_forecast import {name}; print({other!r} in sys.modules)"
+        ).stdout.strip()
+        == "False"
+    )

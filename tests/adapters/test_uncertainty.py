@@ -1,0 +1,72 @@
+import numpy as np
+import pandas as pd
+import pytest
+from darts.models import ConformalNaiveModel, ConformalQRModel
+from darts.utils.likelihood_models import GaussianLikelihood, PoissonLikelihood, QuantileRegression
+
+from tests.helpers import forecaster, model, panel_of, ts, walk, wave
+
+LEVELS = [0.1, 0.5, 0.9]
+
+
+def test_quantiles_never_cross_follow_units_and_widen_like_a_random_walk():
+    levels, series = [0.0001, 0.02, 0.3, 0.5, 0.51, 0.9, 0.9999], pd.Series(walk(300))
+    plain, scaled = (
+        forecaster(48, 6).fit(values).predict_quantiles(range(1, 49), alpha=levels).to_numpy()
+        for values in (series, 1e6 * series + 3e7)
+    )
+    assert (np.diff(plain, axis=1) > 0).all()
+    np.testing.assert_allclose((scaled - 3e7) / 1e6, plain, atol=0.02, rtol=0.01)
+    width = plain[:, 5] - plain[:, 3]
+    assert (np.diff(width) > 0).all()
+    assert width[47] / width[5] == pytest.approx(np.sqrt(8), rel=0.4)
+
+
+def test_the_eighty_percent_interval_covers_about_that_on_random_walks():
+    series = np.array([walk(108, seed) for seed in range(200)])
+    fitted = forecaster(48, 8, max_steps=80).fit(panel_of(series[:, :100]))
+    low, high = fitted.predict_interval(range(1, 9), coverage=0.8).to_numpy().T
+    actual = series[:, 100:].ravel()
+    assert 0.75 < np.mean((low < actual) & (actual < high)) < 0.85
+
+
+def test_quantile_regression_samples_have_the_predicted_quantiles():
+    fitted = model(likelihood=QuantileRegression(LEVELS)).fit(ts(wave(noise=0.5)))
+    direct = fitted.predict(4, predict_likelihood_parameters=True)
+    assert list(direct.components) == ["0_q0.100", "0_q0.500", "0_q0.900"]
+    samples = fitted.predict(20, num_samples=4000).all_values()[:4, 0]
+    np.testing.assert_allclose(np.quantile(samples, LEVELS, axis=1).T, direct.values(), atol=0.06)
+
+
+def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples():
+    noise = 1e4 + 30 * np.random.default_rng(0).standard_normal(500)
+    fitted = model(96, 4, likelihood=GaussianLikelihood(), max_steps=24).fit(ts(noise))
+    mean, deviation = fitted.predict(4, predict_likelihood_parameters=True).values().T
+    np.testing.assert_allclose(mean, 1e4, atol=15)
+    np.testing.assert_allclose(deviation, 30, rtol=0.25)
+    np.testing.assert_allclose(
+        fitted.predict(4, num_samples=4000).all_values().std(2)[:, 0], deviation, rtol=0.05
+    )
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "name"),
+    [(PoissonLikelihood(), "PoissonLikelihood"), (GaussianLikelihood(prior_mu=0.0), "prior_mu")],
+)
+def test_other_likelihoods_are_refused_by_name(likelihood, name):
+    with pytest.raises(ValueError, match=name):
+        model(likelihood=likelihood)
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "likelihood"),
+    [(ConformalNaiveModel, None), (ConformalQRModel, QuantileRegression(LEVELS))],
+)
+def test_conformal_wrappers_reach_their_coverage(wrapper, likelihood):
+    series = ts(wave(400, noise=0.4))
+    wrapped = wrapper(model(likelihood=likelihood, training="none").fit(series[:100]), LEVELS)
+    bands = wrapped.historical_forecasts(
+        series, start=200, retrain=False, predict_likelihood_parameters=True
+    )
+    (low, _, high), actual = bands.values().T, series.values()[200:, 0]
+    assert 0.72 < np.mean((low < actual) & (actual < high)) < 0.88

@@ -1,0 +1,36 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.helpers import forecaster, model, ts, wave
+
+LOOKBACK = 36
+
+
+def switching(kind, seed):
+    rng = np.random.default_rng(seed)
+    switch, period = int(rng.integers(130, 230)), rng.uniform(6, 14)
+    after, up = np.arange(320) >= switch, rng.random() < 0.5
+    speed = np.where(after & (kind == "frequency"), 1.7 if up else 0.6, 1) / period
+    noise = np.where(after & (kind == "variance"), 0.6, 0.15) * rng.standard_normal(320)
+    return np.sin(2 * np.pi * speed.cumsum()) + noise + after * (kind == "level") * (
+        2 if up else -2
+    ), switch
+
+
+@pytest.mark.parametrize("kind", ["frequency", "level", "variance"])
+def test_the_score_peaks_within_one_lookback_after_a_switch(kind):
+    fitted, hits = model(LOOKBACK).fit(ts(switching(kind, 999)[0])), []
+    for seed in range(40):
+        values, switch = switching(kind, seed)
+        hits.append(0 <= fitted.shift_score(ts(values)).to_series().idxmax() - switch <= LOOKBACK)
+    assert np.mean(hits) >= 0.9
+
+
+def test_the_score_uses_the_past_alone_and_has_no_unit():
+    series = pd.Series(wave(200), pd.period_range("2000-01", periods=200, freq="M"))
+    series.iloc[90:95] = np.nan
+    fitted = forecaster(training="none").fit(series)
+    whole, early = fitted.shift_score(), fitted.shift_score(1e6 * series[:150])
+    assert whole.index.equals(series.index[23:]) and whole.max() < 5
+    np.testing.assert_allclose(early, whole[: len(early)], atol=1e-2)

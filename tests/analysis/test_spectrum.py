@@ -1,0 +1,106 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot as plt
+from sktime.datasets import load_airline
+
+from examples import nonlinear_system
+from knf_forecast.analysis.modes import unalias
+from tests.helpers import forecaster, model, ts, walk, wave
+
+
+def leading_cycle(spectrum):
+    frame = spectrum.to_frame()
+    return frame[np.isfinite(frame["period"])].iloc[0]
+
+
+@pytest.mark.parametrize(("period", "lookback"), [(7, 24), (12, 36), (30, 90)])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_leading_oscillating_mode_has_the_true_period(period, lookback, seed):
+    fitted = model(lookback).fit(ts(wave(300 + seed, period, noise=0.3, slope=0.05, seed=seed)))
+    for feedback in (True, False):
+        assert leading_cycle(fitted.spectrum(feedback=feedback))["period"] == pytest.approx(
+            period, rel=0.05
+        )
+
+
+def test_the_airline_series_shows_a_twelve_month_mode_on_its_own_dates():
+    spectrum = forecaster(None).fit(load_airline()).spectrum()
+    assert leading_cycle(spectrum)["period"] == pytest.approx(12, rel=0.02)
+    assert spectrum.forecast.modes[0].index[0] == pd.Period("1961-01", "M")
+    pd.testing.assert_series_equal(spectrum.lookback.total, load_airline()[-96:], check_freq=False)
+
+
+@pytest.mark.parametrize(
+    ("period", "rate", "lookback"), [(12, 0.02, 48), (20, 0.01, 60), (9.5, 0.03, 36)]
+)
+def test_a_damped_oscillation_shows_its_decay_rate(period, rate, lookback):
+    time = np.arange(200)
+    mode = leading_cycle(
+        model(lookback).fit(ts(np.exp(-rate * time) * np.cos(2 * np.pi * time / period))).spectrum()
+    )
+    assert mode["growth_rate"] == pytest.approx(-rate, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("options", "largest_remainder"),
+    [
+        ({}, 1e-3),
+        ({"output_chunk_shift": 3}, 1e-3),
+        ({"ensemble_size": 2}, 0.3),
+        ({"preset": "paper", "architecture": {"hidden_layers": 0}}, 1e-3),
+    ],
+)
+def test_parts_add_up_and_the_modes_are_the_operators_eigenvalues(options, largest_remainder):
+    fitted = model(23, max_steps=4, **options).fit(ts(wave(noise=0.3)))
+    spectrum = fitted.spectrum()
+    for parts, total in [
+        (spectrum.forecast, fitted.predict(11)),
+        (spectrum.lookback, ts(wave(noise=0.3))[-23:]),
+    ]:
+        added = parts.level + parts.remainder + sum(parts.modes)
+        assert added.time_index.equals(total.time_index)
+        np.testing.assert_allclose(added.values(), total.values(), atol=1e-6)
+    assert spectrum.remainder_share < largest_remainder
+    frame, without = spectrum.to_frame(), spectrum.global_operator + spectrum.local_operator
+    assert frame["share"].is_monotonic_decreasing and frame["share"].sum() == pytest.approx(1)
+    for operator, table in [
+        (without + spectrum.feedback_operator, frame),
+        (without, fitted.spectrum(feedback=False).to_frame()),
+    ]:
+        distances = abs(np.linalg.eigvals(operator)[:, None] - table["eigenvalue"].to_numpy())
+        assert distances.min(0).max() < 1e-5
+
+
+def test_a_component_is_explained_by_name_in_both_frameworks():
+    frame = pd.DataFrame({"a": wave(period=7), "b": wave(period=12)})
+    ours = forecaster(48, training="none").fit(frame).spectrum(component="b")
+    theirs = model(48, training="none").fit(ts(frame, columns=["a", "b"])).spectrum(component="b")
+    assert leading_cycle(ours)["period"] == pytest.approx(12, rel=0.05)
+    pd.testing.assert_frame_equal(ours.to_frame(), theirs.to_frame())
+
+
+@pytest.mark.parametrize("period", [3, 5, 7, 13, 40])
+def test_a_period_under_two_segments_is_told_from_its_aliases(period):
+    root = np.exp(2j * np.pi / period)
+    assert 2 * np.pi / unalias(root**13, root ** np.arange(13)) == pytest.approx(period)
+
+
+def test_the_plot_draws_the_data_and_the_leading_modes():
+    spectrum = model(training="none").fit(ts(walk())).spectrum()
+    figure = spectrum.plot(n_modes=2)
+    circle, data, first, _ = figure.axes
+    np.testing.assert_allclose(np.hypot(*circle.lines[0].get_data()), 1)
+    np.testing.assert_allclose(data.lines[0].get_ydata(), walk()[-24:])
+    np.testing.assert_allclose(
+        first.lines[1].get_ydata(), spectrum.forecast.modes[0].values().ravel()
+    )
+    plt.close(figure)
+
+
+@pytest.mark.parametrize("dictionary", nonlinear_system.DICTIONARIES)
+def test_the_papers_nonlinear_system_is_recovered(dictionary):
+    error, rates = nonlinear_system.score(nonlinear_system.fit(dictionary))
+    assert error < 0.01
+    if dictionary == "D1":
+        np.testing.assert_allclose(rates, [-1, -0.2, -0.1], rtol=0.02)

@@ -1,0 +1,116 @@
+import gzip
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from knf_forecast.benchmark import contenders, files, metrics, tasks
+from knf_forecast.benchmark.__main__ import main
+
+
+def write_m4(frequency, horizon):
+    Path("Dataset/Train").mkdir(parents=True, exist_ok=True)
+    header = ",".join(f'"V{i}"' for i in range(1, 32))
+    rows = ['"A",' + ",".join(f'"{i}"' for i in range(1, 31)), '"B",' + "4,6," * 13 + ",,,"]
+    Path(f"Dataset/Train/{frequency}-train.csv.gz").write_bytes(
+        gzip.compress("\n".join([header, *rows]).encode())
+    )
+    test = pd.DataFrame([["B", *[6] * horizon], ["A", *[10] * horizon]])
+    test.rename(columns=lambda i: f"V{i + 1}").to_csv(f"Dataset/{frequency}-test.csv", index=False)
+
+
+@pytest.mark.parametrize("frequency", tasks.M4)
+def test_every_m4_frequency_is_read_and_matched_by_name(frequency):
+    write_m4(frequency, tasks.M4[frequency][0])
+    task = tasks.m4(frequency, Path())
+    assert [len(values) for values in task.train] == [30, 26] and "not comparable" in task.note
+    assert metrics.smape(task.truth, contenders.last_value(task)) == pytest.approx(
+        (200 * 20 / 40 + 0) / 2
+    )
+
+
+def test_the_command_writes_resumes_and_fills_tables(capsys):
+    write_m4("Yearly", 6)
+    command = ["m4-yearly", "--data", ".", "--rows", "Last value", "KNF, no training"]
+    main(command)
+    first = json.loads(Path("results/m4-yearly.json").read_text())
+    assert first["rows"]["Last value"]["0"]["MASE"] == pytest.approx((20 / 1 + 0) / 2)
+    assert {"settings", "versions", "hardware"} < set(first)
+    capsys.readouterr()
+    main(command)
+    assert "seed 0" not in capsys.readouterr().out
+    Path("page.md").write_text("<!-- table: m4-yearly -->\nold\n<!-- end -->")
+    main(["tables", "--pages", "page.md"])
+    assert "| Last value | 50.000 | 10.000 |" in Path("page.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "source"),
+    [
+        ("m4-weekly", "M4-methods"),
+        ("crypto", "kaggle"),
+        ("nba", "NBA-Player"),
+        ("etth2", "unit8co"),
+    ],
+)
+def test_a_missing_file_says_where_to_get_it(name, source):
+    with pytest.raises(SystemExit, match=source):
+        main([name, "--data", "."])
+
+
+@pytest.mark.parametrize(
+    ("encoding", "separator"), [("utf-8-sig", ","), ("utf-16", "\t"), ("utf-8", ";")]
+)
+def test_files_saved_by_a_spreadsheet_are_read(encoding, separator):
+    Path("a.csv").write_text("V1,V2,V3\r\nW1,1.5,2\r\n,,\r\n".replace(",", separator), encoding)
+    assert files.read_m4(Path("a.csv"))["W1"].tolist() == [1.5, 2]
+
+
+def test_a_decimal_comma_is_refused_with_its_place():
+    Path("a.csv").write_text("V1;V2;V3\nW1;1;2\nW2;1,5;2\n")
+    with pytest.raises(ValueError, match="data row 2, column 'V2': '1,5'"):
+        files.read_m4(Path("a.csv"))
+
+
+def test_m3_yearly_has_its_published_naive_score_and_the_validation_cut_holds_no_test_value():
+    task = tasks.m3("yearly", sample=False)
+    assert len(task.train) == 645
+    # The competition's score for the last value, which is Naive2 on yearly data.
+    assert task.score(contenders.last_value(task))["sMAPE"] == pytest.approx(17.88, abs=0.01)
+    cut = task.validation()
+    np.testing.assert_array_equal(np.vstack([cut.train[0], cut.truth[0]]), task.train[0])
+
+
+def test_the_quantile_loss_of_a_normal_is_its_closed_form():
+    actual = 100 + np.random.default_rng(0).standard_normal((50_000, 1, 1))
+    scores = stats.norm.ppf(metrics.DECILES)
+    found = metrics.quantile_scores(actual, 100 + scores)
+    assert found["wQL"] == pytest.approx(2 * stats.norm.pdf(scores).mean() / 100, rel=0.02)
+    assert found["80% cover"] == pytest.approx(0.8, abs=0.01)
+
+
+def test_kaggles_target_is_shifted_so_that_it_shows_no_future():
+    rows = np.arange(5800.0)
+    columns = dict.fromkeys(["Count", "Open", "High", "Low", "Close", "Volume"], 2.0)
+    table = pd.DataFrame(
+        {"timestamp": 60 * rows, "Asset_ID": 3, **columns, "VWAP": np.inf, "Target": rows / 1000}
+    )
+    table.to_csv("train.csv", index=False)
+    Path("asset_details.csv").write_text("Asset_ID,Weight,Asset_Name\n3,4.4,Cardano\n")
+    task = tasks.crypto(Path())
+    assert task.train[0].shape == (1600, 8) and np.isfinite(task.train[0]).all()
+    np.testing.assert_allclose(task.truth[0, :, 0], 3800 + 1800 - 16 + np.arange(15))
+
+
+def test_sportvu_games_give_players_without_the_ball_or_repeated_moments():
+    moments = [
+        [1, t, 700, 20, None, [[-1, -1, 0, 0, 5], [9, 77, t / 10, 25, 0]]] for t in range(300)
+    ]
+    for name in ("0021500001.json", "0021500002.json"):
+        Path(name).write_text(json.dumps({"events": [{"moments": moments}] * 2}))
+    task = tasks.nba(Path())
+    assert len(task.train) == 1 and len(task.truth) == 5
+    assert task.score(contenders.last_velocity(task))["RMSE"] == pytest.approx(0, abs=1e-9)

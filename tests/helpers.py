@@ -1,0 +1,77 @@
+"""Series and estimators that several test files use."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from darts import TimeSeries
+
+from knf_forecast import KNFForecaster, KNFModel
+
+ROOT = Path(__file__).parent.parent
+SILENT = {"enable_progress_bar": False}
+
+
+def wave(length=120, period=12, noise=0.1, slope=0.02, seed=0):
+    time = np.arange(length)
+    shocks = noise * np.random.default_rng(seed).standard_normal(length)
+    return 10 + slope * time + np.sin(2 * np.pi * time / period) + shocks
+
+
+def walk(length=200, seed=0):
+    return np.random.default_rng(seed).standard_normal(length).cumsum()
+
+
+def ts(values, **kwargs):
+    return TimeSeries.from_values(np.asarray(values), **kwargs)
+
+
+def model(lookback=24, horizon=None, **kwargs):
+    kwargs["pl_trainer_kwargs"] = SILENT | kwargs.get("pl_trainer_kwargs", {})
+    return KNFModel(lookback, horizon, **{"random_state": 0, **kwargs})
+
+
+def forecaster(lookback=24, horizon=None, **kwargs):
+    return KNFForecaster(lookback, horizon, **{"random_state": 0, "verbose": False, **kwargs})
+
+
+def panel_of(arrays):
+    frames = {i: pd.DataFrame(np.asarray(values)) for i, values in enumerate(arrays)}
+    return pd.concat(frames, names=["series", "time"])
+
+
+def forecast_with(framework, arrays, steps=12, lookback=24, **kwargs):
+    """Fit on a list of arrays and forecast each: (series, steps, channels)."""
+    if framework == "darts":
+        series = [ts(values) for values in arrays]
+        forecasts = model(lookback, **kwargs).fit(series).predict(steps, series)
+        return np.stack([forecast.values() for forecast in forecasts])
+    fitted = forecaster(lookback, **kwargs).fit(panel_of(arrays))
+    return fitted.predict(range(1, steps + 1)).to_numpy().reshape(len(arrays), steps, -1)
+
+
+def weights(estimator):
+    network = estimator._network() if isinstance(estimator, KNFModel) else estimator._held.network
+    return torch.cat([weight.detach().flatten() for weight in network.parameters()]).numpy()
+
+
+def mae(actual, forecast):
+    return np.abs(np.ravel(actual) - np.ravel(forecast)).mean()
+
+
+def child_environment():
+    return os.environ | {"OMP_NUM_THREADS": "1", "MPLBACKEND": "Agg", "PYTHONPATH": str(ROOT)}
+
+
+def python(*arguments, check=True):
+    """Run a fresh interpreter."""
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=child_environment(), timeout=400
+    )
+    assert not check or done.returncode == 0, done.stderr
+    return done
