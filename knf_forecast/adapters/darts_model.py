@@ -23,6 +23,7 @@ from knf_forecast.adapters.lightning import (
     is_main_process,
     keep_batch,
     quiet,
+    sets_effort,
 )
 from knf_forecast.analysis.explain import Subject, explain_shift, explain_spectrum
 from knf_forecast.analysis.spectrum import Spectrum
@@ -114,6 +115,8 @@ class KNFModel(TrainedKNF):
         prior.starts_warm(config, training)
         if training == "none" and (max_steps or n_epochs):
             raise ValueError("`max_steps` and `n_epochs` have no effect with training='none'.")
+        if max_steps and (n_epochs or sets_effort(kwargs.get("pl_trainer_kwargs"))):
+            raise ValueError("Give `max_steps` or a number of epochs, not both.")
         given = {"n_epochs": n_epochs or 1, "batch_size": batch_size or BATCH_ROWS}
         if kwargs.get("random_state") is None:
             # darts would draw a seed from numpy's global state, and so move it.
@@ -121,10 +124,12 @@ class KNFModel(TrainedKNF):
         super().__init__(**self._extract_torch_model_params(**{**self.model_params, **given}))
         self.trainer_params.setdefault("precision", "32-true")
         chunks = {"input_chunk_length": config.lookback, "output_chunk_length": config.horizon}
+        chunks["output_chunk_shift"] = config.shift
         # The core normalises, so darts must not do it again.
         chunks["use_reversible_instance_norm"] = False
         self.pl_module_params = self._extract_pl_module_params(**{**self.model_params, **chunks})
         self._settings = config.to_dict()
+        self._recipe = {"preset": preset, "training": training, "max_steps": max_steps, "n_epochs": n_epochs}
         self._considers_static_covariates = use_static_covariates
         self._columns: dict[str, list[str]] = {}
         self._least_history: int | None = None
@@ -186,6 +191,13 @@ class KNFModel(TrainedKNF):
             least = min(least, max(shortest // 2, defaults.MIN_OBSERVATIONS))
         with self._padding_from(least):
             return super().historical_forecasts(series, *args, **kwargs)
+
+    def untrained_model(self) -> "KNFModel":
+        """A new model with the same arguments."""
+        model = super().untrained_model()
+        # A retraining backtest asks each fresh model where the next series may begin.
+        model._least_history = self._least_history
+        return model
 
     @property
     def min_input_chunk_length(self) -> int:
@@ -279,7 +291,7 @@ class KNFModel(TrainedKNF):
         if isinstance(dataset, InferenceWindows):
             loader.setdefault("collate_fn", keep_batch)
         steps = n * max(kwargs.get("num_samples", 1) // 8, 1)
-        size = self.model_params["batch_size"] or inference.batch_size(
+        size = self.model_params.get("batch_size") or inference.batch_size(
             self._network().config, steps
         )
         kwargs["batch_size"] = kwargs.get("batch_size") or size

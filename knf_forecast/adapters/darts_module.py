@@ -1,5 +1,6 @@
 """The Lightning module behind `KNFModel`. Saved models name this class: do not move it."""
 
+from copy import deepcopy
 from dataclasses import fields
 from typing import Any
 
@@ -114,6 +115,13 @@ class KNFModule(CourseModule, PLForecastingModule):
         timing = {key: options.pop(key, default) for key, default in _SCHEDULE_KEYS.items()}
         scheduler: Any = self.lr_scheduler_cls
         return [optimiser], {"scheduler": scheduler(optimiser, **options), **timing}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if self.course is None:
+            # darts restores `criterion` alone, so a further fit would fall back to its default loss.
+            self.train_criterion: Any = deepcopy(self.criterion)
+            self.val_criterion = deepcopy(self.criterion)
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int

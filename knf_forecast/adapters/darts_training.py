@@ -28,13 +28,14 @@ class TrainedKNF(SavedKNF):
     """darts' training hooks."""
 
     _settings: dict[str, Any]  # the resolved `Config`, before the data's layout is known
+    _recipe: dict[str, Any]  # `preset`, `training`, `max_steps` and `n_epochs`, as given
 
     def _config(self, layout: Layout) -> Config:
         return Config.from_dict(self._settings | {"layout": vars(layout)})
 
     @property
     def _requires_training(self) -> bool:
-        return super()._requires_training and self.model_params["training"] != "none"
+        return super()._requires_training and self._recipe["training"] != "none"
 
     def _build_train_dataset(
         self,
@@ -77,8 +78,8 @@ class TrainedKNF(SavedKNF):
             0 if train_sample.static_covariates is None else train_sample.static_covariates.size
         )
         module = self._module(self._config(Layout(channels, past, future, static)))
-        mode = self.model_params["training"] if self._requires_training else "none"
-        prior.initialise(module.network, mode, self.model_params["preset"])
+        mode = self._recipe["training"] if self._requires_training else "none"
+        prior.initialise(module.network, mode, self._recipe["preset"])
         return module
 
     def _verify_dtypes(self, ds_output: Any) -> None:
@@ -99,7 +100,7 @@ class TrainedKNF(SavedKNF):
         if val_dataset is not None and isinstance(val_dataset, TrainingWindows) != ours:
             raise TypeError("The training and validation datasets must be of one kind.")
         loader = dict(dataloader_kwargs or {})
-        epochs = epochs or self.model_params["n_epochs"] or 0
+        epochs = epochs or self._recipe["n_epochs"] or 0
         course = self._course(train_dataset, val_dataset, bool(epochs or trainer), loader)
         if ours:
             loader.setdefault("collate_fn", keep_batch)
@@ -135,19 +136,19 @@ class TrainedKNF(SavedKNF):
         if ours and val is not None:
             val.source = WindowSource(val.source.windows.unpadded())
         counted = counted or sets_effort(self.model_params.get("pl_trainer_kwargs"))
-        steps = self.model_params["max_steps"]
+        steps = self._recipe["max_steps"]
         if counted and steps is not None:
             raise ValueError("Give `max_steps` or a number of epochs or a trainer, not both.")
         if not ours and not counted:
             raise ValueError("Training on your own dataset needs `n_epochs` or `epochs`.")
-        size = loader.get("batch_size", self.model_params["batch_size"])
+        size = loader.get("batch_size", self.model_params.get("batch_size"))
         if counted:
             size = size or min(
                 default_batch_size(windows.config.layout.channels), 32 + len(train) // 50
             )
         # A resumed run carries on as it began.
         warm = self.model is not None and not self.load_ckpt_path
-        warm = warm or prior.starts_warm(windows.config, self.model_params["training"])
+        warm = warm or prior.starts_warm(windows.config, self._recipe["training"])
         validation = val.source.windows if ours and val is not None else None
         course = Course(windows, warm, not counted, steps, size, validation)
         if not counted:

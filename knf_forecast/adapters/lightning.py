@@ -16,7 +16,7 @@ from knf_forecast.core.batch import Batch
 from knf_forecast.core.loss import Criterion, training_loss
 from knf_forecast.core.network import KoopmanNetwork
 from knf_forecast.core.plan import clip_gradients
-from knf_forecast.core.training import Course, DivergenceError
+from knf_forecast.core.training import Course
 from knf_forecast.core.windows import Windows
 
 _LOG_EVERY = 20
@@ -148,11 +148,10 @@ class CourseModule(pl.LightningModule):
         """The training loss, logged now and then because logging costs a tenth of a step."""
         loss = training_loss(self.network, batch, self.user_criterion)
         last = batch_idx + 1 == self.trainer.num_training_batches
-        if self.course is not None and (last or batch_idx % _LOG_EVERY == 0):
-            # Summed over ranks, so that all of them stop together.
+        if self.course is not None and (last or batch_idx % _LOG_EVERY in (0, 2)):
+            # Averaged over ranks, so that all of them stop together.
             total = self.trainer.strategy.reduce(loss.detach().clone())
-            if not bool(total.isfinite()):
-                raise DivergenceError(f"the loss is {float(total)} at step {self.global_step}")
+            self.course.watch(float(total), self.global_step)
             self.log("train_loss", total, batch_size=len(batch.past), prog_bar=True)
         return loss
 

@@ -31,6 +31,8 @@ from knf_forecast.core.storage import read_network, write_network, write_togethe
 from knf_forecast.core.training import refine
 from knf_forecast.core.windows import Windows
 
+# Stands in for a lookback yet to be picked; long enough for any segment.
+_ANY_LOOKBACK = 2 * defaults.MAX_SEGMENT
 _FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 
 
@@ -148,7 +150,7 @@ class KNFForecaster(BaseForecaster):
             raise ValueError("Give `max_steps` or a length in `pl_trainer_kwargs`, not both.")
         if self.learning_rate is not None:
             check_number("learning_rate", self.learning_rate, 1e-12)
-        self._resolve(defaults.MAX_LOOKBACK, None)
+        self._resolve(_ANY_LOOKBACK, None)
 
     def spectrum(
         self, series: Any = None, X: Any = None, *, component: Any = None, feedback: bool = True
@@ -329,7 +331,7 @@ class KNFForecaster(BaseForecaster):
             if fh is not None:
                 steps = history.horizons(fh.to_pandas(), fh.is_relative)[0]
                 horizon = min(int(steps.max()), defaults.MAX_CHUNK)
-            warm = prior.starts_warm(self._resolve(defaults.MAX_LOOKBACK, None), mode)
+            warm = prior.starts_warm(self._resolve(_ANY_LOOKBACK, None), mode)
             clock = next(iter(history.tracks.values())).clock
             lookback = pick_lookback(panel, clock, self.output_chunk_length or horizon or 0, warm)
             config = self._resolve(max(lookback, 2 * (self.segment_length or 0)), horizon)

@@ -67,7 +67,10 @@ class BeamSearchModel(LocalForecastingModel):
             )
             inputs, targets = rows[:, :-1], rows[:, -1]
             noise = np.mean((targets - inputs @ np.linalg.lstsq(inputs, targets)[0]) ** 2) + 1e-6
-            weights.append(search(inputs, targets, noise, self.width, self.temper, self.chance)[0])
+            found = search(inputs, targets, noise, self.width, self.temper, self.chance)[0]
+            # Weights fitted just after a change can be explosive; their roots are pulled inside.
+            radius = max(abs(np.roots(np.r_[1, -found[::-1]])).max(), 1.0)
+            weights.append(found / radius ** np.arange(self.lags, 0, -1))
         self._weights = np.array(weights).T
         return self
 

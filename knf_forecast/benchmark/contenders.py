@@ -164,11 +164,15 @@ def varima(p: int, d: int, task: Task, seed: int = 0) -> np.ndarray:
     ]
     joined = np.concatenate(pieces).cumsum(0) if d else np.concatenate(pieces)
     with warnings.catch_warnings(action="ignore"):
-        model = baselines.varima(joined.shape[1], p, d).fit(TimeSeries.from_values(joined))
-        recent = to_series([values[-task.lookback :] for values in task.contexts])
-        return np.array(
-            [model.predict(task.horizon, one).values()[:, : task.targets] for one in recent]
-        )
+        fit = baselines.varima(joined.shape[1], p, d).fit(TimeSeries.from_values(joined)).model
+    # The fitted recursion for all contexts at once; darts would filter each one anew.
+    rows = list(np.diff(np.stack([values[-p - d :] for values in task.contexts], 1), d, axis=0))
+    intercept = np.asarray(fit.params)[: fit.model.k_trend * joined.shape[1]]
+    for _ in range(task.horizon):
+        pushes = [rows[-lag] @ m.T for lag, m in enumerate(fit.coefficient_matrices_var, 1)]
+        rows.append(sum(pushes) + (intercept if len(intercept) else 0))
+    values = np.stack(rows[p:], 1)[..., : task.targets]
+    return last_value(task) + values.cumsum(1) if d else values
 
 
 def beam_search(task: Task, seed: int = 0) -> np.ndarray:

@@ -15,6 +15,9 @@ MAX_SEGMENT = 512
 MAX_MEMBERS = 100
 MAX_HIDDEN = 4096
 MAX_STATE = 1024
+# Training memory grows with these two products.
+MAX_LOOKBACK_BY_CHUNK = 5_000_000
+MAX_LOOKBACK_BY_SEGMENT = 1_000_000
 # The prior was trained this far ahead, so longer chunks are re-encoded.
 LONGEST_BUNDLE = 96
 
@@ -218,7 +221,7 @@ def resolve(
         segment_length = max(1, min(lookback // 2, 16))
     # An operator links one segment to what follows it, so the lookback must hold two.
     longest = max(1, min(lookback // 2, MAX_SEGMENT))
-    return Config(
+    config = Config(
         lookback=lookback,
         horizon=horizon,
         segment=check_count("segment_length", segment_length, 1, longest),
@@ -226,3 +229,12 @@ def resolve(
         members=check_count("ensemble_size", ensemble_size, 1, MAX_MEMBERS),
         architecture=switches,
     )
+    for name, length, limit in (
+        ("output_chunk_length", config.reach, MAX_LOOKBACK_BY_CHUNK),
+        ("segment_length", config.segment, MAX_LOOKBACK_BY_SEGMENT),
+    ):
+        if lookback * length > limit:
+            raise ValueError(
+                f"`input_chunk_length` times `{name}` is {lookback * length:,}; the limit is {limit:,}."
+            )
+    return config

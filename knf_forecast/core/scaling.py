@@ -117,6 +117,16 @@ def _spikes(values: Tensor, observed: Tensor) -> Tensor:
     if values.shape[1] < 8:
         return torch.zeros_like(values)
     step = (values[:, 1:] - values[:, :-1]) * observed[:, :-1]
+    if exporting():
+        return _spike_heights(step)
+    # Sorting is slow, and only rows that a few steps dominate can hold such a spike.
+    size = step.abs()
+    most = size.amax(1) * (_FEW_SPIKE_STEPS + step.shape[1] / _LONE_SPIKE)
+    rows = (size.sum(1) < most).nonzero()[:, 0]
+    return torch.zeros_like(values).index_put((rows,), _spike_heights(step[rows]))
+
+
+def _spike_heights(step: Tensor) -> Tensor:
     rise, fall = step[:, :-1], -step[:, 1:]
     height = torch.minimum(rise, fall).clamp(min=0) + torch.maximum(rise, fall).clamp(max=0)
     largest = step.abs().topk(min(_FEW_SPIKE_STEPS, step.shape[1] // 2)).values

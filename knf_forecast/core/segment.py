@@ -83,7 +83,8 @@ class SegmentDynamics(nn.Module):
             coefficients: Tensor = self.coefficients
         else:
             coefficients = self.encoder(segments.flatten(-2)).unflatten(-1, (-1, self.segment))
-        return (coefficients * segments[..., self.owner, :]).sum(-1)
+        read = segments if self.channels == 1 else segments.index_select(-2, self.owner)
+        return (coefficients * read).sum(-1)
 
     def lift(self, segments: Tensor) -> Tensor:
         """G(V), then the products of channel pairs: (..., d, k) to (..., n)."""

@@ -18,6 +18,7 @@ _EPOCHS = 8
 _TRIAL_EPOCHS = 6  # those trained without the held-out windows
 _JUDGED_ROWS = 2048
 _PROBED_ROWS = 256
+_EXPLOSION = 1e4
 _REFRESH = 0.4  # the last cycle's peak rate, as a share of the trial's
 
 
@@ -91,13 +92,20 @@ class Course:
         """Note the starting point, unless a checkpoint has supplied it."""
         self.network, channels = network, network.config.layout.channels
         probed = self.early.spaced(max(_PROBED_ROWS // channels, 4))
-        self._probe = Judge(network, probed, 1, None, agree)
+        self._probe = Judge(network, probed, 1, criterion, agree)
         self._judge = None
         if self.held_out:
             judged = self.held_out.spaced(max(_JUDGED_ROWS // channels, 128))
             self._judge = Judge(network, judged, self.held_out.evidence(), criterion, agree)
         if not self.state:
             self.state = {"start": snapshot(network), "start_loss": self._probe.loss()}
+
+    def watch(self, loss: float, step: int) -> None:
+        """Refuse a training loss that has exploded. A user's own has no known scale."""
+        first = self.state.setdefault("first_loss", loss)
+        exploded = self._probe.criterion is None and loss > _EXPLOSION * (first + 1)
+        if exploded or not math.isfinite(loss):
+            raise DivergenceError(f"the loss is {loss:.3g} at step {step}")
 
     def end_epoch(self, epoch: int) -> None:
         """Track the best weights of a run from scratch, and decide when the trial ends."""
@@ -134,8 +142,9 @@ class Course:
 
     def _check(self) -> None:
         before, after = self.state["start_loss"], self._probe.loss()
-        if not after <= 2 * before + 0.5:
-            raise DivergenceError(f"the scaled error went from {before:.3g} to {after:.3g}")
+        slack = 0.5 if self._probe.criterion is None else 10 * abs(before) + 1e-9
+        if not after <= before + abs(before) + slack:
+            raise DivergenceError(f"the forecast error went from {before:.3g} to {after:.3g}")
 
 
 def refine(

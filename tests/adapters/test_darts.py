@@ -210,3 +210,27 @@ def test_one_estimator_does_not_import_the_others_framework(name, other):
         ).stdout.strip()
         == "False"
     )
+
+
+def test_a_retraining_backtest_keeps_its_start_for_every_series():
+    forecasts = model(24, 2, training="none").historical_forecasts([ts(wave(30))] * 2, start=10, stride=9)
+    assert [forecast.start_time() for forecast in forecasts] == [10, 10]
+
+
+def test_a_loaded_model_goes_on_training_with_its_own_loss():
+    model(loss_fn=torch.nn.HuberLoss(), max_steps=1).fit(ts(wave())).save("m.pt")
+    assert type(KNFModel.load("m.pt").fit(ts(wave())).model.user_criterion) is torch.nn.HuberLoss
+
+
+def test_double_precision_gives_the_same_forecast():
+    single, double = (
+        model(max_steps=2, pl_trainer_kwargs={"precision": bits}).fit(ts(wave()))
+        for bits in ("32-true", "64-true")
+    )
+    assert weights(double).dtype == np.float64
+    np.testing.assert_allclose(double.predict(30).values(), single.predict(30).values(), atol=1e-3)
+
+
+def test_lr_find_tries_the_range_that_it_is_given():
+    rates = model(n_epochs=20).lr_find(ts(wave(400)), min_lr=1e-6, max_lr=1e-3, num_training=30).results["lr"]
+    assert len(rates) == 30 and rates[-1] == pytest.approx(1e-3)

@@ -199,6 +199,7 @@ def test_a_second_fit_that_diverges_keeps_the_first_ones_weights():
         ({"input_chunk_length": 2.5}, "must be an integer"),
         ({"input_chunk_length": 10**7}, "10,000"),
         ({"output_chunk_length": 10**7}, "10,000"),
+        ({"input_chunk_length": 9000, "output_chunk_length": 9000}, "5,000,000"),
         ({"pl_trainer_kwargs": {"precision": "16-mixed"}}, "32-true"),
         ({"ensembel_size": 2}, "ensembel_size"),
     ],
