@@ -15,8 +15,8 @@ spectrum.plot().savefig("spectrum.png", dpi=100)
 table = nile.load_pandas().data
 flow = pd.Series(table["volume"].to_numpy(), table["year"].astype(int), name="flow")
 print(diagnose(flow).round(3).to_string())
-score = KNFForecaster(input_chunk_length=12, random_state=0).fit(flow).shift_score()
-print("The three highest shift scores:", score.nlargest(3).round(1).to_dict())
+score = KNFForecaster(input_chunk_length=16, random_state=0).fit(flow).shift_score()
+print(f"The shift score peaks in {score.idxmax()}, at {score.max():.1f}")
 
 figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(9, 4.5), layout="constrained")
 top.plot(flow, color="black")

@@ -43,7 +43,7 @@ def test_the_sktime_example_scores_three_models(capsys):
 
 
 def test_the_explain_example_draws_both_pictures(capsys):
-    assert "shift scores" in printed("explain.py", capsys)
+    assert re.search(r"peaks in (1899|190\d)", printed("explain.py", capsys))
     assert {path.name for path in Path().glob("*.png")} == {"shift.png", "spectrum.png"}
 
 

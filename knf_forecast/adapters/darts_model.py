@@ -129,7 +129,12 @@ class KNFModel(TrainedKNF):
         chunks["use_reversible_instance_norm"] = False
         self.pl_module_params = self._extract_pl_module_params(**{**self.model_params, **chunks})
         self._settings = config.to_dict()
-        self._recipe = {"preset": preset, "training": training, "max_steps": max_steps, "n_epochs": n_epochs}
+        self._recipe = {
+            "preset": preset,
+            "training": training,
+            "max_steps": max_steps,
+            "n_epochs": n_epochs,
+        }
         self._considers_static_covariates = use_static_covariates
         self._columns: dict[str, list[str]] = {}
         self._least_history: int | None = None
@@ -285,6 +290,10 @@ class KNFModel(TrainedKNF):
         darts_data.check_cover(series, future_covariates, "future", starts, last + config.shift + n)
         origins = [range(a, b + 1, stride or 1) for a, b in zip(first, last, strict=True)]
         return InferenceWindows(series, panel, config, n, origins)
+
+    def _setup_for_predict_from_dataset(self, *args: Any, **kwargs: Any) -> Any:
+        # darts' only warning here says that past covariates will be read ahead, which is untrue.
+        return super()._setup_for_predict_from_dataset(*args, **kwargs | {"show_warnings": False})
 
     def _setup_for_predict(self, n: int, dataset: Any, **kwargs: Any) -> dict[str, Any]:
         loader = {"pin_memory": False, **(kwargs.get("dataloader_kwargs") or {})}

@@ -119,7 +119,8 @@ class KNFModule(CourseModule, PLForecastingModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         if self.course is None:
-            # darts restores `criterion` alone, so a further fit would fall back to its default loss.
+            # darts restores `criterion` alone, so a further fit would fall back to its default
+            # loss.
             self.train_criterion: Any = deepcopy(self.criterion)
             self.val_criterion = deepcopy(self.criterion)
 

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 
 from knf_forecast.analysis.modes import Decomposition, delay_modes, segment_modes
-from knf_forecast.analysis.shift import ERROR_FLOOR, change_score
+from knf_forecast.analysis.shift import change_score
 from knf_forecast.analysis.spectrum import Parts, Spectrum
 from knf_forecast.core import inference
 from knf_forecast.core.batch import Batch
@@ -77,16 +77,16 @@ def explain_shift(subject: Subject) -> Any:
     length = int(panel.lengths[0])
     if length < config.lookback:
         raise ValueError(f"`shift_score` needs a full lookback of {config.lookback}; got {length}.")
-    errors, size = [], inference.batch_size(config, 1)
+    errors, scales, size = [], [], inference.batch_size(config, 1)
     for start in range(config.lookback, length + 1, size):
         origins = np.arange(start, min(start + size, length + 1))
         batch = panel.gather(np.zeros_like(origins), origins, config.lookback, 1)
         encoding = _encode(network, batch, 1)
-        newest = encoding.advance.lookback_error[:, -1:]
-        error = ((newest.square() + ERROR_FLOOR**2).sqrt() * encoding.window.scale).cpu()
-        missing = batch.past[:, -1].isnan()
-        errors.append(error.view_as(missing).masked_fill(missing, float("nan")).numpy())
-    score = change_score(np.concatenate(errors), config.lookback)
+        scale, missing = encoding.window.scale, batch.past[:, -1].isnan()
+        error = (encoding.advance.lookback_error[:, -1:] * scale).cpu().view_as(missing)
+        errors.append(error.masked_fill(missing, float("nan")).numpy())
+        scales.append(scale.cpu().view_as(missing).numpy())
+    score = change_score(np.concatenate(errors), np.concatenate(scales), config.lookback)
     return subject.wrap(score, config.lookback - 1, subject.columns)
 
 

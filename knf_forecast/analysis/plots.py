@@ -47,6 +47,7 @@ def _draw_eigenvalues(axes: Axes, frame: pd.DataFrame, count: int) -> None:
     colours = [_COLOURS[i % len(_COLOURS)] if i < count else "0.7" for i in range(len(frame))]
     for sign in (1, -1):
         axes.scatter(roots.real[::-1], sign * roots.imag[::-1], sizes[::-1], colours[::-1], lw=0)
+    axes.locator_params(nbins=5)
     axes.set(aspect="equal", xlabel="real part", ylabel="imaginary part")
     axes.set_title("Eigenvalues, sized by share", loc="left", fontsize=11)
     axes.spines[["top", "right"]].set_visible(False)

@@ -3,19 +3,21 @@
 import numpy as np
 
 # Errors under this share of the window's deviation count as none.
-ERROR_FLOOR = 0.02
+_ERROR_FLOOR = 0.02
 
 
-def change_score(errors: np.ndarray, lookback: int) -> np.ndarray:
+def change_score(errors: np.ndarray, scales: np.ndarray, lookback: int) -> np.ndarray:
     """How unlike the earlier errors the newest ones are: (time, channels) to the same shape.
 
-    For several lengths up to half a lookback, the newest errors are tested against those of the two
-    lookbacks before by the likelihood ratio for two variances. The score is the root of the largest
-    statistic, so without a change it is about as large as the largest of a few standard normals.
+    `scales` holds each window's deviation. For several lengths up to half a lookback, the newest
+    errors are tested against those of the two lookbacks before, for another variance and for a mean
+    other than zero. The score is the root of the largest chi-squared statistic, so it reads as a z.
     """
     known = ~np.isnan(errors)
     start = np.zeros((1, errors.shape[1]))
-    energy = np.concatenate([start, np.where(known, errors, 0) ** 2]).cumsum(0)
+    total = np.concatenate([start, np.where(known, errors, 0)]).cumsum(0)
+    squares = errors**2 + (_ERROR_FLOOR * scales) ** 2
+    energy = np.concatenate([start, np.where(known, squares, 0)]).cumsum(0)
     count = np.concatenate([start, known]).cumsum(0)
     end = np.arange(1, len(errors) + 1)
     best = np.zeros_like(errors)
@@ -30,5 +32,6 @@ def change_score(errors: np.ndarray, lookback: int) -> np.ndarray:
             recent = np.maximum(new_energy / new, (new_energy + pooled) / (new + 1))
             earlier = np.maximum(old_energy / old, 1e-6 * pooled)
             statistic = new * np.log(pooled / recent) + old * np.log(pooled / earlier)
+            statistic = np.fmax(statistic, (total[end] - total[middle]) ** 2 / (new * earlier))
         best = np.fmax(best, np.where((old >= 6) & (new > 0), statistic, 0))
     return np.sqrt(best)

@@ -13,7 +13,8 @@ from knf_forecast.benchmark import tasks
 from knf_forecast.benchmark.tasks import Loader, Task
 
 PEER_SECONDS = 40
-ABLATION_STEPS = 800
+BRIEF_SECONDS = 5
+ABLATION_STEPS = 400
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,14 @@ def _peer(make: Callable[..., Any], **options: Any) -> Row:
     return Row(partial(run.neural, make, PEER_SECONDS, **options))
 
 
+def _brief(**makers: Callable[..., Any]) -> dict[str, Row]:
+    """Peers again with a short budget, where the full one lets them overfit a small set."""
+    return {
+        f"{name}, {BRIEF_SECONDS} s": Row(partial(run.neural, make, BRIEF_SECONDS))
+        for name, make in makers.items()
+    }
+
+
 _LAST = {"Last value": Row(run.last_value, 1)}
 _THETA = {"Theta": Row(run.theta, 1)}
 _STRUCTURE = {
@@ -49,24 +58,29 @@ _STRUCTURE = {
 }
 
 
-def _panel(**five: Any) -> dict[str, Row]:
+def _panel(**paper: Any) -> dict[str, Row]:
     return {
         **_LAST,
         "KNF": _knf(),
         "KNF, no training": _knf(1, training="none"),
-        "KNF, five members": _knf(1, ensemble_size=5, **five),
+        "KNF, five members": _knf(1, ensemble_size=5),
         **_STRUCTURE,
-        "KNF, paper preset": _knf(preset="paper", max_steps=1200),
+        "KNF, paper preset": _knf(preset="paper", **{"max_steps": 1000, **paper}),
         "N-BEATS": _peer(baselines.nbeats),
         "NHiTS": _peer(baselines.nhits),
     }
+
+
+# Returns have a known mean of zero, which a network that centres each window cannot use.
+_UNCENTRED = {
+    "KNF, no window scaling": _knf(1, training="scratch", architecture={"scaling": "none"})
+}
 
 
 def _paper_baselines(moving: bool) -> dict[str, Row]:
     """For positions (`moving`) the classical models work on steps; returns are steps already."""
     return {
         "KNF": _knf(),
-        "KNF, L2 loss": _knf(architecture={"loss": "l2"}),
         "Linear map": Row(partial(run.regression, baselines.linear_map, 100_000, moving), 1),
         "VARIMA": Row(partial(run.varima, 6 if moving else 2, int(moving)), 1),
         "MLP": _peer(baselines.mlp),
@@ -77,6 +91,7 @@ def _paper_baselines(moving: bool) -> dict[str, Row]:
         "FEDformer": _peer(baselines.fedformer, rate=3e-3),
         "LEM": _peer(baselines.lem, rate=1e-2),
         "Variational Beam Search": Row(run.beam_search, 1),
+        **(_brief(**{"MLP, RevIN, bundling": baselines.mlp_revin}) if moving else _UNCENTRED),
     }
 
 
@@ -100,17 +115,28 @@ def _m4_quoted(paper: float, smyl: float, montero: float) -> dict[str, dict[str,
 
 
 _BARE = {"global_operator": False, "feedback": False}
-_LONG = {**_LAST, "KNF": _knf(), "DLinear": _peer(baselines.dlinear), "TiDE": _peer(baselines.tide)}
+_LONG = {
+    **_LAST,
+    "KNF": _knf(),
+    "DLinear": _peer(baselines.dlinear),
+    "TiDE": _peer(baselines.tide),
+    **_brief(TiDE=baselines.tide),
+}
 
 EXPERIMENTS = {
     "m4-weekly": Experiment(partial(tasks.m4, "Weekly"), _panel(), _m4_quoted(7.254, 7.817, 7.625)),
     "m4-hourly": Experiment(
-        partial(tasks.m4, "Hourly"), _panel(), _m4_quoted(11.294, 9.328, 11.506)
+        partial(tasks.m4, "Hourly"),
+        _panel(segment_length=24, max_steps=500),
+        _m4_quoted(11.294, 9.328, 11.506),
     ),
     "m4-yearly": Experiment(
         partial(tasks.m4, "Yearly"), _panel(), _m4_quoted(13.8, 13.176, 13.528)
     ),
-    "m3-monthly": Experiment(partial(tasks.m3, "monthly", False), _panel() | _THETA),
+    "m3-monthly": Experiment(
+        partial(tasks.m3, "monthly", False),
+        _panel() | _brief(**{"N-BEATS": baselines.nbeats}, NHiTS=baselines.nhits) | _THETA,
+    ),
     **{
         f"m3-{name}-alone": Experiment(
             partial(tasks.m3, name, True), {**_LAST, **_THETA, "KNF": Row(run.knf_alone, 1)}

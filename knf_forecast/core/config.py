@@ -235,6 +235,7 @@ def resolve(
     ):
         if lookback * length > limit:
             raise ValueError(
-                f"`input_chunk_length` times `{name}` is {lookback * length:,}; the limit is {limit:,}."
+                f"`input_chunk_length` times `{name}` is {lookback * length:,}; the "
+                f"limit is {limit:,}."
             )
     return config

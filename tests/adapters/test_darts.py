@@ -213,7 +213,9 @@ def test_one_estimator_does_not_import_the_others_framework(name, other):
 
 
 def test_a_retraining_backtest_keeps_its_start_for_every_series():
-    forecasts = model(24, 2, training="none").historical_forecasts([ts(wave(30))] * 2, start=10, stride=9)
+    forecasts = model(24, 2, training="none").historical_forecasts(
+        [ts(wave(30))] * 2, start=10, stride=9
+    )
     assert [forecast.start_time() for forecast in forecasts] == [10, 10]
 
 
@@ -232,5 +234,9 @@ def test_double_precision_gives_the_same_forecast():
 
 
 def test_lr_find_tries_the_range_that_it_is_given():
-    rates = model(n_epochs=20).lr_find(ts(wave(400)), min_lr=1e-6, max_lr=1e-3, num_training=30).results["lr"]
+    rates = (
+        model(n_epochs=20)
+        .lr_find(ts(wave(400)), min_lr=1e-6, max_lr=1e-3, num_training=30)
+        .results["lr"]
+    )
     assert len(rates) == 30 and rates[-1] == pytest.approx(1e-3)

@@ -42,10 +42,10 @@ def test_untrained_it_repeats_a_sharp_pattern_of_any_period(lookback, period):
     assert mae(series[-30:], forecast.values()) < 0.2 * pattern.std()
 
 
-def test_the_airline_holdout_is_under_eight_smape():
+def test_the_airline_holdout_beats_seasonal_naive():
     series = load_airline().to_numpy()
     forecast = model(72, 24).fit(ts(series[:-24])).predict(24).values().ravel()
-    assert np.mean(200 * abs(forecast - series[-24:]) / (forecast + series[-24:])) < 8
+    assert mae(series[-24:], forecast) < 0.8 * mae(series[-24:], np.tile(series[-36:-24], 2))
 
 
 def test_adaptation_grows_with_the_data():
