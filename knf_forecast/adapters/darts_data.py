@@ -17,7 +17,7 @@ from darts.utils.utils import generate_index, n_steps_between
 
 from knf_forecast.adapters.lightning import WindowSource
 from knf_forecast.core.batch import Batch
-from knf_forecast.core.config import Config
+from knf_forecast.core.config import MIN_OBSERVATIONS, Config
 from knf_forecast.core.panel import Panel, Record
 from knf_forecast.core.windows import Windows
 
@@ -58,6 +58,18 @@ def check_cover(series: Many, others: Many | None, kind: str, starts: Any, stops
                 f"The `{_LABELS[kind]}` of series {index} must cover {first} to {last}, but run "
                 f"from {other.start_time()} to {other.end_time()}."
             )
+
+
+def first_origin(series: Many, lookback: int, room: int) -> int:
+    """Where a backtest begins: a lookback after any leading NaN.
+
+    If that leaves the shortest series under `room` steps, it begins at that series' middle.
+    """
+    lead = max(int(np.isnan(one.values(copy=False)).argmin(0).max()) for one in series)
+    shortest = min(len(one) for one in series) - lead
+    if shortest < lookback + room:
+        return lead + min(lookback, max(shortest // 2, MIN_OBSERVATIONS))
+    return lead + lookback
 
 
 def wrap(like: TimeSeries, values: np.ndarray, offset: int, columns: Sequence[str]) -> TimeSeries:

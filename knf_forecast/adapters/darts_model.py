@@ -187,13 +187,11 @@ class KNFModel(TrainedKNF):
 
     @wraps(TorchForecastingModel.historical_forecasts)
     def historical_forecasts(self, series: Any, *args: Any, **kwargs: Any) -> Any:
-        shortest = min(len(one) for one in series2seq(series))
-        reach = max(kwargs.get("forecast_horizon", 1), self.output_chunk_length)
-        least = self.input_chunk_length
-        if kwargs.get("start") is not None:
-            least = min(least, defaults.MIN_OBSERVATIONS)
-        elif shortest < least + 2 * reach + self.output_chunk_shift:
-            least = min(least, max(shortest // 2, defaults.MIN_OBSERVATIONS))
+        least = min(self.input_chunk_length, defaults.MIN_OBSERVATIONS)
+        if kwargs.get("start") is None:
+            reach = max(kwargs.get("forecast_horizon", 1), self.output_chunk_length)
+            room = 2 * reach + self.output_chunk_shift
+            least = darts_data.first_origin(series2seq(series), self.input_chunk_length, room)
         with self._padding_from(least):
             return super().historical_forecasts(series, *args, **kwargs)
 
@@ -238,6 +236,14 @@ class KNFModel(TrainedKNF):
                 f"`series` must be a darts TimeSeries or a non-empty list of them; received "
                 f"{type(series).__name__}. `TimeSeries.from_series` converts from pandas."
             )
+        reach = self.output_chunk_length + self.output_chunk_shift
+        if self.add_encoders and self.initialize_encoders().past_encoders:
+            for index, one in enumerate(series2seq(series)):
+                if len(one) <= reach:
+                    raise ValueError(
+                        f"darts' past encoders need more than the {reach} steps of the output "
+                        f"chunk, but series {index} has {len(one)}."
+                    )
         given, params = super()._setup_for_fit_from_dataset(series, *args, **kwargs)
         if self.model is None:
             self._columns = {}

@@ -32,6 +32,8 @@ def change_score(errors: np.ndarray, scales: np.ndarray, lookback: int) -> np.nd
             recent = np.maximum(new_energy / new, (new_energy + pooled) / (new + 1))
             earlier = np.maximum(old_energy / old, 1e-6 * pooled)
             statistic = new * np.log(pooled / recent) + old * np.log(pooled / earlier)
-            statistic = np.fmax(statistic, (total[end] - total[middle]) ** 2 / (new * earlier))
+            # In likelihood-ratio form, which allows for a variance taken from few errors.
+            bias = old * np.log1p((total[end] - total[middle]) ** 2 / (new * old * earlier))
+            statistic = np.fmax(statistic, bias)
         best = np.fmax(best, np.where((old >= 6) & (new > 0), statistic, 0))
     return np.sqrt(best)

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -180,7 +181,12 @@ def _sktime_backtest(model: Any, series: TimeSeries, horizon: int, folds: int) -
     splitter = ExpandingWindowSplitter(
         range(1, horizon + 1), len(series) - horizon * folds, horizon
     )
-    result = evaluate(model, splitter, series.to_dataframe(), return_data=True, error_score="raise")
+    frame = series.to_dataframe()
+    if series.has_datetime_index:
+        # Several sktime forecasters fail on monthly dates but take periods; few offsets lack one.
+        with suppress(ValueError, TypeError):
+            frame = frame.to_period()
+    result = evaluate(model, splitter, frame, return_data=True, error_score="raise")
     return np.stack([forecast.to_numpy() for forecast in result["y_pred"]])
 
 

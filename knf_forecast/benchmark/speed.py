@@ -32,7 +32,7 @@ _PEERS = {
 }
 _KNF = {"KNF": "auto", "KNF from scratch": "scratch"}
 _BUDGETS = (0.5, 1, 2, 5, 15, 60)
-_TIMED_STEPS = 200
+_TIMED_STEPS = 96
 
 
 def run(options: Options) -> list[Results]:
@@ -85,7 +85,7 @@ def _by_budget(name: str, task: Task) -> dict[str, float]:
     for budget in _BUDGETS:
         taken, steps = np.inf, 0.0
         while taken > budget:
-            steps = 0.95 * (rate * budget if np.isinf(taken) else steps * budget / taken)
+            steps = 0.9 * (rate * budget if np.isinf(taken) else steps * budget / taken)
             model = _knf(task, _KNF[name], max(int(steps), 1))
             taken = _seconds(partial(model.fit, series))
             if steps < 2 and taken > budget:
@@ -117,9 +117,9 @@ def _throughput(name: str, task: Task) -> dict[str, float]:
     scores = {
         "training windows a second": BATCH_ROWS / step,
         "backtest, 10,000 origins (s)": _seconds(
-            lambda: model.historical_forecasts(long, retrain=False), 3
+            lambda: model.historical_forecasts(long, retrain=False)
         ),
-        "predict, 20,000 series (s)": _seconds(lambda: model.predict(task.horizon, wide), 3),
+        "predict, 20,000 series (s)": _seconds(lambda: model.predict(task.horizon, wide)),
     }
     if name == "KNF":
         windows = torch.randn(BATCH_ROWS, sum(lengths), 1, dtype=torch.float64)

@@ -12,8 +12,8 @@ from knf_forecast.core.network import KoopmanNetwork
 BATCH_ROWS = 256
 _MOST_STEPS = 3000
 _STEP_FACTOR = 5
-_WARM_RATE = 1.5e-3
-_COLD_RATE = 4e-3
+_TOP_RATE = 4e-3
+_GENTLE_RATE = 1.5e-3
 _WEIGHT_DECAY = 0.1
 
 
@@ -50,9 +50,9 @@ def make_plan(
     if batch_size is None:
         batch_size = min(default_batch_size(config.layout.channels), max(windows, 1))
     # Little data may barely move trained weights.
-    rate = _WARM_RATE * min(1.0, (rows / 50_000) ** 0.7) if warm else _COLD_RATE
+    rate = min(_GENTLE_RATE * (rows / 50_000) ** 0.7, _TOP_RATE) if warm else _TOP_RATE
     if config.architecture.dynamics == "segment":
-        rate = min(rate, _WARM_RATE)
+        rate = min(rate, _GENTLE_RATE)
     # Control weights start at zero and have about the same way to go however long the run.
     control_rate = min(max(8 / steps, 2e-3), 5e-2, steps / 1000) * min(1.0, windows / 100)
     return Plan(steps, batch_size, rate, control_rate)

@@ -53,10 +53,11 @@ class Judge:
         )
         return self.agree(total / len(self.windows.past))
 
-    def keep_share(self, start: Weights, control: bool) -> float:
+    def keep_share(self, start: Weights, control: bool, doubt: float) -> float:
         """Move the control weights, or the others, back towards `start` as far as helps.
 
-        A larger share must win by a margin that shrinks as the evidence grows. Returns the share.
+        A larger share must win by `doubt`, plus a margin that shrinks as the evidence grows.
+        Returns the share.
         """
         tuned = snapshot(self.network)
         names = [name for name in tuned if is_control(name) == control]
@@ -66,8 +67,7 @@ class Judge:
         def blend(share: float) -> Weights:
             return tuned | {n: torch.lerp(start[n].to(tuned[n]), tuned[n], share) for n in names}
 
-        # Series often share their shocks, so even ample evidence leaves some doubt.
-        scores, margin = [], 0.015 + 0.05 / math.sqrt(self.evidence)
+        scores, margin = [], doubt + 0.05 / math.sqrt(self.evidence)
         for share in SHARES:
             restore(self.network, blend(share))
             loss = self.loss()

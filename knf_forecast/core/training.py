@@ -18,6 +18,7 @@ _EPOCHS = 8
 _TRIAL_EPOCHS = 6  # those trained without the held-out windows
 _JUDGED_ROWS = 2048
 _PROBED_ROWS = 256
+_SMALL_ROWS = 20_000
 _EXPLOSION = 1e4
 _REFRESH = 0.4  # the last cycle's peak rate, as a share of the trial's
 
@@ -129,14 +130,16 @@ class Course:
 
     def _decide(self, judge: Judge) -> None:
         start: Weights = self.state["start"]
-        share = 1.0
+        # Series often share their shocks, and a small set can be learned by heart along with them.
+        small = len(self.windows) * self.network.config.layout.channels < _SMALL_ROWS
+        share, doubt = 1.0, 0.015 * small
         if self.state.get("best_loss", math.inf) < 0.99 * judge.loss():
             restore(self.network, self.state["best"])
             share = SHARES[0]
-        control = judge.keep_share(start, control=True)
+        control = judge.keep_share(start, control=True, doubt=doubt)
         self._check()
         if self.warm:
-            share = judge.keep_share(start, control=False)
+            share = judge.keep_share(start, control=False, doubt=doubt)
         judge.calibrate()
         self.state |= {"share": share, "control_share": control}
 
@@ -156,23 +159,22 @@ def refine(
     rate: float | None = None,
 ) -> None:
     """Take a few gentle steps on recent windows, about one for every four new observations."""
-    course = Course(windows, warm=True, automatic=False, batch_size=batch_size)
-    plan, members = course.plan, network.config.members
-    steps = min(math.ceil(new_rows / 4), plan.steps)
+    steps = math.ceil(new_rows / 4)
+    plan = make_plan(windows.config, len(windows), warm=True, batch_size=batch_size)
+    count = network.config.members * (batch_size or min(plan.batch_size, 16 * new_rows))
     optimiser = make_optimiser(network, plan, options={"lr": rate or plan.rate / 2})
     for group in optimiser.param_groups[1:]:
         group["lr"] = plan.control_rate / 20
-    course.begin(network)
-    try:
-        for step in range(steps):
-            with torch.enable_grad():
-                training_loss(
-                    network, course.draw([*seed, step], plan.batch_size * members)
-                ).backward()
-            clip_gradients(optimiser)
-            optimiser.step()
-            optimiser.zero_grad()
-        course.finish()
-    except DivergenceError:
-        course.abandon()
-        raise
+    start, rng, losses = snapshot(network), np.random.default_rng(list(seed)), []
+    for _ in range(min(steps, plan.steps)):
+        with torch.enable_grad():
+            loss = training_loss(network, windows.draw(rng, count))
+            loss.backward()
+        losses.append(loss.item())
+        if not losses[-1] <= _EXPLOSION * (losses[0] + 1):
+            restore(network, start)
+            network.zero_grad()
+            raise DivergenceError(f"the loss is {losses[-1]:.3g} in an update")
+        clip_gradients(optimiser)
+        optimiser.step()
+        optimiser.zero_grad()

@@ -76,6 +76,11 @@ def test_a_backtest_of_a_series_shorter_than_the_lookback_starts_at_its_middle(f
     assert fitted.historical_forecasts(ts(wave(20)), retrain=False).start_time() == 10
 
 
+def test_a_backtest_starts_a_lookback_after_leading_nan(fitted):
+    series = ts(np.r_[np.full(30, np.nan), wave(60)])
+    assert fitted.historical_forecasts(series, retrain=False).start_time() == 30 + 24
+
+
 def test_backtest_and_residuals_are_those_of_the_forecasts(fitted):
     series = ts(wave(seed=1))
     errors = series.values()[24:] - fitted.historical_forecasts(series, retrain=False).values()

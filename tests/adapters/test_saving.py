@@ -131,7 +131,7 @@ def test_models_saved_by_every_release_give_their_recorded_forecasts(folder):
         KNFModel.load(folder / "darts.pt").predict(15).values(), recorded["darts"], atol=1e-3
     )
     for name in ("sktime", "sktime-paper"):
-        loaded = sktime.base.load(folder / name)
+        loaded = sktime.base.load(str(folder / name))
         np.testing.assert_allclose(
             loaded.predict_quantiles(STEPS, alpha=[0.1, 0.5]), recorded[name], atol=1e-3
         )
