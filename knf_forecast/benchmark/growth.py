@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -25,9 +26,16 @@ def measure(case: str) -> dict[str, float]:
     return json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
 
 
-def _work(count: int, length: int, channels: int, horizon: int) -> dict[str, float]:
+def _peak_memory() -> float:
+    """In GB. On Linux `getrusage` would report the parent's peak if that is higher."""
+    if sys.platform == "linux":
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     import resource
 
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def _work(count: int, length: int, channels: int, horizon: int) -> dict[str, float]:
     from knf_forecast import KNFModel
     from knf_forecast.benchmark.contenders import SILENT, to_series
 
@@ -38,13 +46,10 @@ def _work(count: int, length: int, channels: int, horizon: int) -> dict[str, flo
     model = KNFModel(48, horizon, max_steps=200, pl_trainer_kwargs=SILENT).fit(series)
     fitted = time.perf_counter()
     model.predict(horizon, series)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e6
-    )
     return {
         "fit (s)": fitted - start,
         "predict (s)": time.perf_counter() - fitted,
-        "peak memory (GB)": peak,
+        "peak memory (GB)": _peak_memory(),
     }
 
 

@@ -10,7 +10,7 @@ from knf_forecast.core.config import Config
 from knf_forecast.core.network import KoopmanNetwork
 
 BATCH_ROWS = 256
-_MOST_STEPS = 3000
+_MOST_STEPS = 1500
 _STEP_FACTOR = 5
 _TOP_RATE = 4e-3
 _GENTLE_RATE = 1.5e-3
