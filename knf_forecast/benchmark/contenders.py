@@ -95,6 +95,12 @@ def knf_alone(task: Task, seed: int) -> np.ndarray:
     return np.concatenate([knf(one, seed) for one in alone])
 
 
+def knf_on_logs(task: Task, seed: int) -> np.ndarray:
+    """KNF on the logarithms of positive series."""
+    train, contexts = ([np.log(v) for v in part] for part in (task.train, task.contexts))
+    return np.exp(knf(replace(task, train=train, contexts=contexts), seed))
+
+
 def knf_standardised(task: Task, seed: int, **options: Any) -> np.ndarray:
     """KNF on series standardised one by one, which the variants without RevIN need."""
     scaled, restore = _standardised(task)
@@ -103,9 +109,9 @@ def knf_standardised(task: Task, seed: int, **options: Any) -> np.ndarray:
 
 def neural(
     make: Callable[..., Any],
-    seconds: float,
     task: Task,
     seed: int,
+    seconds: float,
     clock: Callable[[], float] = time.process_time,
     rate: float = 1e-3,
 ) -> np.ndarray:

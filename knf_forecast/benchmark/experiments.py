@@ -1,7 +1,7 @@
-"""Which contenders run on which task, with what effort, and the published scores beside them."""
+"""Which contenders run on which task, and with what effort."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,44 +10,37 @@ import numpy as np
 from knf_forecast import baselines
 from knf_forecast.benchmark import contenders as run
 from knf_forecast.benchmark import tasks
-from knf_forecast.benchmark.tasks import Loader, Task
+from knf_forecast.benchmark.tasks import Loader
 
-PEER_SECONDS = 40
-BRIEF_SECONDS = 5
-ABLATION_STEPS = 400
+PEER_SECONDS = (5, 15, 40)
 
 
 @dataclass(frozen=True)
 class Row:
-    """A contender and how many seeds it gets; one if it is deterministic or already an ensemble."""
+    """A contender and how many seeds it gets; one if it is deterministic or already an ensemble.
 
-    forecast: Callable[[Task, int], np.ndarray]
+    With `budgets`, `forecast` also takes `seconds`, and validation data chooses among them.
+    """
+
+    forecast: Callable[..., np.ndarray]
     seeds: int = 3
+    budgets: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """A task, its rows, and scores quoted from elsewhere."""
+    """A task and its rows."""
 
     load: Loader
     rows: dict[str, Row]
-    quoted: dict[str, dict[str, float]] = field(default_factory=dict)
 
 
-def _knf(seeds: int = 3, **options: Any) -> Row:
+def _knf(seeds: int = 5, **options: Any) -> Row:
     return Row(partial(run.knf, **options), seeds)
 
 
 def _peer(make: Callable[..., Any], **options: Any) -> Row:
-    return Row(partial(run.neural, make, PEER_SECONDS, **options))
-
-
-def _brief(**makers: Callable[..., Any]) -> dict[str, Row]:
-    """Peers again with a short budget, where the full one lets them overfit a small set."""
-    return {
-        f"{name}, {BRIEF_SECONDS} s": Row(partial(run.neural, make, BRIEF_SECONDS))
-        for name, make in makers.items()
-    }
+    return Row(partial(run.neural, make, **options), budgets=PEER_SECONDS)
 
 
 _LAST = {"Last value": Row(run.last_value, 1)}
@@ -65,15 +58,16 @@ def _panel(**paper: Any) -> dict[str, Row]:
         "KNF, no training": _knf(1, training="none"),
         "KNF, five members": _knf(1, ensemble_size=5),
         **_STRUCTURE,
-        "KNF, paper preset": _knf(preset="paper", **{"max_steps": 1000, **paper}),
+        "KNF, paper preset": _knf(3, preset="paper", **paper),
         "N-BEATS": _peer(baselines.nbeats),
         "NHiTS": _peer(baselines.nhits),
     }
 
 
-# Returns have a known mean of zero, which a network that centres each window cannot use.
-_UNCENTRED = {
-    "KNF, no window scaling": _knf(1, training="scratch", architecture={"scaling": "none"})
+# Returns have a known mean of zero, which a network that centres each window must estimate.
+_KNOWN_MEAN = {
+    "KNF, lookback 256": _knf(3, lookback=256),
+    "KNF, no window scaling": _knf(3, training="scratch", architecture={"scaling": "none"}),
 }
 
 
@@ -81,6 +75,7 @@ def _paper_baselines(moving: bool) -> dict[str, Row]:
     """For positions (`moving`) the classical models work on steps; returns are steps already."""
     return {
         "KNF": _knf(),
+        "KNF, paper preset": _knf(3, preset="paper"),
         "Linear map": Row(partial(run.regression, baselines.linear_map, 100_000, moving), 1),
         "VARIMA": Row(partial(run.varima, 6 if moving else 2, int(moving)), 1),
         "MLP": _peer(baselines.mlp),
@@ -91,14 +86,12 @@ def _paper_baselines(moving: bool) -> dict[str, Row]:
         "FEDformer": _peer(baselines.fedformer, rate=3e-3),
         "LEM": _peer(baselines.lem, rate=1e-2),
         "Variational Beam Search": Row(run.beam_search, 1),
-        **(_brief(**{"MLP, RevIN, bundling": baselines.mlp_revin}) if moving else _UNCENTRED),
+        **({} if moving else _KNOWN_MEAN),
     }
 
 
-def _ablated(steps: int = ABLATION_STEPS, **switches: Any) -> Row:
-    return Row(
-        partial(run.knf_standardised, preset="paper", architecture=switches, max_steps=steps)
-    )
+def _ablated(**switches: Any) -> Row:
+    return Row(partial(run.knf_standardised, preset="paper", architecture=switches))
 
 
 def _dictionary(powers: int = 0, exponentials: int = 0, sines: int = 0) -> Row:
@@ -107,39 +100,25 @@ def _dictionary(powers: int = 0, exponentials: int = 0, sines: int = 0) -> Row:
     return _ablated(measurements=names + ["x"] * (12 - len(names)))
 
 
-def _m4_quoted(paper: float, smyl: float, montero: float) -> dict[str, dict[str, float]]:
-    names = ("KNF in the paper", "Smyl, M4 winner", "Montero-Manso, M4 runner-up")
-    return {
-        name: {"sMAPE": score} for name, score in zip(names, (paper, smyl, montero), strict=True)
-    }
-
-
 _BARE = {"global_operator": False, "feedback": False}
 _LONG = {
     **_LAST,
     "KNF": _knf(),
     "DLinear": _peer(baselines.dlinear),
     "TiDE": _peer(baselines.tide),
-    **_brief(TiDE=baselines.tide),
 }
 
 EXPERIMENTS = {
-    "m4-weekly": Experiment(partial(tasks.m4, "Weekly"), _panel(), _m4_quoted(7.254, 7.817, 7.625)),
+    "m4-weekly": Experiment(partial(tasks.m4, "Weekly"), _panel()),
     "m4-hourly": Experiment(
         partial(tasks.m4, "Hourly"),
-        _panel(segment_length=24, max_steps=500),
-        _m4_quoted(11.294, 9.328, 11.506),
+        _panel(segment_length=24) | {"KNF on logarithms": Row(run.knf_on_logs)},
     ),
-    "m4-yearly": Experiment(
-        partial(tasks.m4, "Yearly"), _panel(), _m4_quoted(13.8, 13.176, 13.528)
-    ),
-    "m3-monthly": Experiment(
-        partial(tasks.m3, "monthly", False),
-        _panel() | _brief(**{"N-BEATS": baselines.nbeats}, NHiTS=baselines.nhits) | _THETA,
-    ),
+    "m4-yearly": Experiment(partial(tasks.m4, "Yearly"), _panel()),
+    "m3-monthly": Experiment(partial(tasks.m3, "monthly", False), _panel() | _THETA),
     **{
         f"m3-{name}-alone": Experiment(
-            partial(tasks.m3, name, True), {**_LAST, **_THETA, "KNF": Row(run.knf_alone, 1)}
+            partial(tasks.m3, name, True), {**_LAST, **_THETA, "KNF": Row(run.knf_alone)}
         )
         for name in ("monthly", "quarterly", "yearly")
     },

@@ -57,12 +57,27 @@ class Results:
         }
         self._write(content)
 
+    def trials(self, row: str) -> dict[float, float]:
+        """A row's validation scores so far, by seconds of training."""
+        found = self.read().get("validation", {}).get(row, {})
+        return {float(seconds): score for seconds, score in found.items()}
+
+    def add_trial(self, row: str, seconds: float, score: float) -> None:
+        """Record a validation score."""
+        content = self.read()
+        content.setdefault("validation", {}).setdefault(row, {})[str(seconds)] = round(score, 6)
+        self._write(content)
+
     def table(self) -> str:
         """Markdown: each score's mean, and its standard deviation where there are several seeds."""
         content = self.read()
         order = [name for name in content.get("order", []) if name in content["rows"]]
         rows = {name: list(content["rows"][name].values()) for name in order or content["rows"]}
-        rows |= {f"{name} (quoted)": [scores] for name, scores in content.get("quoted", {}).items()}
+        for name, score in content.get("quoted", {}).items():
+            if name in rows:
+                rows[name][0]["sMAPE (quoted)"] = score
+            elif name not in content["order"]:
+                rows[f"{name} (quoted)"] = [{"sMAPE": score}]
         names = dict.fromkeys(
             name for runs in rows.values() for name in runs[0] if name != "threads"
         )

@@ -9,8 +9,10 @@ from tqdm.auto import tqdm
 
 from knf_forecast import diagnose
 from knf_forecast.benchmark import files
-from knf_forecast.benchmark.experiments import EXPERIMENTS, PEER_SECONDS
+from knf_forecast.benchmark.experiments import EXPERIMENTS, PEER_SECONDS, Row
+from knf_forecast.benchmark.quoted import QUOTED
 from knf_forecast.benchmark.results import Results
+from knf_forecast.benchmark.tasks import Task
 
 _DIAGNOSED = (
     "crypto",
@@ -36,13 +38,13 @@ def run_experiment(name: str, options: Options) -> Results:
     experiment = EXPERIMENTS[name]
     if unknown := [row for row in options.rows or () if row not in experiment.rows]:
         raise ValueError(f"{name} has no row {unknown[0]!r}; it has {list(experiment.rows)}.")
-    task = experiment.load(options.data)
-    task = task.validation() if options.validate else task
+    whole = experiment.load(options.data)
+    task = whole.validation() if options.validate else whole
     results = Results(options.out, f"{name}-validation" if options.validate else name)
     settings = {"lookback": task.lookback, "horizon": task.horizon, "forecasts": len(task.truth)}
-    quoted = {} if options.validate or task.note else experiment.quoted
+    quoted = {} if options.validate or task.note else QUOTED.get(name, {})
     about = {"note": task.note, "quoted": quoted, "order": list(experiment.rows)}
-    results.start(settings | {"peer_cpu_seconds": PEER_SECONDS}, **about)
+    results.start(settings | {"peer_cpu_seconds": list(PEER_SECONDS)}, **about)
     rows = {label: experiment.rows[label] for label in options.rows or experiment.rows}
     runs = [
         (label, seed) for label, row in rows.items() for seed in range(options.seeds or row.seeds)
@@ -51,9 +53,11 @@ def run_experiment(name: str, options: Options) -> Results:
         if results.has(label, seed):
             continue
         bar.set_description(f"{name}: {label}")
-        start = time.perf_counter()
+        row = rows[label]
         try:
-            forecast = rows[label].forecast(task, seed)
+            budget = {"seconds": _best_budget(label, row, whole, results)} if row.budgets else {}
+            start = time.perf_counter()
+            forecast = row.forecast(task, seed, **budget)
         except ImportError as error:
             bar.write(f"{label}: not run. {error}")
             continue
@@ -62,6 +66,17 @@ def run_experiment(name: str, options: Options) -> Results:
         results.add(label, seed, scores)
         bar.write(f"{label}, seed {seed}: " + ", ".join(f"{k} {v:.3f}" for k, v in scores.items()))
     return results
+
+
+def _best_budget(label: str, row: Row, task: Task, results: Results) -> float:
+    """The training time that scores best on validation data, since a peer has no other brake."""
+    tried = results.trials(label)
+    for seconds in row.budgets:
+        if seconds not in tried:
+            cut = task.validation()
+            tried[seconds] = next(iter(cut.score(row.forecast(cut, 0, seconds=seconds)).values()))
+            results.add_trial(label, seconds, tried[seconds])
+    return min(row.budgets, key=lambda seconds: np.nan_to_num(tried[seconds], nan=np.inf))
 
 
 def run_diagnostics(options: Options) -> Results:

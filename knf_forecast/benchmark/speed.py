@@ -78,7 +78,7 @@ def _by_budget(name: str, task: Task) -> dict[str, float]:
     KNF gets the steps that fit, and is rerun if it overshoots.
     """
     if name in _PEERS:
-        forecast = partial(neural, _PEERS[name], task=task, seed=0, clock=time.perf_counter)
+        forecast = partial(neural, _PEERS[name], task, 0, clock=time.perf_counter)
         return {f"{budget} s": smape(task.truth, forecast(budget)) for budget in _BUDGETS}
     series, scores = to_series(task.train), {}
     rate = _TIMED_STEPS / _seconds(partial(_knf(task, _KNF[name], _TIMED_STEPS).fit, series))

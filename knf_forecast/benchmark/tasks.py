@@ -25,6 +25,7 @@ M4_SIZES = {
 }
 M3 = {"yearly": (6, 1, 24), "quarterly": (8, 4, 48), "monthly": (18, 12, 108)}
 _M3_SAMPLE = 150
+_PLAYERS = 10
 _TARGET_LEAD = 16
 _CRYPTO_WARM_UP = 3800
 
@@ -44,6 +45,7 @@ class Task:
     season: int = 1
     weights: np.ndarray | None = None
     note: str = ""
+    held_out: "Task | None" = None  # the protocol's own validation part
 
     @property
     def horizon(self) -> int:
@@ -68,7 +70,9 @@ class Task:
         return metrics.rmse_by_thirds(self.truth, forecast, weights)
 
     def validation(self) -> "Task":
-        """The same task on the last horizon of each training series; no test value is in it."""
+        """A task with no test value: `held_out`, or the last horizon of each training series."""
+        if self.held_out is not None:
+            return self.held_out
         usable = [values for values in self.train if len(values) > self.horizon + 2]
         train = [values[: -self.horizon] for values in usable]
         truth = np.array([values[-self.horizon :, : self.targets] for values in usable])
@@ -148,12 +152,13 @@ def nba(folder: Path | None) -> Task:
             ]
             for part in ("train", "test")
         )
-    cuts = [(track, end) for track in test for end in range(50, 251, 50) if end + 30 <= len(track)]
-    if not train or not cuts:
+    task = _trajectories(train, test)
+    if task is None:
         raise ValueError(f"The NBA data under {folder} has no training or no test trajectories.")
-    truth = np.array([track[end : end + 30] for track, end in cuts])
-    note = "Another sample of trajectories than the paper's."
-    return Task(train, [track[:end] for track, end in cuts], truth, 21, "rmse", note=note)
+    # The players of one play move together and are listed together, so a play's worth is skipped.
+    cut = len(train) * 3 // 4
+    held_out = _trajectories(train[: max(cut - _PLAYERS, 0)], train[cut:])
+    return replace(task, note="Another sample of trajectories than the paper's.", held_out=held_out)
 
 
 def crypto(folder: Path | None) -> Task:
@@ -162,8 +167,10 @@ def crypto(folder: Path | None) -> Task:
     table = files.read_table(path, slice(None), ["timestamp", "Asset_ID", "Close", "Target"])
     details = files.find(folder, "asset_details.csv", files.CRYPTO_SOURCE, "crypto")
     importance = files.read_table(details, ["Asset_ID", "Weight"]).set_index("Asset_ID")["Weight"]
-    train, contexts, truth, weights = [], [], [], []
+    assets, weights = [], []
     for asset, rows in table.sort_values("timestamp").groupby("Asset_ID"):
+        if asset not in importance:
+            raise ValueError(f"{details} has no weight for asset {asset} of {path}.")
         # Target(t) uses prices up to t + 16, so it is known only then.
         columns = [1000 * rows["Target"].shift(_TARGET_LEAD).fillna(0).to_numpy()]
         with np.errstate(all="ignore"):
@@ -176,15 +183,13 @@ def crypto(folder: Path | None) -> Task:
             raise ValueError(
                 f"{path}: asset {asset} needs {_CRYPTO_WARM_UP + 1000} rows; it has {len(rows)}."
             )
-        train.append(values[: int(0.8 * len(values))])
-        ends = range(int(0.9 * len(values)), len(values) - 14, 15)
-        contexts += [values[end - 128 : end] for end in ends]
-        truth += [values[end : end + 15, :1] for end in ends]
-        weights += [importance[asset] / len(ends)] * len(ends)
+        assets.append(values)
+        weights.append(importance[asset])
     note = (
         "In thousandths. The paper weights errors otherwise, so its figures are on another scale."
     )
-    return Task(train, contexts, np.array(truth), 63, "rmse", weights=np.array(weights), note=note)
+    held_out = _returns(assets, weights, 0.8, 0.9)
+    return replace(_returns(assets, weights, 0.9, 1.0), note=note, held_out=held_out)
 
 
 def long_horizon(name: str, folder: Path | None) -> Task:
@@ -200,9 +205,32 @@ def long_horizon(name: str, folder: Path | None) -> Task:
         else (int(0.7 * rows), rows - int(0.2 * rows), rows)
     )
     values = (values - values[:fit].mean(0)) / values[:fit].std(0)
-    ends = range(start, stop - 95)
-    truth = np.array([values[end : end + 96] for end in ends])
-    return Task([values[:fit]], [values[end - 192 : end] for end in ends], truth, 192, "mse")
+
+    def windows(ends: range) -> Task:
+        truth = np.array([values[end : end + 96] for end in ends])
+        return Task([values[:fit]], [values[end - 192 : end] for end in ends], truth, 192, "mse")
+
+    return replace(windows(range(start, stop - 95)), held_out=windows(range(fit, start - 95, 5)))
+
+
+def _trajectories(train: list[np.ndarray], test: list[np.ndarray]) -> Task | None:
+    cuts = [(track, end) for track in test for end in range(50, 251, 50) if end + 30 <= len(track)]
+    if not train or not cuts:
+        return None
+    truth = np.array([track[end : end + 30] for track, end in cuts])
+    return Task(train, [track[:end] for track, end in cuts], truth, 21, "rmse")
+
+
+def _returns(assets: list[np.ndarray], importance: list[float], start: float, stop: float) -> Task:
+    """Train on the first 80% of each asset; forecast between the shares `start` and `stop`."""
+    contexts, truth, weights = [], [], []
+    for values, weight in zip(assets, importance, strict=True):
+        ends = range(int(start * len(values)), int(stop * len(values)) - 14, 15)
+        contexts += [values[end - 256 : end] for end in ends]
+        truth += [values[end : end + 15, :1] for end in ends]
+        weights += [weight / len(ends)] * len(ends)
+    train = [values[: int(0.8 * len(values))] for values in assets]
+    return Task(train, contexts, np.array(truth), 63, "rmse", weights=np.array(weights))
 
 
 def _competition(pairs: list[tuple[np.ndarray, np.ndarray]], lookback: int, season: int) -> Task:

@@ -1,5 +1,7 @@
 import gzip
+import io
 import json
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +9,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from knf_forecast.benchmark import contenders, files, metrics, tasks
+from knf_forecast.benchmark import contenders, experiments, files, metrics, runner, tasks
 from knf_forecast.benchmark.__main__ import main
+from knf_forecast.benchmark.results import Results
 
 
 def write_m4(frequency, horizon):
@@ -30,6 +33,63 @@ def test_every_m4_frequency_is_read_and_matched_by_name(frequency):
     assert metrics.smape(task.truth, contenders.last_value(task)) == pytest.approx(
         (200 * 20 / 40 + 0) / 2
     )
+
+
+def test_with_no_folder_m4_is_downloaded_and_a_failure_says_where_to_get_it(monkeypatch):
+    def offline(url):
+        raise OSError("no route")
+
+    monkeypatch.setattr(Path, "home", Path.cwd)
+    monkeypatch.setattr("fcompdata.download.urlopen", offline)
+    with pytest.raises(FileNotFoundError, match=r"no route.*M4-methods"):
+        tasks.m4("Yearly", None)
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as packed:
+        header = "@attribute series_name string\n@attribute start_timestamp date\n@horizon 6\n"
+        row = "T1:1979-01-01 12-00-00:" + ",".join(map(str, range(20)))
+        packed.writestr("m4_yearly_dataset.tsf", f"{header}@data\n{row}\n")
+    monkeypatch.setattr("fcompdata.download.urlopen", lambda url: io.BytesIO(archive.getvalue()))
+    task = tasks.m4("Yearly", None)
+    assert np.r_[task.train[0], task.truth[0]].ravel().tolist() == list(range(20))
+    assert task.horizon == 6
+
+
+def test_a_peers_budget_is_chosen_once_and_on_validation_data_alone(monkeypatch):
+    calls = []
+
+    def peer(task, seed, seconds):
+        calls.append((len(task.train[0]), seconds))
+        # One second is exact on the validation cut, and two on the test part.
+        return task.truth + seconds - (1 if len(task.train[0]) == 24 else 2)
+
+    write_m4("Yearly", 6)
+    rows = {"Peer": experiments.Row(peer, seeds=2, budgets=(1, 2))}
+    load = experiments.EXPERIMENTS["m4-yearly"].load
+    monkeypatch.setitem(runner.EXPERIMENTS, "m4-yearly", experiments.Experiment(load, rows))
+    main(["m4-yearly", "--data", "."])
+    assert calls == [(24, 1), (24, 2), (30, 1), (30, 1)]
+
+
+def test_a_table_gives_mean_and_spread_and_marks_what_is_quoted():
+    results = Results(Path(), "trial")
+    results.start({}, order=["Ours", "Not run"], quoted={"Ours": 7, "Theirs": 8, "Not run": 9})
+    for seed, score in enumerate([1, 2, 3]):
+        results.add("Ours", seed, {"sMAPE": score})
+    assert results.table().splitlines()[::2] == [
+        "|  | sMAPE | sMAPE (quoted) |",
+        "| Ours | 2.000 ± 1.000 | 7.000 |",
+    ]
+    assert results.table().splitlines()[3:] == ["| Theirs (quoted) | 8.000 |  |"]
+
+
+def test_long_horizon_validation_lies_between_training_and_test():
+    pd.DataFrame({"0": np.arange(2000.0)}).to_csv("exchange_rate.csv", index=False)
+    task, fitted = tasks.long_horizon("exchange_rate", Path()), np.arange(1400)
+    test, held = (
+        (part.truth * fitted.std() + fitted.mean()).round() for part in (task, task.validation())
+    )
+    assert (test.min(), test.max(), len(test)) == (1600, 1999, 400 - 95)
+    assert held.min() == 1400 and held.max() < 1600
 
 
 def test_the_command_writes_resumes_and_fills_tables(capsys):
@@ -103,6 +163,8 @@ def test_kaggles_target_is_shifted_so_that_it_shows_no_future():
     task = tasks.crypto(Path())
     assert task.train[0].shape == (1600, 8) and np.isfinite(task.train[0]).all()
     np.testing.assert_allclose(task.truth[0, :, 0], 3800 + 1800 - 16 + np.arange(15))
+    held = task.validation().truth
+    assert task.train[0][-1, 0] < held.min() and held.max() < task.truth.min()
 
 
 def test_sportvu_games_give_players_without_the_ball_or_repeated_moments():
