@@ -63,7 +63,7 @@ def mlp(input_chunk_length: int, **kwargs: Any) -> Any:
     from knf_forecast.baselines.networks import MLPModel
 
     return MLPModel(
-        input_chunk_length, 1, **_neural(kwargs | {"use_reversible_instance_norm": False})
+        input_chunk_length, 1, **_neural({"use_reversible_instance_norm": False} | kwargs)
     )
 
 

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -29,7 +29,7 @@ _LEAST_HISTORY = 8
 def compare(
     series: Any,
     horizon: int,
-    models: Mapping[str, Any] | Sequence[Any] | None = None,
+    models: Any = None,
     folds: int = 3,
     season: int | None = None,
     random_state: int | None = 0,
@@ -47,7 +47,7 @@ def compare(
     horizon
         Steps in each fold. The folds tile the end of each series.
     models
-        Your own darts models or sktime forecasters, as a dict by name or as a list.
+        Your own darts models or sktime forecasters, as a dict by name, as a list, or just one.
     folds
         How many folds.
     season
@@ -75,14 +75,7 @@ def compare(
     season = None if season is None else check_count("season", season, 1)
     contenders = _usual([one[:-held] for one in many], horizon, season, random_state)
     forest = contenders["Random forest"]
-    named = (
-        models.items()
-        if isinstance(models, Mapping)
-        else [(type(m).__name__, m) for m in models or ()]
-    )
-    for name, model in named:
-        if not isinstance(model, ForecastingModel) and not hasattr(model, "get_fitted_params"):
-            raise TypeError(f"`models` takes darts models and sktime forecasters; got {model!r}.")
+    for name, model in _named(models):
         while name in contenders:
             name += " (yours)"
         contenders[name] = model
@@ -92,6 +85,22 @@ def compare(
         rows[name] = _score(model, many, horizon, folds, on_steps=model is forest)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=[*_METRICS, "fit_time", "error"])
     return table.rename_axis("model").sort_values("mae")
+
+
+def _named(models: Any) -> list[tuple[str, Any]]:
+    """The user's models, each under its key or its class's name."""
+    if isinstance(models, Mapping):
+        named = [(str(name), model) for name, model in models.items()]
+    else:
+        listed = models if isinstance(models, list | tuple) else [] if models is None else [models]
+        named = [(type(model).__name__, model) for model in listed]
+    for _, model in named:
+        known = isinstance(model, ForecastingModel) or hasattr(model, "update_predict")
+        if not known or isinstance(model, type):
+            raise TypeError(
+                f"`models` takes instances of darts models and sktime forecasters; got {model!r}."
+            )
+    return named
 
 
 def _usual(

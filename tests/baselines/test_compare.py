@@ -6,7 +6,7 @@ from sktime.datasets import load_airline
 from sktime.forecasting.naive import NaiveForecaster
 
 from knf_forecast import compare
-from tests.helpers import ts, walk, wave
+from tests.helpers import mae, ts, walk, wave
 
 
 def test_all_models_share_the_folds_and_a_failure_stops_nothing():
@@ -31,6 +31,14 @@ def test_several_channels_get_varima_and_the_forest_follows_a_trend():
     assert (table["error"] == "").all() and "VARIMA" in table.index
     assert table.loc["Last value", "mae"] == pytest.approx(np.abs(values[-4:] - values[-5]).mean())
     assert table.loc["Random forest", "mae"] < table.loc["Last value", "mae"]
+
+
+def test_one_model_needs_no_list_and_a_class_is_refused():
+    values = wave(40)
+    table = compare(ts(values), horizon=3, models=NaiveSeasonal(3), folds=1, verbose=False)
+    assert table.loc["NaiveSeasonal", "mae"] == pytest.approx(mae(values[-3:], values[-6:-3]))
+    with pytest.raises(TypeError, match="instances"):
+        compare(ts(values), horizon=3, models=[NaiveForecaster])
 
 
 def test_too_short_a_series_is_refused_with_the_length_needed():
