@@ -76,8 +76,10 @@ class Drive(nn.Module):
         if self.covariates is not None and inputs.past_covariates is not None:
             raw = inputs.past_covariates.mT
             # Both forms: an event is read against its usual level, a wandering lead against itself.
-            local = normalise(raw.flatten(0, 1), "robust", values.dtype).values.view(raw.shape)
-            for form in (local, raw.nan_to_num().to(values.dtype)):
+            window = normalise(raw.flatten(0, 1), "robust", values.dtype)
+            # The push is in the target window's units, so a wild spell must not count twice.
+            calmed = raw.nan_to_num() / window.scale.view(len(raw), -1, 1).clamp(min=1)
+            for form in (window.values.view(raw.shape), calmed.to(values.dtype)):
                 histories.append(self.covariates(newest(form, self.lags).mT))
         columns = [history.flatten(1) for history in histories]
         if inputs.static is not None:
