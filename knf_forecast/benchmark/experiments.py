@@ -13,6 +13,7 @@ from knf_forecast.benchmark import tasks
 from knf_forecast.benchmark.tasks import Loader
 
 PEER_SECONDS = (5, 15, 40)
+_DICTIONARY_STEPS = 600
 
 
 @dataclass(frozen=True)
@@ -90,14 +91,15 @@ def _paper_baselines(moving: bool) -> dict[str, Row]:
     }
 
 
-def _ablated(**switches: Any) -> Row:
-    return Row(partial(run.knf_standardised, preset="paper", architecture=switches))
+def _ablated(steps: int | None = None, **switches: Any) -> Row:
+    options = {"preset": "paper", "architecture": switches, "max_steps": steps}
+    return Row(partial(run.knf_standardised, **options))
 
 
 def _dictionary(powers: int = 0, exponentials: int = 0, sines: int = 0) -> Row:
     """Twelve measurements, those not named being purely learned."""
     names = ["x", "x^2", "x^3"][:powers] + ["exp"] * exponentials + ["sin"] * sines
-    return _ablated(measurements=names + ["x"] * (12 - len(names)))
+    return _ablated(_DICTIONARY_STEPS, measurements=names + ["x"] * (12 - len(names)))
 
 
 _BARE = {"global_operator": False, "feedback": False}

@@ -1,7 +1,5 @@
 """The default dynamics, and the plain MLP that it is measured against."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -10,62 +8,20 @@ from knf_forecast.core.config import Config
 from knf_forecast.core.layers import Advance, scaled_linear
 from knf_forecast.core.measurements import Measurements
 from knf_forecast.core.operators import FeedbackOperator, GlobalOperator, LocalOperator
-from knf_forecast.core.scaling import Window, fit_line
+from knf_forecast.core.scaling import Window
 from knf_forecast.core.signal import convolve, newest, recur
+from knf_forecast.core.summary import (
+    ERROR_FEATURES,
+    WINDOW_FEATURES,
+    Summary,
+    describe_error,
+    summarise,
+)
 
 _DICTIONARY = ("x",) * 52 + ("x^2", "x^3", "x^4", "exp") + ("sin",) * 8
-_DETAIL = 24  # newest steps that the encoder also sees as differences
 _GLIMPSE = 16  # steps of lookback error, and of local forecast, that the encoder sees
-_SUMMARIES = 9
 # Keeps the shared rotations small, so that a cycle is carried by the operator that measured it.
 _ROTATION_PENALTY = 2e-3
-
-
-@dataclass
-class Summary:
-    """A window as a line and the rest. Each field has a row per window."""
-
-    line: Tensor
-    slope: Tensor
-    rest: Tensor
-    span: Tensor
-    signals: Tensor  # (2, rows, lookback): the rest and the steps, each of unit size
-    shape: Tensor  # (rows, 3): log span, roughness, and log growth of the swings
-    features: Tensor  # (rows, _DETAIL + _SUMMARIES)
-
-
-def summarise(values: Tensor, observed: Tensor) -> Summary:
-    """Split scaled windows (rows, lookback) into a line and the rest, and describe both."""
-    span = observed.sum(1, keepdim=True).clamp(min=1)
-    place = (observed.cumsum(1) - 0.5) / span * observed
-    taper = 4 * place * (1 - place)
-    # Tapered, or a part-finished cycle at either end would tilt the line.
-    line, slope = fit_line(values, taper)
-    rest = (values - line) * observed
-    stepped = pad(observed[:, :-1], (1, 0))
-    steps = (values - pad(values[:, :-1], (1, 0))) * stepped
-    step_size = (steps.square().sum(1, keepdim=True) / span).sqrt() + 1e-4
-    rest_size = (rest.square().sum(1, keepdim=True) / span).sqrt() + 1e-4
-    centred = (steps - steps.sum(1, keepdim=True) / span) * stepped
-    length = span.log()
-    # Two smooth tapers, centred a fifth of the span apart, compare new swings with old ones.
-    power = centred.square() * taper / 4 / step_size.square() + 1e-6
-    growth = 2.5 * ((power * place).sum(1, keepdim=True) / (power * (1 - place)).sum(1, True)).log()
-    shape = [length.clamp(max=6.3) - 3.5, (step_size / rest_size).log(), growth.clamp(-6, 6)]
-    features = [
-        newest(steps / step_size, _DETAIL),
-        step_size.log(),
-        rest_size.log(),
-        values.sum(1, keepdim=True) / span,
-        slope * span / 3,
-        shape[0],
-        shape[2] / 2,
-        (length - 2.5).tanh(),
-        (length - 4.5).tanh(),
-        1 - 8 / span.clamp(min=8),
-    ]
-    signals = torch.stack([rest / rest_size, centred / step_size])
-    return Summary(line, slope, rest, span, signals, torch.cat(shape, 1), torch.cat(features, 1))
 
 
 class Encoder(nn.Module):
@@ -100,7 +56,7 @@ class DelayDynamics(nn.Module):
         self.feature_size = switches.hidden_size
         self.local = LocalOperator(config.lookback) if switches.local_operator else None
         self.feedback = FeedbackOperator(config.segment) if switches.feedback else None
-        self.encoder = Encoder(config, _DETAIL + _SUMMARIES + 2 * _GLIMPSE + 4)
+        self.encoder = Encoder(config, WINDOW_FEATURES + ERROR_FEATURES + 2 * _GLIMPSE + 4)
         self.amplitudes = scaled_linear(switches.hidden_size, 4, 0.1)
         self.shared = GlobalOperator(len(names)) if switches.global_operator else None
         if self.shared is not None:
@@ -111,16 +67,16 @@ class DelayDynamics(nn.Module):
         """Advance scaled windows by `steps`."""
         summary = summarise(window.values.detach(), window.observed)
         local, lags, quality = self._lags(summary)
-        length = window.values.shape[1]
-        rest = newest(summary.rest, length + _GLIMPSE)
-        # One filter pass explains the newest steps and starts the rollout.
-        filtered = convolve(rest, lags, length - 1, length + _GLIMPSE - 1 + max(steps, _GLIMPSE))
-        error = rest[:, -_GLIMPSE:] - filtered[:, :_GLIMPSE]
-        cycle = recur(filtered[:, _GLIMPSE:], lags)
+        rest, last = summary.rest, window.values.shape[1] - 1
+        # One filter pass explains the lookback and starts the rollout.
+        filtered = convolve(rest, lags, 0, last + max(steps, _GLIMPSE))
+        missed = rest - pad(filtered[:, :last], (1, 0))
+        error, cycle = newest(missed, _GLIMPSE), recur(filtered[:, last:], lags)
         seen = [
             summary.features,
             cycle[:, :_GLIMPSE].detach().clamp(-8, 8),
             error.detach(),
+            describe_error(missed.detach(), summary),
             quality,
         ]
         hidden = self.encoder(window.values, torch.cat(seen, 1), context)
@@ -165,7 +121,7 @@ class PlainDynamics(nn.Module):
     def __init__(self, config: Config) -> None:
         super().__init__()
         self.feature_size = config.architecture.hidden_size
-        self.encoder = Encoder(config, _DETAIL + _SUMMARIES)
+        self.encoder = Encoder(config, WINDOW_FEATURES)
         self.output = scaled_linear(self.feature_size, config.bundle, 0.1)
 
     def forward(self, window: Window, steps: int, context: Tensor | None = None) -> Advance:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from knf_forecast.core.batch import Batch, Forecast
-from knf_forecast.core.config import Config
+from knf_forecast.core.config import LONGEST_BUNDLE, Config
 from knf_forecast.core.control import Drive, KnownInputs, effect_unit, move_on
 from knf_forecast.core.delay import DelayDynamics, PlainDynamics
 from knf_forecast.core.layers import Advance, scaled_linear
@@ -109,16 +109,26 @@ class Member(nn.Module):
         span = window.observed.sum(1).clamp(min=1).view(-1, 1, channels)
         size = (window.values.abs().amax(1, keepdim=True) * window.scale).view(-1, 1, channels)
         centre = window.centre.reshape(-1, 1, channels)
-        for done in range(bundle, steps, bundle):
-            past = torch.cat([inputs.past, bundles[-1]], 1)[:, bundle:]
-            inputs = replace(inputs, past=past)
+        done = bundle
+        while done < steps:
+            moved = bundles[-1].shape[1]
+            inputs = replace(inputs, past=torch.cat([inputs.past, bundles[-1]], 1)[:, moved:])
             if inputs.past_covariates is not None:
-                inputs.past_covariates = move_on(inputs.past_covariates, bundle)
-            point = self.encode(inputs, bundle, units).point
+                inputs.past_covariates = move_on(inputs.past_covariates, moved)
+            length = self._next_bundle(bundle, done)
+            point, done = self.encode(inputs, length, units).point, done + length
             # Each re-encoding rescales, so errors could compound; growth is held to a cone.
-            reach = size.detach() * (4 + 4 * (done + bundle) / span)
+            reach = size.detach() * (4 + 4 * done / span)
             bundles.append(point.clamp(centre - reach, centre + reach))
         return torch.cat(bundles, 1)[:, :steps]
+
+    def _next_bundle(self, bundle: int, done: int) -> int:
+        """Bundles lengthen once the window is all forecast, whose quirks would pass for signal."""
+        config = self.config
+        fixed = config.architecture.bundle or bundle < config.bundle or "drive" in self.control
+        if fixed or not isinstance(self.dynamics, DelayDynamics):
+            return bundle
+        return max(bundle, min(done - config.lookback, LONGEST_BUNDLE))
 
 
 class KoopmanNetwork(nn.Module):

@@ -14,7 +14,7 @@ from knf_forecast.core.layers import mlp
 from knf_forecast.core.signal import correlate, solve
 
 _RIDGE = 3e-3
-_LAG_FEATURES = 8
+_LAG_FEATURES = 11
 _LAG_HIDDEN = 12
 
 
@@ -85,7 +85,12 @@ class LocalOperator(nn.Module):
         peak = 2 * likeness[0] - every[0, :, 2:] - every[0, :, :-2]
         others = [peak, likeness[1] * pairs.sqrt() / 3, (pairs + 1).log() / 2 - 1.5]
         others.append((lag.log() / 2 - 1).expand_as(pairs))
-        features = torch.cat([2 * likeness, -(1.01 - likeness).log(), torch.stack(others)])
+        others.append(-(1.01 - _recent_likeness(signals[0], span)[:, 1:-1]).log())
+        closeness = -(1.01 - likeness).log()
+        # Against the best lag with enough pairs, which sharpens the choice on a noisy window.
+        rival = closeness - 9 * (pairs < span / 3)
+        rival = (rival - rival[..., min(1, order - 1) :].amax(-1, keepdim=True)).clamp(-3, 1)
+        features = torch.cat([2 * likeness, closeness, 2 * rival, torch.stack(others)])
         hidden = torch.addmm(self.hidden.bias[:, None], self.hidden.weight, features.flatten(1))
         score = 3 * (self.score.weight @ hidden.relu_()).view_as(pairs) + 10 * self.lag_bias[:order]
         usable = (pairs >= 2) | (lag == 1)
@@ -98,6 +103,16 @@ class LocalOperator(nn.Module):
         evidence = torch.cat([attended, (1.01 - attended[:, :1]).log() / 3, shape], 1)
         rate = (0.5 + 2 * self.follow(evidence)) * shape[:, 2:] / span
         return weights * (rate * lag).clamp(-8, 1).exp(), attended
+
+
+def _recent_likeness(signal: Tensor, span: Tensor) -> Tensor:
+    """How well the newest fifth or so of each row matches its own past, at each lag from 0."""
+    age = torch.arange(signal.shape[1] - 1, -1, -1, dtype=span.dtype, device=span.device)
+    weight = (-5 * age / span).clamp(min=-20).exp()
+    power = signal.square()
+    match, earlier = correlate(torch.stack([weight * signal, weight]), torch.stack([signal, power]))
+    energy = (weight * power).sum(1, keepdim=True) + earlier
+    return (match / (energy / 2 + 1e-2)).clamp(-1, 1)
 
 
 class FeedbackOperator(nn.Module):

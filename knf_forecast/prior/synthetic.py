@@ -15,8 +15,8 @@ _SHAPE_POINTS = 256
 
 def generate(rng: Generator, count: int, length: int) -> np.ndarray:
     """Draw series from every family, in random order and arbitrary units."""
-    shares = {structural: 0.72, counts: 0.04, motion: 0.04, ringing: 0.07, nonlinear: 0.015}
-    shares |= {plain: 0.055, stepped: 0.03}
+    shares = {structural: 0.61, counts: 0.04, motion: 0.04, ringing: 0.07, nonlinear: 0.015}
+    shares |= {plain: 0.055, stepped: 0.03, growth: 0.06, activity: 0.05}
     shares[switching] = 1 - sum(shares.values())
     sizes = rng.multinomial(count, list(shares.values()))
     parts = [family(rng, n, length) for family, n in zip(shares, sizes, strict=True) if n]
@@ -43,6 +43,35 @@ def structural(rng: Generator, count: int, length: int) -> np.ndarray:
     series = np.where(_chance(rng, count, 0.45), np.exp((curve * series).clip(-8, 8)), series)
     floor = series.mean(1, keepdims=True) - rng.random((count, 1)) * series.std(1, keepdims=True)
     return np.where(_chance(rng, count, 0.02), np.maximum(series, floor), series)
+
+
+def growth(rng: Generator, count: int, length: int) -> np.ndarray:
+    """Compound growth that returns to its path after booms and slumps, times a season."""
+    rise = _size(rng, count, 0.2, 2.5)
+    cycle = _autoregress(
+        _shocks(rng, count, length), 1 - _size(rng, count, 1.5, 12) / (length + 12)
+    )
+    path = np.arange(length) / length + _standardise(cycle) * _size(rng, count, 0.01, 0.12)
+    path += _shocks(rng, count, length).cumsum(1) / np.sqrt(length) * _size(rng, count, 0.02, 0.3)
+    seasons = _seasons(rng, count, length) * _size(rng, count, 0.01, 0.25, chance=0.65)
+    noise = _noise(rng, count, length) * _size(rng, count, 0.002, 0.06)
+    return np.exp((rise * path + seasons + noise).clip(-8, 8))
+
+
+def activity(rng: Generator, count: int, length: int) -> np.ndarray:
+    """A cycle that falls back to a floor, with peaks that vary, and at times a weekend."""
+    period = _periods(rng, count, length if length < 150 else length // 3)
+    phase = np.arange(length) / period + rng.random((count, 1))
+    quiet = np.cos(np.pi * phase) ** (2 * rng.integers(1, 4, (count, 1)))
+    day = phase.astype(int)
+    weekend = (day + rng.integers(7, size=(count, 1))) % 7 < rng.integers(1, 3, (count, 1))
+    change = _pattern(rng, period, length) * _size(rng, count, 0.05, 0.5)
+    change += rng.normal(-0.3, 0.4, (count, 1))
+    log = _pattern(rng, period, length) * _size(rng, count, 0.05, 0.5)
+    log += weekend * change * _chance(rng, count, 0.75)
+    log += np.take_along_axis(_noise(rng, count, length + 1), day, 1) * _size(rng, count, 0.01, 0.3)
+    log += _noise(rng, count, length) * _size(rng, count, 0.02, 0.25)
+    return np.exp((log - quiet * _size(rng, count, 0.3, 4)).clip(-8, 8))
 
 
 def plain(rng: Generator, count: int, length: int) -> np.ndarray:

@@ -211,8 +211,9 @@ def test_wrong_arguments_are_refused_at_construction(estimator, arguments, messa
 
 @both
 def test_fifty_horizons_ahead_stay_plausible(framework):
-    forecast = forecast_with(framework, [wave(slope=0)], steps=600)
-    assert 5 < forecast.min() and forecast.max() < 15
+    for seed in range(3):
+        forecast = forecast_with(framework, [wave(slope=0, seed=seed)], steps=600)
+        assert 5 < forecast.min() and forecast.max() < 15
 
 
 def test_an_absurd_horizon_is_refused_at_once():
