@@ -46,9 +46,10 @@ def _peer(make: Callable[..., Any], **options: Any) -> Row:
 
 _LAST = {"Last value": Row(run.last_value, 1)}
 _THETA = {"Theta": Row(run.theta, 1)}
+_ENSEMBLE = {"KNF, five members": _knf(1, ensemble_size=5)}
 _STRUCTURE = {
-    "KNF from scratch": _knf(training="scratch"),
-    "MLP, same recipe": _knf(training="scratch", architecture={"dynamics": "mlp"}),
+    "KNF from scratch": _knf(3, training="scratch"),
+    "MLP, same recipe": _knf(3, training="scratch", architecture={"dynamics": "mlp"}),
 }
 
 
@@ -57,7 +58,6 @@ def _panel(**paper: Any) -> dict[str, Row]:
         **_LAST,
         "KNF": _knf(),
         "KNF, no training": _knf(1, training="none"),
-        "KNF, five members": _knf(1, ensemble_size=5),
         **_STRUCTURE,
         "KNF, paper preset": _knf(3, preset="paper", **paper),
         "N-BEATS": _peer(baselines.nbeats),
@@ -111,12 +111,12 @@ _LONG = {
 }
 
 EXPERIMENTS = {
-    "m4-weekly": Experiment(partial(tasks.m4, "Weekly"), _panel()),
+    "m4-weekly": Experiment(partial(tasks.m4, "Weekly"), _panel() | _ENSEMBLE),
     "m4-hourly": Experiment(
         partial(tasks.m4, "Hourly"),
-        _panel(segment_length=24) | {"KNF on logarithms": Row(run.knf_on_logs)},
+        _panel(segment_length=24) | _ENSEMBLE | {"KNF on logarithms": Row(run.knf_on_logs)},
     ),
-    "m4-yearly": Experiment(partial(tasks.m4, "Yearly"), _panel()),
+    "m4-yearly": Experiment(partial(tasks.m4, "Yearly"), _panel() | _ENSEMBLE),
     "m3-monthly": Experiment(partial(tasks.m3, "monthly", False), _panel() | _THETA),
     **{
         f"m3-{name}-alone": Experiment(

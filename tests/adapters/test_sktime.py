@@ -37,7 +37,7 @@ def test_with_no_arguments_it_picks_a_lookback_that_holds_the_cycle():
     series = pd.Series(wave(620, period=100))
     fitted = KNFForecaster(training="none").fit(series[:600])
     assert 200 <= fitted.input_chunk_length_ <= 250
-    assert mae(series[600:], fitted.predict(range(1, 21))) < 0.25
+    assert mae(series[600:], fitted.predict(range(1, 21))) < 0.4 * mae(series[600:], series[599])
 
 
 def test_both_frameworks_give_the_same_untrained_forecast_and_like_trained_errors():
