@@ -92,7 +92,7 @@ def _paper_baselines(moving: bool) -> dict[str, Row]:
 
 
 def _ablated(steps: int | None = None, **switches: Any) -> Row:
-    options = {"preset": "paper", "architecture": switches, "max_steps": steps}
+    options: dict[str, Any] = {"preset": "paper", "architecture": switches, "max_steps": steps}
     return Row(partial(run.knf_standardised, **options))
 
 
