@@ -89,10 +89,12 @@ def compare(
 
 def _named(models: Any) -> list[tuple[str, Any]]:
     """The user's models, each under its key or its class's name."""
+    if models is None:
+        return []
     if isinstance(models, Mapping):
         named = [(str(name), model) for name, model in models.items()]
     else:
-        listed = models if isinstance(models, list | tuple) else [] if models is None else [models]
+        listed = models if isinstance(models, list | tuple) else [models]
         named = [(type(model).__name__, model) for model in listed]
     for _, model in named:
         known = isinstance(model, ForecastingModel) or hasattr(model, "update_predict")

@@ -104,8 +104,7 @@ class Course:
     def watch(self, loss: float, step: int) -> None:
         """Refuse a training loss that has exploded. A user's own has no known scale."""
         first = self.state.setdefault("first_loss", loss)
-        exploded = self._probe.criterion is None and loss > _EXPLOSION * (first + 1)
-        if exploded or not math.isfinite(loss):
+        if not math.isfinite(loss) or (self._probe.criterion is None and _exploded(loss, first)):
             raise DivergenceError(f"the loss is {loss:.3g} at step {step}")
 
     def end_epoch(self, epoch: int) -> None:
@@ -150,6 +149,11 @@ class Course:
             raise DivergenceError(f"the forecast error went from {before:.3g} to {after:.3g}")
 
 
+def _exploded(loss: float, first: float) -> bool:
+    """Whether a loss is NaN, or far beyond the first of its run."""
+    return not loss <= _EXPLOSION * (first + 1)
+
+
 def refine(
     network: KoopmanNetwork,
     windows: Windows,
@@ -171,7 +175,7 @@ def refine(
             loss = training_loss(network, windows.draw(rng, count))
             loss.backward()
         losses.append(loss.item())
-        if not losses[-1] <= _EXPLOSION * (losses[0] + 1):
+        if _exploded(losses[-1], losses[0]):
             restore(network, start)
             network.zero_grad()
             raise DivergenceError(f"the loss is {losses[-1]:.3g} in an update")
