@@ -137,7 +137,7 @@ def nba(folder: Path | None) -> Task:
             for part in (games[:-1], games[-1:])
         )
         train, test = (
-            [part[i] for i in rng.permutation(len(part))[:n]]
+            [part[i] for i in sorted(rng.permutation(len(part))[:n])]
             for part, n in ((train, 300), (test, 50))
         )
     else:
