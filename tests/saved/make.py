@@ -1,32 +1,79 @@
-"""Write the folder for the current format version: `python -m tests.saved.make`.
+"""Save a model of each kind, with its forecasts: `python -m tests.saved.make FOLDER`.
 
-Run it once, when a format version is introduced. It refuses to overwrite a released one.
+Run it with the code of the release whose format is to be kept. It overwrites nothing.
+`FORECASTS` loads each model and forecasts from it, both here and in the tests.
 """
 
 import json
+import pickle
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import sktime.base
+from darts import TimeSeries
+from darts.utils.likelihood_models import QuantileRegression
 
-from knf_forecast.core.storage import FORMAT_VERSION
-from tests.helpers import forecaster, model, ts, walk, wave
+from knf_forecast import KNFForecaster, KNFModel
+from tests.helpers import forecaster, model, walk, wave
 
-folder = Path(__file__).parent / f"format-{FORMAT_VERSION}"
-folder.mkdir()
-values = np.c_[wave(40), walk(40)]
-values[33, 0] = np.nan
-frame = pd.DataFrame(values, pd.period_range("2020-01", periods=40, freq="M"), ["0", "1"])
-tiny = {"training": "scratch", "max_steps": 40, "architecture": {"hidden_size": 4}}
+TINY = {"training": "scratch", "max_steps": 40, "architecture": {"hidden_size": 4}}
+PATHS = {"work_dir": "darts_logs", "model_name": "saved"}
+DAYS = pd.date_range("2021-01-30", periods=100, tz="Europe/Paris")
+STEPS, LEVELS = list(range(1, 31)), [0.1, 0.5, 0.9]
+FLAG = (np.random.default_rng(0).random(100) < 0.3) * 1.0
+SALES = {"small": wave(100, 7) + 3 * FLAG, "large": 50 * (wave(100, 7, seed=1) + 3 * FLAG)}
+PANEL = pd.concat({k: pd.DataFrame({"sales": v[:50]}, DAYS[:50]) for k, v in SALES.items()})
+INPUTS = pd.concat({k: pd.DataFrame({"flag": FLAG, "price": walk(100)}, DAYS) for k in SALES})
+SHOPS = [
+    TimeSeries(
+        DAYS[:50].tz_localize(None), values[:50], static_covariates=pd.Series({"size": size})
+    )
+    for size, values in enumerate(SALES.values())
+]
+WIDE = TimeSeries.from_values(np.array([wave(50, 4 + i, seed=i) for i in range(10)]).T)
 
-darts = model(12, 4, ensemble_size=2, work_dir="darts_logs", model_name="saved", **tiny)
-darts.fit(ts(values), past_covariates=ts(walk(40, 1)), future_covariates=ts(walk(60, 2)))
-recorded = {"series": values.tolist(), "darts": darts.predict(15).values().tolist()}
-darts.save(folder / "darts.pt")
-for name, preset in (("sktime", "default"), ("sktime-paper", "paper")):
-    fitted = forecaster(12, 4, preset=preset, **tiny).fit(frame)
-    fitted.save(folder / name)
-    recorded[name] = fitted.predict_quantiles(range(1, 16), alpha=[0.1, 0.5]).to_numpy().tolist()
-    if preset == "default":
-        fitted.export(folder / "export.json")
-(folder / "forecasts.json").write_text(json.dumps(recorded) + "\n")
+
+def save(folder):
+    quantiles = {"likelihood": QuantileRegression(LEVELS), **TINY, **PATHS}
+    model(12, 4, **quantiles).fit(SHOPS).save(folder / "darts-static.pt")
+    (folder / "darts.pickle").write_bytes(pickle.dumps(model(12, 4, **TINY, **PATHS).fit(WIDE)))
+    forecaster(14, 4, **TINY).fit(PANEL, INPUTS.loc[PANEL.index]).save(folder / "sktime-panel")
+    pretrained = forecaster(14, 4, training="none", max_steps=40, learning_rate=3e-3)
+    pretrained.pretrain(PANEL).save(folder / "sktime-pretrained")
+
+
+def static_quantiles(loaded):
+    forecasts = loaded.predict(4, SHOPS, predict_likelihood_parameters=True)
+    return np.array([forecast.values() for forecast in forecasts])
+
+
+def weights_alone(folder):
+    fresh = model(12, 4, likelihood=QuantileRegression(LEVELS), **TINY)
+    fresh.load_weights(str(folder / "darts-static.pt"), skip_checks=True, load_encoders=False)
+    return static_quantiles(fresh)
+
+
+def load(path) -> KNFForecaster:
+    return sktime.base.load(str(path))
+
+
+FORECASTS = {
+    "static": lambda folder: static_quantiles(KNFModel.load(folder / "darts-static.pt")),
+    "weights": weights_alone,
+    "pickle": lambda folder: (
+        pickle.loads((folder / "darts.pickle").read_bytes()).predict(30).values()
+    ),
+    "panel": lambda folder: load(folder / "sktime-panel").predict_quantiles(STEPS, INPUTS, LEVELS),
+    "pretrained": lambda folder: (
+        load(folder / "sktime-pretrained").fit(pd.Series(wave(60))).predict(STEPS)
+    ),
+}
+
+if __name__ == "__main__":
+    target = Path(sys.argv[1])
+    target.mkdir()
+    save(target)
+    recorded = {name: np.asarray(run(target)).tolist() for name, run in FORECASTS.items()}
+    (target / "forecasts.json").write_text(json.dumps(recorded) + "\n")
