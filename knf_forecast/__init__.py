@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from knf_forecast.adapters.darts_model import KNFModel
-    from knf_forecast.adapters.sktime_forecaster import KNFForecaster
+    from knf_forecast.adapters.darts.model import KNFModel
+    from knf_forecast.adapters.sktime.forecaster import KNFForecaster
     from knf_forecast.analysis.diagnostics import diagnose
     from knf_forecast.baselines.comparison import compare
 
@@ -14,8 +14,8 @@ __all__ = ["KNFForecaster", "KNFModel", "compare", "diagnose"]
 
 # Imported on first use, so that one framework's users do not load the other.
 _MODULES = {
-    "KNFModel": "adapters.darts_model",
-    "KNFForecaster": "adapters.sktime_forecaster",
+    "KNFModel": "adapters.darts.model",
+    "KNFForecaster": "adapters.sktime.forecaster",
     "compare": "baselines.comparison",
     "diagnose": "analysis.diagnostics",
 }

@@ -26,6 +26,23 @@ def walk(length=200, seed=0):
     return np.random.default_rng(seed).standard_normal(length).cumsum()
 
 
+def logistic(length=200, start=0.3):
+    """A chaotic series that the prior cannot forecast, and that training can."""
+    values = [start]
+    while len(values) < length:
+        values.append(3.9 * values[-1] * (1 - values[-1]))
+    return np.array(values)
+
+
+def sawtooth(length=200):
+    """Ramps of uneven length, each with a pause and a fall: a rule that only training finds."""
+    rng, values = np.random.default_rng(0), [0.0]
+    while len(values) < length:
+        ramp = values[-1] + np.arange(1.0, rng.integers(5, 9))
+        values += [*ramp, ramp[-1], *(ramp[-1] - np.array([5.0, 5, 5]))]
+    return np.array(values[:length])
+
+
 def ts(values, **kwargs):
     return TimeSeries.from_values(np.asarray(values), **kwargs)
 
@@ -54,9 +71,12 @@ def forecast_with(framework, arrays, steps=12, lookback=24, **kwargs):
     return fitted.predict(range(1, steps + 1)).to_numpy().reshape(len(arrays), steps, -1)
 
 
+def network_of(estimator):
+    return estimator._network() if isinstance(estimator, KNFModel) else estimator._network
+
+
 def weights(estimator):
-    network = estimator._network() if isinstance(estimator, KNFModel) else estimator._held.network
-    return torch.cat([weight.detach().flatten() for weight in network.parameters()]).numpy()
+    return torch.cat([w.detach().flatten() for w in network_of(estimator).parameters()]).numpy()
 
 
 def mae(actual, forecast):

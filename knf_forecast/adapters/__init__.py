@@ -1,1 +1,5 @@
-"""The two estimators: convert in, call the core, convert out."""
+"""What converts between the core and darts, sktime and pandas."""
+
+from knf_forecast import format1
+
+format1.register_modules()

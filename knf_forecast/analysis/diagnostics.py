@@ -1,16 +1,16 @@
 """How forecastable a series is: the measures of the paper's Table 1."""
 
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import signal, spatial, stats
+from scipy import spatial, stats
 
+from knf_forecast.adapters.tables.inputs import named_frames
 from knf_forecast.core.config import check_count
-from knf_forecast.core.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.seasonality import LEAST_LENGTH, bridge, seasonal_period
 
-_LEAST_LENGTH = 12
 _EMBEDDING = 3
 _DIVERGENCE_STEPS = 5
 _LYAPUNOV_POINTS = 5000
@@ -32,16 +32,16 @@ def diagnose(series: Any, slice_length: int = 100) -> pd.DataFrame:
     A DataFrame with a row for each series and component. A constant series has NaN for
     forecastability and the exponent.
     """
-    check_count("slice_length", slice_length, _LEAST_LENGTH)
+    check_count("slice_length", slice_length, LEAST_LENGTH)
     rows = {}
-    for key, frame in _frames(series):
+    for key, frame in named_frames(series):
         text = [
             name for name, kind in frame.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)
         ]
         if text:
             raise TypeError(f"Column {text[0]!r} of series {key!r} is not numeric.")
         table = frame.to_numpy(dtype=float, na_value=np.nan)
-        Panel([Record(f"series {key!r}", table, list(frame.columns))], least=_LEAST_LENGTH)
+        Panel([Record(f"series {key!r}", table, list(frame.columns))], least=LEAST_LENGTH)
         for name, column in zip(frame.columns, table.T, strict=True):
             values = bridge(column)
             size = min(slice_length, len(values))
@@ -56,12 +56,6 @@ def diagnose(series: Any, slice_length: int = 100) -> pd.DataFrame:
         raise ValueError("No series were given.")
     index = pd.MultiIndex.from_tuples(rows, names=["series", "component"])
     return pd.DataFrame(list(rows.values()), index)
-
-
-def bridge(values: np.ndarray) -> np.ndarray:
-    """Trim NaN from both ends and interpolate the gaps between."""
-    known = np.flatnonzero(~np.isnan(values))
-    return np.interp(np.arange(known[0], known[-1] + 1), known, values[known])
 
 
 def forecastability(values: np.ndarray) -> float:
@@ -93,46 +87,3 @@ def trend(values: np.ndarray) -> float:
     if not np.ptp(values):
         return 0.0
     return float(np.polyfit(np.arange(len(values)), values, 1)[0] / abs(values).mean())
-
-
-def seasonal_period(values: np.ndarray) -> int | None:
-    """The lag of the highest peak of the autocorrelation, if it is significant at 5%.
-
-    A peak short of near-perfect repetition must also show after an AR(1) filter, or a random
-    walk's slow swings would pass.
-    """
-    rest = signal.detrend(values - values.mean())
-    if len(values) < _LEAST_LENGTH or rest.std() <= 1e-9 * values.std():
-        return None
-    raw, longest = _autocorrelation(rest), len(values) // 2
-    peaks = signal.find_peaks(raw[: longest + 2])[0]
-    if not len(peaks):
-        return None
-    lag = int(peaks[raw[peaks].argmax()])
-    filtered = _autocorrelation(rest[1:] - raw[1] * rest[:-1])
-    error = 1 / np.sqrt(len(values))
-    sharp = filtered[lag] > 1.645 * error or raw[lag] > 0.9 * (1 - lag / len(values))
-    return lag if sharp and raw[lag] > stats.norm.isf(0.05 / longest) * error else None
-
-
-def _autocorrelation(values: np.ndarray) -> np.ndarray:
-    centred = values - values.mean()
-    products = signal.correlate(centred, centred)[len(values) - 1 :]
-    return products / (products[0] or 1)
-
-
-def _frames(series: Any, key: Any = 0) -> Iterator[tuple[Any, pd.DataFrame]]:
-    if isinstance(series, list | tuple) and len(series) and not np.isscalar(series[0]):
-        series = dict(enumerate(series))
-    if isinstance(series, Mapping):
-        for name, one in series.items():
-            yield from _frames(one, name)
-    elif hasattr(series, "to_dataframe"):
-        yield key, series.to_dataframe()
-    elif isinstance((frame := pd.DataFrame(series)).index, pd.MultiIndex):
-        for name, one in frame.groupby(
-            level=list(range(frame.index.nlevels - 1)) if frame.index.nlevels > 2 else 0
-        ):
-            yield name, one.sort_index()
-    else:
-        yield key, frame.sort_index()

@@ -9,18 +9,19 @@ import pandas as pd
 import torch
 
 from knf_forecast.analysis.modes import Decomposition, delay_modes, segment_modes
+from knf_forecast.analysis.parts import Parts
 from knf_forecast.analysis.shift import change_score
-from knf_forecast.analysis.spectrum import Parts, Spectrum
-from knf_forecast.core import inference
-from knf_forecast.core.batch import Batch
-from knf_forecast.core.delay import DelayDynamics
-from knf_forecast.core.network import Encoding, KoopmanNetwork
-from knf_forecast.core.panel import Panel
-from knf_forecast.core.segment import SegmentDynamics
+from knf_forecast.analysis.spectrum import Spectrum
+from knf_forecast.core.data.batch import Batch
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.model import inference
+from knf_forecast.core.model.default import DelayDynamics
+from knf_forecast.core.model.network import Encoding, KoopmanNetwork
+from knf_forecast.core.model.paper import SegmentDynamics
 
 
 @dataclass
-class Subject:
+class ExplainedSeries:
     """One series to explain. `wrap(values, position, columns)` makes its framework's series."""
 
     network: KoopmanNetwork
@@ -30,7 +31,7 @@ class Subject:
 
 
 @torch.no_grad()
-def explain_spectrum(subject: Subject, component: Any, feedback: bool) -> Spectrum:
+def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -> Spectrum:
     """The first member's modes; the remainder takes up control inputs and the other members."""
     network, panel, config = subject.network, subject.panel, subject.network.config
     channel, length = _channel(subject.columns, component), int(panel.lengths[0])
@@ -70,7 +71,7 @@ def explain_spectrum(subject: Subject, component: Any, feedback: bool) -> Spectr
 
 
 @torch.no_grad()
-def explain_shift(subject: Subject) -> Any:
+def explain_shift(subject: ExplainedSeries) -> Any:
     """The score at each step from the first full lookback on, with a column for each channel."""
     network, panel, config = subject.network, subject.panel, subject.network.config
     _operators(network)
@@ -83,7 +84,7 @@ def explain_shift(subject: Subject) -> Any:
         batch = panel.gather(np.zeros_like(origins), origins, config.lookback, 1)
         encoding = _encode(network, batch, 1)
         scale, missing = encoding.window.scale, batch.past[:, -1].isnan()
-        error = (encoding.advance.lookback_error[:, -1:] * scale).cpu().view_as(missing)
+        error = (encoding.output.lookback_error[:, -1:] * scale).cpu().view_as(missing)
         errors.append(error.masked_fill(missing, float("nan")).numpy())
         scales.append(scale.cpu().view_as(missing).numpy())
     score = change_score(np.concatenate(errors), np.concatenate(scales), config.lookback)

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from scipy.linalg import block_diag
 
-from knf_forecast.core.delay import DelayDynamics
-from knf_forecast.core.network import Encoding
-from knf_forecast.core.segment import SegmentDynamics
+from knf_forecast.core.model.default import DelayDynamics
+from knf_forecast.core.model.network import Encoding
+from knf_forecast.core.model.paper import SegmentDynamics
 from knf_forecast.core.signal import newest
 
 # Keeps neighbouring modes from explaining the lookback with large parts that cancel.
@@ -40,7 +40,7 @@ def delay_modes(
     dynamics: DelayDynamics, encoding: Encoding, channel: int, steps: int, feedback: bool
 ) -> Decomposition:
     """The operator is block diagonal: a line, the learned measurements, and delay coordinates."""
-    parts = {name: v[channel].double().cpu().numpy() for name, v in encoding.advance.parts.items()}
+    parts = {name: v[channel].double().cpu().numpy() for name, v in encoding.output.parts.items()}
     observed = encoding.window.observed[channel].cpu().numpy() > 0
     line, ahead = parts["line"], np.arange(1, steps + 1)
     modes = [Mode(1 + 0j, 0.0, "trend", line - line[-1], parts["slope"] * ahead)]
@@ -102,7 +102,7 @@ def segment_modes(
     dynamics: SegmentDynamics, encoding: Encoding, channel: int, steps: int, feedback: bool
 ) -> Decomposition:
     """Each mode is decoded alone, as in the paper; what a nonlinear decoder mixes is left over."""
-    parts = {name: v.double().cpu().numpy() for name, v in encoding.advance.parts.items()}
+    parts = {name: v.double().cpu().numpy() for name, v in encoding.output.parts.items()}
     row, column = divmod(channel, dynamics.channels)
     local = parts["local"][row] if parts["local"].ndim == 3 else parts["local"]
     operators = parts["global"], local, np.diag(parts["feedback"][row])

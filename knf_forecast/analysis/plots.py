@@ -8,31 +8,32 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from knf_forecast.analysis.spectrum import Spectrum
+from knf_forecast.analysis.parts import Parts
 from knf_forecast.core.config import check_count
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
-def plot_spectrum(spectrum: Spectrum, n_modes: int) -> Figure:
+def plot_modes(
+    frame: pd.DataFrame, lookback: Parts, forecast: Parts, remainder: float, n_modes: int
+) -> Figure:
     """The eigenvalues on the left; the data and one panel a mode on the right."""
-    frame = spectrum.to_frame()
     count = min(check_count("n_modes", n_modes, 1), len(frame))
     figure = plt.figure(figsize=(11, max(4.5, 2.2 + 1.0 * count)), layout="constrained")
     grid = figure.add_gridspec(count + 1, 2, width_ratios=(2, 3), height_ratios=[2] + [1] * count)
     _draw_eigenvalues(figure.add_subplot(grid[:, 0]), frame, count)
 
     top = figure.add_subplot(grid[0, 1])
-    _draw_parts(top, spectrum.lookback.total, spectrum.forecast.total, "black")
+    _draw_parts(top, lookback.total, forecast.total, "black")
     top.legend(["lookback", "forecast"], loc="best", frameon=False, ncols=2)
-    title = f"Data and leading modes (remainder {spectrum.remainder_share:.0%} of the forecast)"
+    title = f"Data and leading modes (remainder {remainder:.0%} of the forecast)"
     top.set_title(title, loc="left", fontsize=11)
     axes = top
     for index, mode in enumerate(frame.head(count).to_dict("records")):
         axes.tick_params(labelbottom=False)
         axes = figure.add_subplot(grid[index + 1, 1], sharex=top)
         colour = _COLOURS[index % len(_COLOURS)]
-        _draw_parts(axes, spectrum.lookback.modes[index], spectrum.forecast.modes[index], colour)
+        _draw_parts(axes, lookback.modes[index], forecast.modes[index], colour)
         name = f"period {mode['period']:.1f}" if np.isfinite(mode["period"]) else "no oscillation"
         name = f"{name}, growth {mode['growth_rate']:+.3f} a step"
         name = "trend" if mode["source"] == "trend" else name

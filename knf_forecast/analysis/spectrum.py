@@ -1,26 +1,15 @@
 """The result of `spectrum`."""
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from knf_forecast.analysis.parts import Parts
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class Parts:
-    """A stretch of a series as `total = level + sum(modes) + remainder`.
-
-    Each is a series of the estimator's framework, and `modes[i]` belongs to row i of `to_frame()`.
-    """
-
-    total: Any
-    level: Any
-    modes: list[Any] = field(repr=False)
-    remainder: Any
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,9 +49,10 @@ class Spectrum:
 
     def plot(self, n_modes: int = 3) -> "Figure":
         """Draw the eigenvalues against the unit circle, and the leading modes under the data."""
-        from knf_forecast.analysis.plots import plot_spectrum
+        # Imported here, so that matplotlib is loaded only by those who plot.
+        from knf_forecast.analysis.plots import plot_modes
 
-        return plot_spectrum(self, n_modes)
+        return plot_modes(self._frame, self.lookback, self.forecast, self.remainder_share, n_modes)
 
     def __repr__(self) -> str:
         head = f"Spectrum of {len(self._frame)} modes, remainder {self.remainder_share:.1%}"

@@ -141,7 +141,7 @@ def fedformer(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) 
 def _neural(given: dict[str, Any]) -> dict[str, Any]:
     from torch.nn import L1Loss
 
-    from knf_forecast.core.plan import BATCH_ROWS
+    from knf_forecast.core.training.plan import BATCH_ROWS
 
     shared = {"loss_fn": L1Loss(), "use_reversible_instance_norm": True, "batch_size": BATCH_ROWS}
     return shared | given

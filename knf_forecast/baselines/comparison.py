@@ -15,12 +15,13 @@ from darts.utils.utils import SeasonalityMode
 from tqdm.auto import tqdm
 
 from knf_forecast import baselines
-from knf_forecast.adapters import darts_data, frames
-from knf_forecast.adapters.clock import Clock
-from knf_forecast.adapters.darts_model import KNFModel
-from knf_forecast.adapters.lookback import cycles, pick_lookback
+from knf_forecast.adapters.darts.data import to_records
+from knf_forecast.adapters.darts.model import KNFModel
+from knf_forecast.adapters.tables import frames
+from knf_forecast.adapters.tables.time_grid import TimeGrid
 from knf_forecast.core.config import check_count
-from knf_forecast.core.panel import Panel
+from knf_forecast.core.data.lookback import cycles, pick_lookback
+from knf_forecast.core.data.panel import Panel
 
 _METRICS = {"mae": metrics.mae, "rmse": metrics.rmse, "smape": metrics.smape}
 _LEAST_HISTORY = 8
@@ -65,7 +66,7 @@ def compare(
     check_count("horizon", horizon, 1)
     held = horizon * check_count("folds", folds, 1)
     many = _to_darts(series)
-    Panel(darts_data.to_records(many, False))
+    Panel(to_records(many, False))
     for index, one in enumerate(many):
         if len(one) < held + _LEAST_HISTORY:
             raise ValueError(
@@ -109,16 +110,16 @@ def _usual(
     early: list[TimeSeries], horizon: int, season: int | None, seed: int | None
 ) -> dict[str, Any]:
     """The standing contenders, set up from the data before the first fold alone."""
-    panel, first = Panel(darts_data.to_records(early, False)), early[0]
-    clock = Clock.infer(first.time_index, "the series")
+    panel, first = Panel(to_records(early, False)), early[0]
+    step = TimeGrid.infer(first.time_index, "the series").duration()
     shortest, channels = int(panel.lengths.min()), first.width
-    season = season or next((steps for steps in cycles(panel, clock) if 2 * steps <= shortest), 1)
+    season = season or next((steps for steps in cycles(panel, step) if 2 * steps <= shortest), 1)
     positive = all(np.nanmin(one.values()) > 0 for one in early)
     mode = SeasonalityMode.MULTIPLICATIVE if positive else SeasonalityMode.ADDITIVE
     lags, bundle = min(max(2 * season, 12), shortest // 3), min(horizon, shortest // 3)
     order = max(min(max(season, 2), 12 // channels, shortest // (5 * channels)), 1)
     silent = {"enable_progress_bar": False}
-    lookback = pick_lookback(panel, clock, horizon)
+    lookback = pick_lookback(panel, step, horizon)
     return {
         "KNF": KNFModel(lookback, horizon, random_state=seed, pl_trainer_kwargs=silent),
         "Last value": NaiveSeasonal(1),
@@ -209,13 +210,13 @@ def _to_darts(series: Any) -> list[TimeSeries]:
     if not isinstance(series, pd.Series | pd.DataFrame):
         raise TypeError(f"`series` must be darts or pandas series; got {type(series).__name__}.")
     frame, many = pd.DataFrame(frames.tidy(series, "series")), []
-    for track in frames.read(frame).values():
-        times = track.clock.labels(np.arange(1 - track.end, 1))
+    for one in frames.read(frame).values():
+        times = one.grid.labels(np.arange(1 - one.end, 1))
         times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
         times = (
             times.tz_convert(None)
             if getattr(times, "tz", None) and times.freqstr[-1] in "hns"
             else times
         )
-        many.append(TimeSeries(times, track.values, components=list(map(str, frame.columns))))
+        many.append(TimeSeries(times, one.values, components=list(map(str, frame.columns))))
     return many

@@ -15,10 +15,10 @@ from darts.utils.likelihood_models import QuantileRegression
 from statsmodels.tsa.forecasting.theta import ThetaModel
 
 from knf_forecast import KNFModel, baselines
-from knf_forecast.adapters.lightning import quiet
 from knf_forecast.benchmark.metrics import DECILES
 from knf_forecast.benchmark.tasks import Task
-from knf_forecast.core.plan import cycle
+from knf_forecast.core.training.plan import cycle
+from knf_forecast.core.training.trainer import quiet
 
 SILENT = {"enable_progress_bar": False, "enable_model_summary": False}
 

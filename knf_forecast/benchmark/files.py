@@ -3,6 +3,8 @@
 import gzip
 import io
 import json
+import warnings
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -30,19 +32,22 @@ def read_table(
     path: Path, numbers: Sequence[str] | slice, labels: Sequence[str] = ()
 ) -> pd.DataFrame:
     """A CSV file whose columns `numbers` are numeric, and which also has the columns `labels`."""
-    with (gzip.open if path.suffix == ".gz" else open)(path, "rb") as file:
-        head = file.read(4096)
-    encoding = "utf-16" if head[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    header = io.StringIO(head.decode(encoding, "ignore").strip(), newline=None).readline()
+    content = _read_bytes(path)
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    header = io.StringIO(content[:4096].decode(encoding, "ignore").strip(), newline=None).readline()
     try:
-        table = pd.read_csv(
-            path,
-            sep=max(",;\t", key=header.count),
-            encoding=encoding,
-            skipinitialspace=True,
-            index_col=False,
-            low_memory=False,
-        )
+        # pandas only warns when it cuts rows that are longer than the header.
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            table = pd.read_csv(
+                io.BytesIO(content),
+                sep=max(",;\t", key=header.count),
+                encoding=encoding,
+                skipinitialspace=True,
+                index_col=False,
+                low_memory=False,
+            )
+    except pd.errors.ParserWarning as error:
+        raise ValueError(f"{path}: data row 1 has more values than the header.") from error
     except ValueError as error:
         raise ValueError(f"Cannot read {path} as CSV in UTF-8 or UTF-16: {error}") from error
     table = table.rename(columns=str.strip).dropna(how="all")
@@ -64,6 +69,15 @@ def read_table(
                 )
             table[name] = values
     return table
+
+
+def _read_bytes(path: Path) -> bytes:
+    if path.suffix != ".gz":
+        return path.read_bytes()
+    try:
+        return gzip.decompress(path.read_bytes())
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"{path} is cut off, or is not a gzip file: {error}") from error
 
 
 def read_m4(path: Path) -> dict[str, np.ndarray]:

@@ -21,9 +21,7 @@ def mase(
 
 
 def quantile_scores(actual: np.ndarray, deciles: np.ndarray) -> dict[str, float]:
-    """Mean weighted quantile loss over `DECILES` (the last axis), and the 80% interval's
-    coverage.
-    """
+    """Mean weighted quantile loss over `DECILES` (the last axis), and the 80% coverage."""
     miss = actual[..., None] - deciles
     loss = 2 * (miss * (np.array(DECILES) - (miss < 0))).mean(-1).sum() / abs(actual).sum()
     return {
@@ -35,9 +33,7 @@ def quantile_scores(actual: np.ndarray, deciles: np.ndarray) -> dict[str, float]
 def rmse_by_thirds(
     actual: np.ndarray, forecast: np.ndarray, weights: np.ndarray
 ) -> dict[str, float]:
-    """sqrt(sum(w MSE) / sum(w)) with a weight for each series, whole and by thirds of the
-    horizon.
-    """
+    """sqrt(sum(w MSE) / sum(w)) with a weight a series, whole and by thirds of the horizon."""
     square = np.average(((actual - forecast) ** 2).mean(2), axis=0, weights=weights)
     parts = {"RMSE": square} | dict(
         zip(("first", "middle", "last"), np.array_split(square, 3), strict=True)

@@ -13,16 +13,16 @@ from torch.utils.flop_counter import FlopCounterMode
 from tqdm.auto import tqdm
 
 from knf_forecast import KNFForecaster, KNFModel, baselines
-from knf_forecast.adapters.lightning import quiet
 from knf_forecast.benchmark import growth, tasks
 from knf_forecast.benchmark.contenders import SILENT, neural, to_series
 from knf_forecast.benchmark.metrics import smape
 from knf_forecast.benchmark.results import Results
 from knf_forecast.benchmark.runner import Options
 from knf_forecast.benchmark.tasks import Task
-from knf_forecast.core.batch import Batch
-from knf_forecast.core.loss import training_loss
-from knf_forecast.core.plan import BATCH_ROWS
+from knf_forecast.core.data.batch import Batch
+from knf_forecast.core.training.loss import training_loss
+from knf_forecast.core.training.plan import BATCH_ROWS
+from knf_forecast.core.training.trainer import quiet
 
 _PEERS = {
     "NHiTS": baselines.nhits,

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
-from knf_forecast.core.measurements import FUNCTIONS
+from knf_forecast.core.model.measurements import FUNCTIONS
 
 MIN_OBSERVATIONS = 3
 MAX_LOOKBACK = 10_000

@@ -1,4 +1,4 @@
-"""A network on disk: a JSON description beside a safetensors file, with no pickle."""
+"""A network as plain data: inside a pickle, or as a JSON file beside a safetensors file."""
 
 import hashlib
 import json
@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import safetensors.torch
-import torch
 
 from knf_forecast.core.config import Config
-from knf_forecast.core.network import KoopmanNetwork
+from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.randomness import private_generator
 
 FORMAT = "knf_forecast"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _STATISTICS = "statistics."
 
 
@@ -29,7 +29,7 @@ def check_version(version: Any, source: object) -> None:
 
 def build(config: Config) -> KoopmanNetwork:
     """A network to load weights into; building it draws none of the caller's random numbers."""
-    with torch.random.fork_rng(devices=[]):
+    with private_generator():
         return KoopmanNetwork(config)
 
 
@@ -48,6 +48,17 @@ def from_bytes(config: Config, weights: bytes) -> KoopmanNetwork:
     network = build(config).to(state["calibration"].dtype)
     network.load_state_dict(state)
     return network.eval()
+
+
+def to_state(network: KoopmanNetwork) -> dict[str, Any]:
+    """The network as built-in values, which name no class and so load safely anywhere."""
+    config, weights = network.config.to_dict(), to_bytes(network)
+    return {"format_version": FORMAT_VERSION, "config": config, "weights": weights}
+
+
+def from_state(state: Mapping[str, Any]) -> KoopmanNetwork:
+    """Invert `to_state`."""
+    return from_bytes(Config.from_dict(state["config"]), state["weights"])
 
 
 def write_network(path: str | Path, network: KoopmanNetwork, notes: Mapping[str, Any]) -> None:

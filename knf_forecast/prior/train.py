@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from knf_forecast.core.batch import Batch
 from knf_forecast.core.config import LONGEST_BUNDLE, Config
-from knf_forecast.core.loss import scaled_error
-from knf_forecast.core.network import KoopmanNetwork
-from knf_forecast.core.spread import deviation, pinball
+from knf_forecast.core.data.batch import Batch
+from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.quantiles import deviation, pinball
 from knf_forecast.core.storage import write_network
+from knf_forecast.core.training.loss import scaled_error
 from knf_forecast.prior.synthetic import generate
 
 LOOKBACK = 512

@@ -2,20 +2,29 @@ import copy
 import json
 import os
 import pickle
+import pickletools
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import sktime.base
+from darts.models import (
+    ConformalNaiveModel,
+    NaiveEnsembleModel,
+    NaiveSeasonal,
+    RegressionEnsembleModel,
+)
 from darts.utils.likelihood_models import QuantileRegression
 
 from knf_forecast import KNFForecaster, KNFModel
-from knf_forecast.adapters import darts_saving, sktime_training
-from tests.helpers import ROOT, forecaster, model, python, ts, walk, wave
+from knf_forecast.core import storage
+from tests.helpers import ROOT, forecaster, model, python, ts, walk, wave, weights
+from tests.saved import make
 
 VALUES, INPUT = np.c_[wave(150), walk(150)], walk(170, 1)
 FRAME, X = pd.DataFrame(VALUES, columns=["0", "1"]), pd.DataFrame({"0": INPUT})
+FORMAT_1 = ROOT / "tests" / "saved" / "format-1"
 STEPS = list(range(1, 16))
 
 
@@ -94,8 +103,7 @@ def test_a_newer_format_is_refused(darts_model, sktime_model, monkeypatch):
         json.dumps(json.loads(Path("m.json").read_text()) | {"format_version": 99})
     )
     with monkeypatch.context() as patch:
-        patch.setattr(darts_saving, "FORMAT_VERSION", 99)
-        patch.setattr(sktime_training, "FORMAT_VERSION", 99)
+        patch.setattr(storage, "FORMAT_VERSION", 99)
         darts_model.save("m.pt")
         sktime_model.save("m")
     for load, path in [
@@ -122,10 +130,8 @@ def test_an_export_that_fails_halfway_leaves_the_old_files(darts_model, sktime_m
     assert {p: p.read_bytes() for p in Path().iterdir()} == before
 
 
-@pytest.mark.parametrize(
-    "folder", sorted((ROOT / "tests" / "saved").glob("format-*")), ids=lambda p: p.name
-)
-def test_models_saved_by_every_release_give_their_recorded_forecasts(folder):
+def test_format_1_models_give_their_recorded_forecasts():
+    folder = FORMAT_1
     recorded = json.loads((folder / "forecasts.json").read_text())
     np.testing.assert_allclose(
         KNFModel.load(folder / "darts.pt").predict(15).values(), recorded["darts"], atol=1e-3
@@ -139,19 +145,96 @@ def test_models_saved_by_every_release_give_their_recorded_forecasts(folder):
     np.testing.assert_allclose(exported.values(), np.array(recorded["sktime"])[:, 1::2], atol=1e-3)
 
 
-def test_onnx_gives_the_same_forecast_at_any_batch_size():
+@pytest.mark.parametrize("kind", make.FORECASTS)
+def test_each_further_kind_of_format_1_model_gives_its_recorded_forecast(kind):
+    recorded = json.loads((FORMAT_1 / "more" / "forecasts.json").read_text())[kind]
+    np.testing.assert_allclose(make.FORECASTS[kind](FORMAT_1 / "more"), recorded, 1e-4, 1e-3)
+
+
+def test_a_format_1_model_can_be_saved_again_and_trained_on():
+    darts, panel = KNFModel.load(FORMAT_1 / "darts.pt"), make.load(FORMAT_1 / "more/sktime-panel")
+    darts.save("again.pt")
+    panel.save("again")
+    assert KNFModel.load("again.pt").predict(15) == darts.predict(15)
+    before = panel.predict(STEPS, make.INPUTS)
+    pd.testing.assert_frame_equal(make.load("again").predict(STEPS, make.INPUTS), before)
+    start = [weights(darts), weights(panel)]
+    given = darts.training_series, darts.past_covariate_series, darts.future_covariate_series
+    darts.fit(*given)
+    panel.update(before.iloc[:4], make.INPUTS)
+    assert not any(map(np.array_equal, start, [weights(darts), weights(panel)]))
+
+
+def test_new_files_name_the_public_classes_alone(darts_model):
+    pretrained = forecaster(max_steps=1).pretrain(make.PANEL).fit(make.PANEL)
+    for estimator in (darts_model, pretrained):
+        named = [arg for op, arg, _ in pickletools.genops(pickle.dumps(estimator, 3))]
+        ours = {name for name in named if isinstance(name, str) and name.startswith("knf_forecast")}
+        assert ours - {"knf_forecast"} == {f"knf_forecast {type(estimator).__name__}"}
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda one: NaiveEnsembleModel([one, NaiveSeasonal(12)]).fit(ts(wave())),
+        lambda one: RegressionEnsembleModel([one, NaiveSeasonal(12)], 12).fit(ts(wave())),
+        lambda one: ConformalNaiveModel(one.fit(ts(wave())), [0.1, 0.5, 0.9]),
+    ],
+    ids=["naive ensemble", "regression ensemble", "conformal"],
+)
+@pytest.mark.parametrize("clean", [False, True])
+def test_darts_wrappers_load_without_being_trusted(wrap, clean):
+    wrapper = wrap(model(24, 6, max_steps=1))
+    wrapper.save("wrapper.pkl", clean=clean)
+    loaded = type(wrapper).load("wrapper.pkl")
+    series = {"series": ts(wave())} if isinstance(wrapper, ConformalNaiveModel) else {}
+    if series or not clean:
+        assert loaded.predict(3, **series) == wrapper.predict(3, **series)
+    else:
+        inner = [one.forecasting_models[0].predict(3, ts(wave())) for one in (loaded, wrapper)]
+        assert inner[0] == inner[1]
+
+
+def test_a_rank_in_the_environment_stops_no_file_of_a_fit_that_was_not_distributed(monkeypatch):
+    monkeypatch.setenv("RANK", "1")
+    darts, other = model(max_steps=1).fit(ts(wave())), forecaster(max_steps=1).fit(FRAME)
+    darts.save("a.pt"), darts.export("b.json"), other.save("c"), other.export("d.json")
+    assert {path.name.split(".")[0] for path in Path().iterdir()} == set("abcd")
+    assert KNFModel.load("a.pt").predict(3) == darts.predict(3)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_load_weights_keeps_the_forecast_and_the_column_check(preset):
+    series = ts(VALUES, columns=["a", "b"])
+    saved = model(preset=preset, max_steps=1).fit(series)
+    saved.save("m.pt")
+    fresh = model(preset=preset, enable_finetuning=False)
+    fresh.load_weights("m.pt")
+    assert fresh.predict(3, series) == saved.predict(3)
+    with pytest.raises(ValueError, match=r"fitted on \['a', 'b'\]"):
+        fresh.predict(3, series[["b", "a"]])
+
+
+def test_onnx_gives_the_same_quantiles_at_any_batch_size():
     onnxruntime = pytest.importorskip("onnxruntime")
-    fitted = model(12, 4, max_steps=8).fit(ts(VALUES + 1e9), future_covariates=ts(INPUT))
+    values, past = VALUES + 1e9, walk(150, 2)
+    fitted = model(8, 2, max_steps=8, likelihood=QuantileRegression([0.1, 0.5, 0.9]))
+    fitted.fit(ts(values), ts(past), ts(INPUT))
     fitted.to_onnx("m.onnx")
-    session, values = onnxruntime.InferenceSession("m.onnx"), VALUES + 1e9
+    session = onnxruntime.InferenceSession("m.onnx")
     values[57, 0] = np.nan
     for ends in ([40], [40, 60, 61, 90, 150]):
         inputs = {
-            "past_target": np.array([values[end - 12 : end] for end in ends]),
-            "historic_future_covariates": np.array([INPUT[end - 12 : end, None] for end in ends]),
-            "future_covariates": np.array([INPUT[end : end + 4, None] for end in ends]),
+            "past_target": np.array([values[end - 8 : end] for end in ends]),
+            "past_covariates": np.array([past[end - 8 : end, None] for end in ends]),
+            "historic_future_covariates": np.array([INPUT[end - 8 : end, None] for end in ends]),
+            "future_covariates": np.array([INPUT[end : end + 2, None] for end in ends]),
         }
-        expected = [f.values() for f in fitted.predict(4, [ts(values[:end]) for end in ends])]
+        series = [ts(values[:end]) for end in ends]
+        expected = fitted.predict(2, series, predict_likelihood_parameters=True)
         np.testing.assert_allclose(
-            session.run(None, inputs)[0][..., 0], expected, atol=2e-3, rtol=0
+            session.run(None, inputs)[0].reshape(len(ends), 2, -1),
+            [forecast.values() for forecast in expected],
+            atol=2e-3,
+            rtol=0,
         )

@@ -39,15 +39,41 @@ def test_quantile_regression_samples_have_the_predicted_quantiles():
     np.testing.assert_allclose(np.quantile(samples, LEVELS, axis=1).T, direct.values(), atol=0.06)
 
 
-def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples():
+@pytest.mark.parametrize("training", ["auto", "scratch"])
+def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples(training):
     noise = 1e4 + 30 * np.random.default_rng(0).standard_normal(500)
-    fitted = model(96, 4, likelihood=GaussianLikelihood(), max_steps=24).fit(ts(noise))
+    # With counted epochs nothing is calibrated, so from scratch the width must be learned.
+    effort = {"max_steps": 24} if training == "auto" else {"n_epochs": 12}
+    fitted = model(96, 4, likelihood=GaussianLikelihood(), training=training, **effort)
+    fitted.fit(ts(noise))
     mean, deviation = fitted.predict(4, predict_likelihood_parameters=True).values().T
     np.testing.assert_allclose(mean, 1e4, atol=15)
     np.testing.assert_allclose(deviation, 30, rtol=0.25)
     np.testing.assert_allclose(
         fitted.predict(4, num_samples=4000).all_values().std(2)[:, 0], deviation, rtol=0.05
     )
+
+
+def test_one_distribution_is_behind_quantiles_intervals_variance_and_proba():
+    values = np.random.default_rng(0).lognormal(2, 0.8, (300, 2))
+    fitted, steps = forecaster(training="none").fit(panel_of([values, 9 * values])), [1, 3]
+    law, levels = fitted.predict_proba(steps), [0.001, 0.05, 0.1, 0.62, 0.9, 0.99]
+    direct = fitted.predict_quantiles(steps, alpha=levels)
+    np.testing.assert_allclose(law.quantile(levels), direct, rtol=1e-6)
+    np.testing.assert_allclose(
+        fitted.predict_interval(steps, coverage=0.8), law.quantile([0.1, 0.9]), rtol=1e-6
+    )
+    value = direct.xs(0.62, axis=1, level=1)
+    np.testing.assert_allclose(law.cdf(value), 0.62, rtol=1e-6)
+    slope = (law.cdf(value + 1e-4) - law.cdf(value - 1e-4)) / 2e-4
+    np.testing.assert_allclose(law.pdf(value), slope, rtol=1e-4)
+    # The moments of the quantiles at evenly spaced levels.
+    even = fitted.predict_quantiles(steps, alpha=list((np.arange(5000) + 0.5) / 5000))
+    even = even.to_numpy().reshape(4, 2, -1)
+    np.testing.assert_allclose(law.mean(), even.mean(2), rtol=1e-3)
+    np.testing.assert_allclose(fitted.predict_var(steps), even.var(2), rtol=1e-2)
+    assert law.iat[2, 1].ppf(0.9) == pytest.approx(law.iloc[[2], [1]].ppf(0.9).iloc[0, 0])
+    assert law.iat[2, 1].ppf(0.9) == pytest.approx(direct.iloc[2][1, 0.9])
 
 
 @pytest.mark.parametrize(

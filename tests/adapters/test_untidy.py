@@ -171,7 +171,7 @@ def test_a_diverging_rate_is_an_error_that_says_what_to_change(rate):
     with pytest.raises(DivergenceError, match="Lower the learning rate"):
         failed.fit(ts(wave()))
     with pytest.raises(ValueError, match="must be fit"):
-        failed.predict(3)
+        failed.predict(3, ts(wave()))
     with pytest.raises(DivergenceError, match="learning_rate"):
         forecaster(learning_rate=rate).fit(pd.Series(wave()))
 
@@ -210,10 +210,11 @@ def test_wrong_arguments_are_refused_at_construction(estimator, arguments, messa
 
 
 @both
-def test_fifty_horizons_ahead_stay_plausible(framework):
+def test_fifty_horizons_ahead_begin_with_the_cycle_and_stay_bounded(framework):
     for seed in range(3):
-        forecast = forecast_with(framework, [wave(slope=0, seed=seed)], steps=600)
+        forecast = forecast_with(framework, [wave(slope=0, seed=seed)], steps=600).ravel()
         assert 5 < forecast.min() and forecast.max() < 15
+        assert mae(wave(168, slope=0, noise=0)[120:], forecast[:48]) < 0.3
 
 
 def test_an_absurd_horizon_is_refused_at_once():

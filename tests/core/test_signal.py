@@ -4,9 +4,9 @@ import torch
 from scipy.signal import lfilter
 
 from knf_forecast.core import signal
-from knf_forecast.core.operators import least_squares_lags
-from knf_forecast.core.scaling import normalise
-from knf_forecast.core.spread import LEVELS, SCORES, at_levels
+from knf_forecast.core.data.scaling import normalise
+from knf_forecast.core.model.operators import least_squares_lags
+from knf_forecast.core.model.quantiles import LEVELS, SCORES, at_levels
 
 
 @pytest.fixture(params=[False, True], ids=["fast", "plain"])

@@ -3,12 +3,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from darts.metrics import mae as darts_mae
 from sktime.datasets import load_airline
 
 from knf_forecast import prior
-from knf_forecast.core.batch import Batch
+from knf_forecast.core.data.batch import Batch
 from knf_forecast.prior import synthetic, train
-from tests.helpers import mae, model, ts, wave, weights
+from tests.helpers import mae, model, sawtooth, ts, wave, weights
 
 
 def test_the_generator_is_seeded_and_finite():
@@ -42,10 +43,20 @@ def test_untrained_it_repeats_a_sharp_pattern_of_any_period(lookback, period):
     assert mae(series[-30:], forecast.values()) < 0.2 * pattern.std()
 
 
-def test_the_airline_holdout_beats_seasonal_naive():
+def test_untrained_it_beats_seasonal_naive_on_the_airline_holdout():
     series = load_airline().to_numpy()
-    forecast = model(72, 24).fit(ts(series[:-24])).predict(24).values().ravel()
+    forecast = model(72, 24, training="none").fit(ts(series[:-24])).predict(24).values().ravel()
     assert mae(series[-24:], forecast) < 0.8 * mae(series[-24:], np.tile(series[-36:-24], 2))
+
+
+def test_a_default_fit_on_one_short_series_improves_on_the_prior():
+    series = ts(sawtooth(600))
+    options = {"start": 500, "forecast_horizon": 4, "retrain": False, "metric": darts_mae}
+    fitted, untrained = (
+        model(8, 4, training=mode).fit(series[:500]).backtest(series, **options)
+        for mode in ("auto", "none")
+    )
+    assert fitted < 0.9 * untrained
 
 
 def test_adaptation_grows_with_the_data():

@@ -1,0 +1,1 @@
+"""KNF as a darts model."""

@@ -1,0 +1,1 @@
+"""KNF as an sktime forecaster."""

@@ -1,0 +1,1 @@
+"""Reading pandas tables and their time grids."""

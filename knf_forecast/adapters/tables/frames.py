@@ -1,0 +1,175 @@
+"""pandas frames in, as one array a series."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from knf_forecast.adapters.tables.time_grid import TimeGrid
+
+Key = tuple[Any, ...]  # a series' place in a panel or hierarchy; empty for a lone series
+_SHOWS_FREQUENCY = 8
+
+
+@dataclass(frozen=True, eq=False)
+class GridSeries:
+    """What is known of one series. Positions count from the first row of `values`."""
+
+    values: np.ndarray
+    inputs: np.ndarray | None  # the exogenous columns, which may run past the values
+    end: int  # rows up to the cutoff; an update can move it back without losing the later ones
+    grid: TimeGrid  # its start is the last row before the cutoff, so that lookups stay local
+
+    def positions(self, index: pd.Index, label: str) -> np.ndarray:
+        """Where time labels fall."""
+        return self.grid.locate(index, label) + self.end - 1
+
+    def observing(self, index: pd.Index, rows: np.ndarray, label: str) -> "GridSeries":
+        """With `rows` merged in and the cutoff at the last of them."""
+        positions = self.positions(index, label)
+        room = max(-int(positions[0]), 0)
+        values, inputs = self.values, self.inputs
+        if room:
+            values = _lengthen(values, room, 0)
+            inputs = None if inputs is None else _lengthen(inputs, room, 0)
+        grid = self.grid.moved(int(positions[-1]) - self.end + 1)
+        return GridSeries(
+            place(values, positions + room, rows), inputs, int(positions[-1]) + room + 1, grid
+        )
+
+    def count_new(self, index: pd.Index, rows: np.ndarray, label: str) -> int:
+        """How many of `rows` hold an observation that is not known already."""
+        positions = self.positions(index, label)
+        inside = (positions >= 0) & (positions < len(self.values))
+        known = np.full_like(rows, np.nan)
+        known[inside] = self.values[positions[inside]]
+        return int(((rows != known) & ~np.isnan(rows)).any(1).sum())
+
+    def knowing(self, positions: np.ndarray, rows: np.ndarray) -> "GridSeries":
+        """With exogenous `rows` merged in; those before the series begins are of no use."""
+        inputs = np.empty((0, rows.shape[1])) if self.inputs is None else self.inputs
+        return replace(self, inputs=place(inputs, positions[positions >= 0], rows[positions >= 0]))
+
+
+def name_of(key: Key) -> str:
+    """A series as errors call it."""
+    return "the series" if not key else f"series {key[0] if len(key) == 1 else key!r}"
+
+
+def tidy(frame: Any, label: str) -> Any:
+    """Sort the rows of pandas input, and refuse repeated time stamps and text."""
+    if not isinstance(frame, pd.Series | pd.DataFrame):
+        return frame
+    table = frame.to_frame() if isinstance(frame, pd.Series) else frame
+    if not len(table):
+        raise ValueError(f"`{label}` is empty.")
+    if not frame.index.is_unique:
+        position = int(frame.index.duplicated().argmax())
+        raise ValueError(
+            f"`{label}` has the duplicate time stamp {frame.index[position]} at "
+            f"position {position}. "
+            "Aggregate the repeats; if daylight saving caused them, give the index a time zone."
+        )
+    for name, kind in table.dtypes.items():
+        # Nested panels keep a whole series in each cell.
+        if not pd.api.types.is_numeric_dtype(kind) and not isinstance(
+            table[name].iloc[0], pd.Series
+        ):
+            text = (
+                pd.to_numeric(table[name].astype(object), errors="coerce").isna()
+                & table[name].notna()
+            )
+            position = int(text.to_numpy().argmax())
+            raise TypeError(
+                f"Column {name!r} of `{label}` has dtype {kind}, not numbers (position {position}, "
+                f"row {table.index[position]}: {table[name].iloc[position]!r}). Encode or drop it; "
+                "categorical features are not supported."
+            )
+    return frame if frame.index.is_monotonic_increasing else _sorted(frame)
+
+
+def split(frame: pd.DataFrame) -> Iterator[tuple[Key, pd.Index, np.ndarray]]:
+    """Each series' key, times and rows. Series with equal times share one index object."""
+    rows, index = frame.to_numpy(dtype=np.float64, na_value=np.nan, copy=True), frame.index
+    if not isinstance(index, pd.MultiIndex):
+        yield (), index, rows
+        return
+    changes = np.any([codes[1:] != codes[:-1] for codes in index.codes[:-1]], axis=0)
+    starts = np.r_[0, np.flatnonzero(changes) + 1]
+    levels = zip(index.levels[:-1], index.codes[:-1], strict=True)
+    keys = zip(*(level.take(codes[starts]).tolist() for level, codes in levels), strict=True)
+    times, codes = index.levels[-1], index.codes[-1]
+    shared: dict[bytes, pd.Index] = {}
+    for key, start, stop in zip(keys, starts, [*starts[1:], len(index)], strict=True):
+        if (mark := codes[start:stop].tobytes()) not in shared:
+            shared[mark] = times.take(codes[start:stop])
+        yield key, shared[mark], rows[start:stop]
+
+
+def read(frame: pd.DataFrame) -> dict[Key, GridSeries]:
+    """Each series on its regular grid, with NaN for missing rows."""
+    pieces = list(split(frame))
+    grids: dict[int, tuple[TimeGrid, np.ndarray]] = {}
+    common = None
+    # Longest first, since that settles the frequency of series too short to show their own.
+    for key, times, _ in sorted(pieces, key=lambda piece: -len(piece[1])):
+        if id(times) not in grids:
+            if common is None or len(times) >= _SHOWS_FREQUENCY:
+                grid = TimeGrid.infer(times, name_of(key))
+            else:
+                grid = replace(common, start=times[:1].tolist()[0])
+            positions = grid.locate(times, name_of(key))
+            common = common or grid
+            grids[id(times)] = grid.moved(int(positions[-1])), positions
+    series = {}
+    for key, times, rows in pieces:
+        grid, positions = grids[id(times)]
+        values = rows if positions[-1] + 1 == len(rows) else place(rows[:0], positions, rows)
+        series[key] = GridSeries(values, None, len(values), grid)
+    return series
+
+
+def with_inputs(series: dict[Key, GridSeries], inputs: pd.DataFrame) -> dict[Key, GridSeries]:
+    """The series with exogenous rows merged in."""
+    merged = dict(series)
+    for key, times, rows in split(inputs):
+        if key in series:
+            merged[key] = series[key].knowing(
+                series[key].positions(times, f"X of {name_of(key)}"), rows
+            )
+    return merged
+
+
+def by_name(frame: pd.DataFrame, expected: Sequence[Any], label: str) -> pd.DataFrame:
+    """The frame with its columns in the fitted order."""
+    if list(frame.columns) == list(expected):
+        return frame
+    if len(frame.columns) != len(expected) or set(frame.columns) != set(expected):
+        raise ValueError(
+            f"`{label}` has the columns {list(frame.columns)}, but the model was "
+            f"fitted on {list(expected)}."
+        )
+    return frame[list(expected)]
+
+
+def place(array: np.ndarray, positions: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A copy of `array` with `rows` at `positions`, lengthened with NaN as needed."""
+    result = _lengthen(array, 0, max(int(positions.max(initial=-1)) + 1 - len(array), 0))
+    result[positions] = rows
+    return result
+
+
+def _lengthen(array: np.ndarray, before: int, after: int) -> np.ndarray:
+    blank = np.full((max(before, after), array.shape[1]), np.nan)
+    return np.concatenate([blank[:before], array, blank[:after]])
+
+
+def _sorted(frame: Any) -> Any:
+    """In time order within each series, the series staying in their order of appearance."""
+    index = frame.index
+    if not isinstance(index, pd.MultiIndex):
+        return frame.sort_index()
+    series = index.droplevel(-1).factorize()[0]
+    return frame.iloc[np.lexsort((index.levels[-1].argsort().argsort()[index.codes[-1]], series))]

@@ -1,0 +1,133 @@
+"""Regular time axes for pandas data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.frequencies import to_offset
+
+# With fewer stamps than this share of its steps, a grid is a coincidence and not a frequency.
+_LEAST_FILLED = 0.4
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """Maps positions to time labels.
+
+    Position 0 is `start`, and each is one `step` after the last.
+    """
+
+    start: Any
+    step: Any
+    name: Any
+
+    @classmethod
+    def infer(cls, index: pd.Index, label: str) -> "TimeGrid":
+        """The grid of a sorted index, from which rows may be missing."""
+        if isinstance(index, pd.PeriodIndex):
+            return cls(index[0], 1, index.name)
+        if isinstance(index, pd.DatetimeIndex):
+            return cls(index[0], _frequency(index, label), index.name)
+        if not pd.api.types.is_integer_dtype(index):
+            raise TypeError(
+                f"The index of {label} must be of integers, periods or dates; got {index.dtype}."
+            )
+        step = int(np.gcd.reduce(np.diff(index.to_numpy(dtype=int)))) or 1
+        return cls(int(index[0]), step, index.name)
+
+    def moved(self, position: int) -> "TimeGrid":
+        """The same grid with `position` as its start."""
+        return TimeGrid(self.labels(np.array([position]))[0], self.step, self.name)
+
+    def labels(self, positions: np.ndarray) -> pd.Index:
+        """The time labels at increasing `positions`."""
+        first, count = int(positions[0]), int(positions[-1] - positions[0]) + 1
+        start = _shifted(self.start, first, self.step)
+        if isinstance(start, pd.Period):
+            whole: pd.Index = pd.period_range(start, periods=count, name=self.name)
+        elif isinstance(start, pd.Timestamp):
+            whole = pd.date_range(start, periods=count, freq=self.step, name=self.name)
+        else:
+            whole = pd.RangeIndex(start, start + count * self.step, self.step, name=self.name)
+        return whole if count == len(positions) else whole[positions - first]
+
+    def locate(self, index: pd.Index, label: str) -> np.ndarray:
+        """The positions of sorted time labels, which must lie on the grid."""
+        start = self.start
+        if (
+            isinstance(start, pd.Period)
+            and isinstance(index, pd.PeriodIndex)
+            and index.freq == start.freq
+        ):
+            positions, off = np.divmod(index.asi8 - start.ordinal, start.freq.n)
+        elif isinstance(start, pd.Timestamp) and isinstance(index, pd.DatetimeIndex):
+            if (index.tz is None) != (start.tz is None):
+                raise ValueError(
+                    f"The time zone of {label} is {index.tz}, but was {start.tz} in `fit`."
+                )
+            index = index.tz_convert(start.tz) if start.tz else index
+            grid = pd.date_range(start, max(index[-1], start), freq=self.step)
+            before = 0
+            if index[0] < start:
+                earlier = pd.date_range(start, index[0], freq=-1 * self.step)[:0:-1]
+                before, grid = len(earlier), earlier.append(grid)
+            found = grid.get_indexer(index)
+            positions, off = found - before, found < 0
+        elif isinstance(start, int) and pd.api.types.is_integer_dtype(index):
+            positions, off = np.divmod(index.to_numpy(dtype=int) - start, self.step)
+        else:
+            raise TypeError(
+                f"The index of {label} is {index.dtype}, but times were like {start!r} in `fit`."
+            )
+        if off.any():
+            raise ValueError(
+                f"The time {index[np.flatnonzero(off)[0]]} of {label} is not a whole number of "
+                f"steps ({self.step}) from {start}."
+            )
+        return positions
+
+    def duration(self) -> pd.Timedelta | None:
+        """About how long a step lasts, if it has a length."""
+        if isinstance(self.start, int):
+            return None
+        ends = self.labels(np.array([0, 10]))
+        ends = ends.to_timestamp() if isinstance(ends, pd.PeriodIndex) else ends
+        return (ends[1] - ends[0]) / 10
+
+
+def _shifted(time: Any, count: int, step: Any) -> Any:
+    """`count` steps after `time`. Days follow the wall clock, which pandas 2 does not do itself."""
+    if not count:
+        return time
+    if getattr(time, "tz", None) is None or not isinstance(step, pd.offsets.Day):
+        return time + count * step
+    wall = time.tz_localize(None) + count * step
+    return wall.tz_localize(time.tz, ambiguous=True, nonexistent="shift_forward")
+
+
+def _frequency(index: pd.DatetimeIndex, label: str) -> Any:
+    if index.freq is not None:
+        return index.freq
+    if len(index) >= 3 and (name := pd.infer_freq(index)):
+        return to_offset(name)
+    offsets, month = pd.offsets, index[0].month
+    # Coarsest first: a finer grid would hold the same stamps with more holes.
+    candidates = [
+        *(kind(month=month) for kind in (offsets.YearBegin, offsets.YearEnd)),
+        *(kind(startingMonth=month) for kind in (offsets.QuarterBegin, offsets.QuarterEnd)),
+        offsets.MonthBegin(), offsets.MonthEnd(), offsets.BMonthBegin(), offsets.BMonthEnd(),
+        offsets.DateOffset(months=1), offsets.Week(weekday=index[0].weekday()),
+        offsets.BDay(), offsets.Day(),
+    ]  # fmt: skip
+    if len(index) >= 3:
+        for step in [*candidates, to_offset((index[1:] - index[:-1]).min())]:
+            most = int(len(index) / _LEAST_FILLED)
+            # Checked before the grid is built, which could be vast or past the last valid date.
+            if _shifted(index[0], 1, step) <= index[1] and index[0] + most * step > index[-1]:
+                if index.isin(pd.date_range(index[0], index[-1], freq=step)).all():
+                    return step
+    raise ValueError(
+        f"Cannot infer a frequency from the {len(index)} time stamp(s) of {label}, which begin "
+        f"{[str(stamp) for stamp in index[:3]]}. Resample it, or set one with `asfreq`."
+    )

@@ -1,0 +1,1 @@
+"""Series, the windows cut from them, and their scaling."""

@@ -1,0 +1,199 @@
+"""Checked series in flat arrays, from which windows are gathered a batch at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from knf_forecast.core.config import MIN_OBSERVATIONS, Layout
+from knf_forecast.core.data.batch import Batch
+
+_KINDS = {
+    "values": "",
+    "past": "the past covariates of ",
+    "future": "the future covariates of ",
+    "weight": "the sample weights of ",
+    "static": "the static covariates of ",
+}
+
+
+@dataclass
+class Record:
+    """One series, with whatever accompanies it aligned to its first step."""
+
+    name: str  # as errors call it, such as "series 3"
+    values: np.ndarray  # (time, channels)
+    columns: Sequence[object] | None = None
+    past: np.ndarray | None = None
+    future: np.ndarray | None = None  # may run on past the series' end
+    weight: np.ndarray | None = None
+    static: np.ndarray | None = None  # (1, columns)
+    offset: int = 0  # the position of the first row, if these rows are only a tail
+
+    def column(self, index: int) -> str:
+        """A column of the target, as errors call it."""
+        return f"column {index if self.columns is None else self.columns[index]!r}"
+
+
+class Panel:
+    """Many series end to end. Row 0 of each array is NaN and stands for all padding."""
+
+    def __init__(self, records: Sequence[Record], least: int = MIN_OBSERVATIONS) -> None:
+        if not records:
+            raise ValueError("No series were given.")
+        self.records = records
+        self.lengths = np.array([len(record.values) for record in records])
+        self._arrays: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        for kind in _KINDS:
+            self._stack(kind)
+        self._check_observed(least)
+        weight = self.flat("weight")
+        if weight is not None and weight.shape[1] not in (1, self.layout.channels):
+            raise ValueError("`sample_weight` must have one component, or one for each target.")
+        if weight is not None and (weight < 0).any():
+            raise ValueError(
+                f"Sample weights cannot be negative: {self._place('weight', weight < 0)}."
+            )
+
+    @property
+    def layout(self) -> Layout:
+        """The number of columns of each kind."""
+        arrays = [self.flat(kind) for kind in ("values", "past", "future", "static")]
+        return Layout(*(0 if array is None else array.shape[1] for array in arrays))
+
+    def flat(self, kind: str) -> np.ndarray | None:
+        """All rows of one kind, without the padding row."""
+        return self._arrays[kind][0][1:] if kind in self._arrays else None
+
+    def gather(
+        self, series: np.ndarray, origins: np.ndarray, lookback: int, reach: int, horizon: int = 0
+    ) -> Batch:
+        """The windows that end before `origins`.
+
+        The last `horizon` of `reach` steps are the target.
+        """
+        weight = self._take("weight", series, origins, reach - horizon, reach) if horizon else None
+        static = self._take("static", series, np.zeros_like(origins), 0, 1)
+        past = self._take("values", series, origins, -lookback, 0)
+        assert past is not None
+        return Batch(
+            past=past,
+            past_covariates=self._take("past", series, origins, -lookback, 0),
+            future_covariates=self._take("future", series, origins, -lookback, reach),
+            static=None if static is None else static[:, 0],
+            target=self._take("values", series, origins, reach - horizon, reach)
+            if horizon
+            else None,
+            weight=None if weight is None else weight.nan_to_num(),
+        )
+
+    def context(self, series: np.ndarray, origins: np.ndarray, lookback: int, steps: int) -> Batch:
+        """Windows to forecast from.
+
+        One that lies inside a gap is given the last value before it.
+        """
+        batch = self.gather(series, origins, lookback, steps)
+        for row, channel in batch.past.isnan().all(1).nonzero().tolist():
+            record, origin = self.records[series[row]], origins[row]
+            earlier = record.values[:origin, channel]
+            earlier = earlier[~np.isnan(earlier)]
+            if not len(earlier):
+                raise ValueError(
+                    f"Cannot forecast {record.name} from position {origin}: "
+                    f"{record.column(channel)} "
+                    "has no observed value before it. Start later, or strip the leading NaN."
+                )
+            batch.past[row, 0, channel] = float(earlier[-1])
+        return batch
+
+    def statistics(
+        self, starts: np.ndarray, origins: np.ndarray, stops: np.ndarray
+    ) -> dict[str, torch.Tensor]:
+        """What the network keeps of its first training data; see `KoopmanNetwork`.
+
+        Each series counts from `starts` to `stops`, and its past covariates only to `origins`.
+        """
+        values, used = self._between("values", starts, stops), starts < stops
+        size = np.sqrt(self._mean_by_series(values * values)[used].mean(0))
+        change = np.diff(values, axis=0, prepend=np.nan)
+        change[self._arrays["values"][1][:-1]] = np.nan
+        step = np.sqrt(self._mean_by_series(change * change)[used])
+        alike = step.max(0) <= 2 * step.min(0)
+        found = {"target": np.stack([size, step.mean(0) * alike])}
+        spans = {"past": (starts, origins), "future": (starts, stops), "static": (0 * used, used)}
+        for kind, span in spans.items():
+            if kind in self._arrays:
+                rows = np.ma.masked_invalid(self._between(kind, *span))
+                spread = rows.std(0) * (rows.max(0) > rows.min(0))
+                found[kind] = np.stack([rows.mean(0).filled(0), spread.filled(0)])
+        return {kind: torch.from_numpy(array) for kind, array in found.items()}
+
+    def _between(self, kind: str, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """All rows of one kind, with NaN outside each series' positions `starts` to `stops`."""
+        rows, firsts = self._arrays[kind]
+        series = np.repeat(np.arange(len(self.lengths)), np.diff(firsts))
+        position = np.arange(1, len(rows)) - firsts[series]
+        inside = np.r_[False, (position >= starts[series]) & (position < stops[series])]
+        return np.where(inside[:, None], rows, np.nan)
+
+    def _mean_by_series(self, rows: np.ndarray) -> np.ndarray:
+        starts, known = self._arrays["values"][1][:-1], ~np.isnan(rows)
+        total = np.add.reduceat(np.where(known, rows, 0), starts)
+        return total / np.maximum(np.add.reduceat(known, starts, dtype=int), 1)
+
+    def _take(
+        self, kind: str, series: np.ndarray, origins: np.ndarray, start: int, stop: int
+    ) -> torch.Tensor | None:
+        if kind not in self._arrays:
+            return None
+        rows, starts = self._arrays[kind]
+        first = starts[series][:, None]
+        index = first + origins[:, None] + np.arange(start, stop)
+        index *= (index >= first) & (index < starts[series + 1][:, None])
+        return torch.from_numpy(rows.take(index, axis=0))
+
+    def _stack(self, kind: str) -> None:
+        parts = [getattr(record, kind) for record in self.records]
+        widths = [0 if part is None else part.shape[1] for part in parts]
+        for record, width in zip(self.records, widths, strict=True):
+            if width != widths[0]:
+                raise ValueError(
+                    f"Expected {widths[0]} column(s) in {_KINDS[kind]}{record.name}, as in "
+                    f"{_KINDS[kind]}{self.records[0].name}; found {width}."
+                )
+        if not widths[0]:
+            if kind == "values":
+                raise ValueError(f"There are no columns in {self.records[0].name}.")
+            return
+        rows = np.concatenate([np.full((1, widths[0]), np.nan), *parts], dtype=np.float64)
+        self._arrays[kind] = rows, np.cumsum([1] + [len(part) for part in parts])
+        if (infinite := np.isinf(rows[1:])).any():
+            raise ValueError(
+                f"Found an infinite value in {self._place(kind, infinite)}. "
+                "Replace it with NaN to have it treated as missing."
+            )
+
+    def _place(self, kind: str, faults: np.ndarray) -> str:
+        row, column = np.argwhere(faults)[0].tolist()
+        starts = self._arrays[kind][1]
+        series = int(np.searchsorted(starts, row + 1, side="right")) - 1
+        record = self.records[series]
+        name = record.column(column) if kind == "values" else f"column {column}"
+        position = row + 1 - starts[series] + record.offset
+        return f"{_KINDS[kind]}{record.name}, {name}, position {position}"
+
+    def _check_observed(self, least: int) -> None:
+        values, starts = self._arrays["values"]
+        if not self.lengths.all():
+            raise ValueError(
+                f"Cannot use {self.records[int(self.lengths.argmin())].name}: it is empty."
+            )
+        counts = np.add.reduceat(~np.isnan(values), starts[:-1], dtype=int)
+        for series, column in np.argwhere(counts < least)[:1].tolist():
+            record, count = self.records[series], counts[series, column]
+            found = f"has only {count} observed value(s)" if count else "is all NaN"
+            raise ValueError(
+                f"Cannot use {record.name}: {record.column(column)} {found} in positions 0 to "
+                f"{len(record.values) - 1}; the minimum is {least} observed value(s)."
+            )

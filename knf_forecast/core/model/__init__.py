@@ -1,0 +1,1 @@
+"""The network: `paper.py` holds the paper's equations, and `default.py` the default's."""

@@ -1,0 +1,11 @@
+"""Training: where it starts, how long it runs, and how much of it is kept."""
+
+
+class DivergenceError(RuntimeError):
+    """Training made the forecasts non-finite or far worse."""
+
+    def __init__(self, symptom: str) -> None:
+        super().__init__(
+            f"Training diverged: {symptom}. Lower the learning rate, or leave it at its default "
+            "(`optimizer_kwargs={'lr': ...}` in darts, `learning_rate` in sktime)."
+        )

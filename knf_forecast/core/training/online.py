@@ -1,0 +1,49 @@
+"""A little more training when new observations arrive."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.training import DivergenceError
+from knf_forecast.core.training.loss import training_loss
+from knf_forecast.core.training.plan import clip_gradients, make_optimiser, make_plan
+from knf_forecast.core.training.run import exploded
+from knf_forecast.core.training.validation import restore, snapshot
+
+_ROWS_A_STEP = 4
+_WINDOWS_A_ROW = 16
+# An update trains on the new rows and this many whole windows before them, whatever the history.
+RECENT_WINDOWS = 4
+
+
+def refine(
+    network: KoopmanNetwork,
+    windows: Windows,
+    new_rows: int,
+    seed: Sequence[int],
+    batch_size: int | None = None,
+    rate: float | None = None,
+) -> None:
+    """Take a few gentle steps on recent windows, in proportion to the new observations."""
+    plan = make_plan(windows.config, len(windows), warm=True, batch_size=batch_size)
+    count = network.config.members * (batch_size or min(plan.batch_size, _WINDOWS_A_ROW * new_rows))
+    gentle = replace(plan, rate=plan.rate / 2, control_rate=plan.control_rate / 20)
+    optimiser = make_optimiser(network, gentle, options={"lr": rate} if rate else None)
+    start, rng, losses = snapshot(network), np.random.default_rng(list(seed)), []
+    for _ in range(min(math.ceil(new_rows / _ROWS_A_STEP), plan.steps)):
+        with torch.enable_grad():
+            loss = training_loss(network, windows.draw(rng, count))
+            loss.backward()
+        losses.append(loss.item())
+        if exploded(losses[-1], losses[0]):
+            restore(network, start)
+            network.zero_grad()
+            raise DivergenceError(f"the loss is {losses[-1]:.3g} in an update")
+        clip_gradients(optimiser)
+        optimiser.step()
+        optimiser.zero_grad()

@@ -1,0 +1,80 @@
+"""All that exists only to load and run models saved in format 1. New code has no use for it.
+
+Format 1 pickled internal classes under the paths that they had then. Those paths are stand-ins
+here, and what they unpickle is turned into the plain state of today's format.
+"""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+from knf_forecast.core.config import Config
+from knf_forecast.core.storage import build, to_state
+
+DARTS_MODEL = "knf_forecast.adapters.darts_model.KNFModel"
+
+
+class _Attributes:
+    """Unpickles any class of format 1 as a bag of its attributes."""
+
+
+# A module of format 1, a class in it, and the module that has that class now, if any does.
+_MOVED = [
+    ("darts_model", "KNFModel", "darts.model"),
+    ("darts_module", "KNFModule", "darts.module"),
+    ("sktime_forecaster", "KNFForecaster", "sktime.forecaster"),
+    ("sktime_training", "Held", None),
+    ("history", "History", None),
+    ("frames", "Track", None),
+    ("clock", "Clock", None),
+]
+
+
+class _OldModule(ModuleType):
+    def __init__(self, name: str, member: str, home: str | None) -> None:
+        super().__init__(f"knf_forecast.adapters.{name}")
+        self._member, self._home = member, home
+
+    def __getattr__(self, name: str) -> Any:
+        if name != self._member:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        if self._home is None:
+            return _Attributes
+        return getattr(import_module(f"knf_forecast.adapters.{self._home}"), name)
+
+
+def register_modules() -> None:
+    """Make the module paths of format 1 importable. Neither framework is imported until asked."""
+    for entry in _MOVED:
+        module = _OldModule(*entry)
+        sys.modules[module.__name__] = module
+
+
+def darts_state(state: dict[str, Any]) -> dict[str, Any]:
+    """A pickled `KNFModel`, whose network was a pair of settings and tensors."""
+    if "network" in state:
+        config, weights = state["network"]
+        network = build(Config.from_dict(config)).to(weights["calibration"].dtype)
+        network.load_state_dict(weights)
+        state["network"] = to_state(network)
+    return state
+
+
+def sktime_state(state: dict[str, Any]) -> dict[str, Any]:
+    """A pickled `KNFForecaster`, which held its networks and its history as objects."""
+    state.pop("_cutoff_before", None)
+    if "pretrained_" in state:
+        state["pretrained_"] = vars(state["pretrained_"])
+    if "_held" in state:
+        state["_network"] = vars(state.pop("_held"))
+    if "_history" in state:
+        history = vars(state["_history"])
+        series = {
+            key: (one.values, one.inputs, one.end, tuple(vars(one.clock).values()))
+            for key, one in history.pop("tracks").items()
+        }
+        state["_history"] = history | {"series": series}
+    if state.get("_fh") is not None:
+        state["_fh"].counts_rows = True
+    return state

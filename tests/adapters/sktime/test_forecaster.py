@@ -1,0 +1,219 @@
+"""KNFForecaster in sktime's own tools, and on its kinds of index."""
+
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import pytest
+from sktime.benchmarking.forecasting import ForecastingBenchmark
+from sktime.datasets import load_airline
+from sktime.forecasting.base import ForecastingHorizon
+from sktime.forecasting.compose import EnsembleForecaster, TransformedTargetForecaster
+from sktime.forecasting.model_evaluation import evaluate
+from sktime.forecasting.model_selection import ForecastingGridSearchCV
+from sktime.forecasting.naive import NaiveForecaster
+from sktime.performance_metrics.forecasting import MeanAbsoluteError
+from sktime.split import ExpandingWindowSplitter
+from sktime.transformations.series.boxcox import LogTransformer
+
+from knf_forecast import KNFForecaster
+from knf_forecast.core.training import online
+from tests.helpers import forecast_with, forecaster, logistic, mae, panel_of, walk, wave, weights
+
+FOLDS = ExpandingWindowSplitter(fh=[1, 2, 3, 4, 5, 6], initial_window=100, step_length=18)
+INDEXES = {
+    "integer": pd.Index(np.arange(7, 67)),
+    "five-yearly": pd.Index(np.arange(1700, 2000, 5)),
+    "period": pd.period_range("2001Q2", periods=60, freq="Q"),
+    "month-end": pd.date_range("2020-01-31", periods=60, freq="ME"),
+    "business": pd.date_range("2020-01-01", periods=60, freq="B"),
+    "quarter-hour": pd.date_range("2021-03-27 12:00", periods=60, freq="15min", tz="Europe/Paris"),
+    "daily-over-dst": pd.date_range("2021-01-30", periods=60, freq="D", tz="Europe/Paris"),
+}
+
+
+def frozen(**kwargs):
+    return forecaster(training="none", **kwargs)
+
+
+def test_with_no_arguments_it_picks_a_lookback_that_holds_the_cycle():
+    series = pd.Series(wave(620, period=100))
+    fitted = KNFForecaster(training="none").fit(series[:600])
+    assert 200 <= fitted.input_chunk_length_ <= 250
+    assert mae(series[600:], fitted.predict(range(1, 21))) < 0.4 * mae(series[600:], series[599])
+
+
+def test_both_frameworks_give_the_same_untrained_forecast_and_learn_as_much():
+    series = np.array([wave(112, period=5 + i, noise=0.3, seed=i) for i in range(6)])
+    both = [forecast_with(name, series[:, :100], training="none") for name in ("darts", "sktime")]
+    np.testing.assert_allclose(*both)
+    series = np.array([wave(112, period=5, noise=0.3, seed=i) for i in range(30)])
+    effort = {"training": "scratch", "batch_size": 32}
+    errors = [
+        mae(series[:, 100:], forecast_with(name, series[:, :100], max_steps=80, **effort))
+        for name in ("darts", "sktime")
+    ]
+    assert errors[0] == pytest.approx(errors[1], rel=0.05)
+    assert errors[0] < 1.25 * 0.3 * np.sqrt(2 / np.pi)  # the noise's own absolute error
+
+
+@pytest.mark.parametrize("name", INDEXES)
+@pytest.mark.parametrize("as_panel", [False, True])
+def test_forecast_dates_are_right_without_a_freq(name, as_panel):
+    index = INDEXES[name]
+    series = pd.Series(wave(55), pd.Index(list(index[:55])), name="sales")
+    given = pd.concat({"a": series, "b": series}).to_frame() if as_panel else series
+    fitted, wanted = frozen().fit(given), index[[56, 59]]
+    relative = fitted.predict([2, 5])
+    assert list(relative.index.get_level_values(-1)[:2]) == list(wanted)
+    absolute = fitted.predict(ForecastingHorizon(wanted, is_relative=False))
+    np.testing.assert_array_equal(absolute, relative)
+    np.testing.assert_allclose(
+        np.ravel(relative)[:2], np.ravel(fitted.predict(range(1, 6)))[[1, 4]]
+    )
+
+
+def test_each_series_of_a_ragged_hierarchy_is_forecast_from_its_own_end():
+    days = pd.date_range("2020-01-01", periods=80)
+    parts = {
+        ("eu", "a"): pd.Series(wave(70), days[:70]),
+        ("us", "b"): pd.Series(walk(30), days[10:40]),
+    }
+    fitted = frozen().fit(pd.concat(parts, names=["region", "shop", "day"]).to_frame("sales"))
+    forecast = fitted.predict([1, 2])
+    assert forecast.index.names == ["region", "shop", "day"]
+    for key, series in parts.items():
+        alone = frozen().fit(series).predict([1, 2])
+        assert list(forecast.loc[key].index) == list(alone.index)
+        np.testing.assert_allclose(forecast.loc[key, "sales"], alone, atol=1e-4)
+
+
+def test_updates_row_by_row_overlapping_or_backwards_equal_a_fit_on_the_same_rows():
+    series = load_airline()
+    fitted = frozen().fit(series[:100])
+    for start, stop in [(100, 101), (101, 102), (90, 110), (60, 70), (110, 111)]:
+        fitted.update(series[start:stop], update_params=False)
+        pd.testing.assert_series_equal(
+            fitted.predict([1, 3]), frozen().fit(series[:stop]).predict([1, 3])
+        )
+
+
+@pytest.mark.parametrize("trains", [False, True])
+def test_update_trains_only_when_asked(trains):
+    series = load_airline()
+    fitted = forecaster(max_steps=1).fit(series[:100])
+    before = weights(fitted)
+    fitted.update(series[100:101], update_params=trains)
+    assert np.array_equal(before, weights(fitted)) != trains
+
+
+def test_a_refused_update_leaves_the_forecaster_as_it_was():
+    series = load_airline()
+    fitted = frozen().fit(series[:100])
+    before = fitted.predict([1])
+    with pytest.raises(ValueError, match=r"infinite.*position 100"):
+        fitted.update(series[100:101] * np.inf)
+    assert fitted.cutoff[0] == series.index[99]
+    pd.testing.assert_series_equal(fitted.predict([1]), before)
+
+
+def test_pretraining_carries_into_fits_and_no_fit_leaks_into_the_next():
+    panel = panel_of([logistic(151, start) for start in np.linspace(0.1, 0.45, 12)])
+    new = pd.Series(logistic(151, 0.77))
+    pretrained = forecaster(
+        12, 1, max_steps=200, learning_rate=3e-3, batch_size=64, training="none"
+    ).pretrain(panel)
+
+    def error(estimator):
+        return np.mean([mae(new[n], estimator.fit(new[:n]).predict([1])) for n in range(30, 60)])
+
+    assert error(pretrained) < 0.5 * error(frozen(lookback=12, horizon=1))
+    tuned = forecaster(max_steps=3).pretrain(panel)
+    first = tuned.fit(new).predict([1, 2])
+    tuned.fit(pd.Series(walk())).update(pd.Series([5.0], [200]))
+    pd.testing.assert_series_equal(tuned.fit(new).predict([1, 2]), first)
+    pd.testing.assert_series_equal(tuned.clone().fit(new).predict([1, 2]), first)
+    with pytest.warns(UserWarning, match="discards the pretraining"):
+        tuned.set_params(max_steps=2)
+
+
+@pytest.mark.parametrize("strategy", ["refit", "update", "no-update_params"])
+def test_evaluate_scores_it_above_seasonal_naive(strategy):
+    ours, naive = (
+        evaluate(
+            one,
+            FOLDS,
+            load_airline(),
+            strategy=strategy,
+            scoring=MeanAbsoluteError(),
+            error_score="raise",
+        )
+        for one in (forecaster(48), NaiveForecaster(sp=12))
+    )
+    assert ours["test_MeanAbsoluteError"].mean() < naive["test_MeanAbsoluteError"].mean()
+
+
+def test_the_benchmark_ranks_it_above_the_last_value():
+    benchmark = ForecastingBenchmark()
+    benchmark.add_estimator(frozen())
+    benchmark.add_estimator(NaiveForecaster())
+    benchmark.add_task(load_airline, FOLDS, [MeanAbsoluteError()])
+    errors = benchmark.run("results.csv").set_index("model_id")["MeanAbsoluteError_mean"]
+    assert errors["KNFForecaster"] < 0.5 * errors["NaiveForecaster"]
+
+
+def test_grid_search_in_a_pipeline_prefers_a_lookback_that_holds_the_season():
+    pipeline = TransformedTargetForecaster([("log", LogTransformer()), ("knf", frozen())])
+    search = ForecastingGridSearchCV(
+        pipeline, FOLDS, {"knf__input_chunk_length": [4, 48]}, error_score="raise", backend=None
+    )
+    series = load_airline()
+    search.fit(series[:-6])
+    assert search.best_params_ == {"knf__input_chunk_length": 48}
+    assert mae(series[-6:], search.predict(range(1, 7))) < 25
+
+
+def test_every_method_keeps_its_labels_after_an_update_with_the_columns_swapped():
+    frame = pd.DataFrame({"a": wave(), "b": 1000 + 50 * wave(seed=1)})
+    swapped, plain = frozen().fit(frame[:100]).update(frame[100:][["b", "a"]]), frozen().fit(frame)
+    for method in ("predict", "predict_interval", "predict_quantiles", "predict_var"):
+        pd.testing.assert_frame_equal(*(getattr(one, method)([1]) for one in (swapped, plain)))
+    assert swapped.predict_proba([1]).mean().loc[120, "a"] < 20
+
+
+def test_a_second_fit_predict_forgets_the_first_calendar():
+    fitted, days = frozen(), pd.date_range("2021-01-01", periods=72)
+    for earlier in (pd.Series(wave(60), INDEXES["month-end"]), pd.Series(wave())):
+        for fh in ([1, 2], ForecastingHorizon(days[70:], is_relative=False)):
+            fitted.fit_predict(earlier, fh=[1])
+            assert fitted.fit_predict(pd.Series(wave(70), days[:70]), fh=fh).index.equals(days[70:])
+            assert fitted.cutoff[0] == days[69]
+
+
+@pytest.mark.parametrize("cut", [56, 57, 58, 70])
+def test_daily_dates_stay_at_midnight_across_summer_time(cut):
+    days = pd.date_range("2021-01-30", periods=80, tz="Europe/Paris")
+    series = pd.Series(wave(80), days)
+    fitted = frozen().fit(series[:cut].drop(days[3]))
+    assert list(fitted.predict([1, 3]).index) == [days[cut], days[cut + 2]]
+    assert fitted.update(series[cut : cut + 1]).predict([1]).index[0] == days[cut + 1]
+
+
+def test_an_ensemble_averages_it_on_an_index_that_steps_by_five():
+    series = pd.Series(wave(60), INDEXES["five-yearly"])
+    ensemble = EnsembleForecaster([("knf", frozen()), ("naive", NaiveForecaster())]).fit(series)
+    with pytest.warns(UserWarning, match="steps by 5"):
+        forecast = ensemble.predict([1, 2])
+    alone = frozen().fit(series, fh=[1, 2]).predict()
+    assert list(alone.index) == [2000, 2005]
+    assert forecast.index.equals(NaiveForecaster().fit(series).predict([1, 2]).index)
+    np.testing.assert_allclose(forecast, (alone + series.iloc[-1]) / 2, atol=0.01)
+
+
+@pytest.mark.parametrize(("known", "steps"), [(200, 0), (199, 1), (188, 3)])
+def test_an_update_trains_for_its_new_rows_alone(known, steps):
+    series = pd.Series(wave(200))
+    fitted = forecaster(max_steps=1).fit(series[:known])
+    with patch.object(online, "training_loss", wraps=online.training_loss) as loss:
+        fitted.update(series)
+    assert loss.call_count == steps

@@ -1,0 +1,145 @@
+"""Covariates and other channels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from darts import TimeSeries
+
+from tests.helpers import forecaster, mae, model, ts, walk, wave
+
+RNG = np.random.default_rng(0)
+PROMOTIONS = (RNG.random(1200) < 0.15).astype(float)
+NOISE = RNG.standard_normal(1200)
+SALES = wave(1200, period=7, noise=0.2, slope=0.002) + 5 * PROMOTIONS
+
+
+def backtest(values, lookback=28, horizon=7, column=0, options=None, **covariates):
+    """The error over the last 200 steps of a model fitted on those before."""
+    series = ts(values)
+    fitted = model(lookback, horizon, **options or {}).fit(series[:-200], **covariates)
+    forecasts = fitted.historical_forecasts(
+        series,
+        start=len(series) - 200,
+        forecast_horizon=horizon,
+        retrain=False,
+        last_points_only=False,
+        **covariates,
+    )
+    return np.mean(
+        [mae(series[f.time_index].values()[:, column], f.values()[:, column]) for f in forecasts]
+    )
+
+
+def test_a_known_input_halves_the_error_and_a_noise_input_costs_little():
+    without = backtest(SALES)
+    assert backtest(SALES, future_covariates=ts(PROMOTIONS)) < 0.5 * without
+    base = SALES - 5 * PROMOTIONS
+    plain = backtest(base)
+    assert backtest(base, future_covariates=ts(NOISE)) < 1.05 * plain
+    assert backtest(base, past_covariates=ts(NOISE)) < 1.05 * plain
+
+
+def test_sktime_x_halves_the_error_and_is_matched_by_name():
+    y, inputs = pd.Series(SALES), pd.DataFrame({"promotion": PROMOTIONS, "noise": NOISE})
+    fitted, steps = forecaster(28, 7).fit(y[:1000], inputs[:1000]), range(1, 41)
+    forecast = fitted.predict(steps, inputs[1000:1040])
+    assert mae(y[1000:1040], forecast) < 0.5 * mae(
+        y[1000:1040], forecaster(28, 7).fit(y[:1000]).predict(steps)
+    )
+    pd.testing.assert_series_equal(fitted.predict(steps, inputs[["noise", "promotion"]]), forecast)
+    with pytest.raises(ValueError, match="needs it for the series up to 1039"):
+        fitted.predict(steps, inputs[:1020])
+    with pytest.raises(ValueError, match="fitted on"):
+        fitted.predict(steps, inputs.rename(columns={"noise": "price"}))
+
+
+def test_a_known_input_is_sized_to_each_series_of_a_mixed_panel():
+    sizes = [1, 30, 1000]
+    series, inputs = [ts(size * SALES[:400]) for size in sizes], [ts(PROMOTIONS)] * 3
+    forecasts = (
+        model(42, 14)
+        .fit(series, future_covariates=inputs)
+        .predict(14, series, future_covariates=inputs)
+    )
+    assert PROMOTIONS[400:414].any()
+    for size, forecast in zip(sizes, forecasts, strict=True):
+        assert mae(SALES[400:414], forecast.values() / size) < 0.45
+
+
+@pytest.mark.parametrize("leader", [np.r_[NOISE, NOISE[:5]], walk(1205)], ids=["noise", "walk"])
+def test_a_follower_is_read_from_its_leader(leader):
+    pair = np.c_[leader[5:], leader[:-5]]
+    alone = backtest(pair, 24, 5, 1, {"architecture": {"cross_channel": False}})
+    assert backtest(pair, 24, 5, 1) < 0.5 * alone
+    assert backtest(pair[:, 1], 24, 5, past_covariates=ts(pair[:, 0])) < 0.5 * alone
+
+
+def test_a_covariates_effect_grows_in_proportion_during_a_wild_spell():
+    fitted = model(24, 5).fit(ts(NOISE[:400]), past_covariates=ts(NOISE[5:405]))
+    wild, wilder = (
+        fitted.predict(5, ts(size * NOISE[400:440]), past_covariates=ts(size * NOISE[405:445]))
+        for size in (4, 12)
+    )
+    assert mae(wild.values() / 4, wilder.values() / 12) < 0.05
+
+
+def test_hundreds_of_channels_are_forecast_well_and_learn_from_each_other():
+    values = np.array([wave(104, period=6 + i % 7, seed=i) for i in range(321)]).T
+    forecast = model(36, 4, max_steps=8).fit(ts(values[:100])).predict(4)
+    assert mae(values[100:], forecast.values()) < 0.15
+    # Twenty noisy copies of a leader, and twenty of what it was four steps before.
+    shocks = 0.1 * np.random.default_rng(1).standard_normal((600, 40))
+    values = np.repeat(np.c_[NOISE[4:604], NOISE[:600]], 20, axis=1) + shocks
+    assert backtest(values, 12, 4, 39, {"max_steps": 120, "batch_size": 8}) < 0.5 * mae(NOISE, 0)
+
+
+def test_nothing_after_the_origin_is_read_from_the_target_or_a_past_covariate():
+    target, covariate = SALES[:200].copy(), NOISE[:200].copy()
+    fitted = model(24, 4, n_epochs=1).fit(ts(target[:150]), past_covariates=ts(covariate))
+
+    def from_150():
+        options = {
+            "start": 150,
+            "forecast_horizon": 11,
+            "retrain": False,
+            "last_points_only": False,
+        }
+        return fitted.historical_forecasts(ts(target), ts(covariate), **options)[0].values()
+
+    before = from_150()
+    target[150:], covariate[150:] = 1e3, -1e3
+    np.testing.assert_array_equal(from_150(), before)
+    covariate[149] += 3
+    assert not np.array_equal(from_150(), before)
+
+
+def test_a_static_covariate_tells_apart_series_with_the_same_past():
+    def series(sign, length):
+        values = np.r_[NOISE[:12], 2.0 * sign * np.ones(4)][:length]
+        return ts(values, static_covariates=pd.Series({"sign": float(sign)}))
+
+    fitted = model(12, 4, n_epochs=40).fit(
+        [series(sign, 16) for sign in (1, -1)] * 60, max_samples_per_ts=1
+    )
+    up, down = fitted.predict(4, [series(1, 12), series(-1, 12)])
+    assert mae(up.values(), 2) < 0.5 and mae(down.values(), -2) < 0.5
+
+
+def saturday(index):
+    return index.dayofweek == 5
+
+
+def test_add_encoders_supplies_a_cycle_longer_than_the_lookback():
+    days = pd.date_range("2020-01-06", periods=420)
+    series = TimeSeries.from_series(
+        pd.Series(4.0 * (days.dayofweek == 5) + 0.2 * NOISE[:420], days)
+    )
+    encoders = {"custom": {"future": [saturday]}, "cyclic": {"past": ["month"]}}
+    forecast = model(4, 7, add_encoders=encoders).fit(series[:-7]).predict(7)
+    assert mae(series.values()[-7:], forecast.values()) < 0.4
+
+
+def test_covariates_that_stop_short_are_refused_with_the_range_needed():
+    fitted = model(max_steps=1).fit(ts(SALES[:100]), future_covariates=ts(PROMOTIONS[:105]))
+    with pytest.raises(ValueError, match="`future_covariates` of series 0 must cover 76 to 111"):
+        fitted.predict(12)
