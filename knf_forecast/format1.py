@@ -1,17 +1,33 @@
 """All that exists only to load and run models saved in format 1. New code has no use for it.
 
 Format 1 pickled internal classes under the paths that they had then. Those paths are stand-ins
-here, and what they unpickle is turned into the plain state of today's format.
+here, and what they unpickle is turned into the plain state of today's format. Its networks are of
+design 1, which learned covariates and other channels by gradient, as control inputs.
 """
 
 import sys
+from collections.abc import Mapping
+from dataclasses import replace
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from knf_forecast.core.config import Config
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from knf_forecast.core.config import DESIGN, Config
+from knf_forecast.core.data.batch import Batch, Forecast
+from knf_forecast.core.data.scaling import divide, normalise
+from knf_forecast.core.model.layers import scaled_linear
+from knf_forecast.core.model.member import Encoding, Member, MemberInputs
+from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.signal import newest
 from knf_forecast.core.storage import build, to_state
 
+# More columns than this are read through as many learned factors, which keeps memory linear.
+_MAX_FACTORS = 8
+_ECHO = 3  # a known input acts on its own step and the two after it
 DARTS_MODEL = "knf_forecast.adapters.darts_model.KNFModel"
 
 
@@ -51,8 +67,28 @@ def register_modules() -> None:
         sys.modules[module.__name__] = module
 
 
+def config_of(values: Mapping[str, Any]) -> dict[str, Any]:
+    """A `Config` as a dict, with the fields that came later set to do nothing."""
+    switches = {**values["architecture"], "calendar": False}
+    return {**values, "architecture": switches, "non_negative": False, "design": 1}
+
+
+def network_for(network: KoopmanNetwork, weights: Mapping[str, Any]) -> KoopmanNetwork:
+    """`network`, or one of design 1 if a Lightning module's `weights` are of that."""
+    names = weights.get("network._extra_state")
+    if network.config.design != DESIGN or names is None or "fitted.structure" in names:
+        return network
+    config = Config.from_dict(config_of(network.config.to_dict()))
+    return build(config).to(network.calibration)
+
+
 def darts_state(state: dict[str, Any]) -> dict[str, Any]:
     """A pickled `KNFModel`, whose network was a pair of settings and tensors."""
+    # A model that was not fitted yet has no forecast to keep, and gets today's design.
+    settings = state["_settings"]
+    calendar = settings["architecture"]["dynamics"] != "segment"
+    settings["architecture"]["calendar"] = calendar
+    settings |= {"non_negative": True, "design": DESIGN}
     if "network" in state:
         config, weights = state["network"]
         network = build(Config.from_dict(config)).to(weights["calibration"].dtype)
@@ -64,6 +100,7 @@ def darts_state(state: dict[str, Any]) -> dict[str, Any]:
 def sktime_state(state: dict[str, Any]) -> dict[str, Any]:
     """A pickled `KNFForecaster`, which held its networks and its history as objects."""
     state.pop("_cutoff_before", None)
+    state["non_negative"] = True
     if "pretrained_" in state:
         state["pretrained_"] = vars(state["pretrained_"])
     if "_held" in state:
@@ -78,3 +115,153 @@ def sktime_state(state: dict[str, Any]) -> dict[str, Any]:
     if state.get("_fh") is not None:
         state["_fh"].counts_rows = True
     return state
+
+
+class Network(KoopmanNetwork):
+    """Design 1: no forcing and no fitted operator, and members with control inputs."""
+
+    def _new_member(self) -> Member:
+        return _Member(self.config)
+
+    def prepare(self, batch: Batch) -> MemberInputs:
+        inputs = super().prepare(batch)
+        if batch.future_covariates is not None:
+            known = self.standardise(batch.future_covariates, "future")
+            inputs.future_covariates = known.nan_to_num().to(self.calibration.dtype)
+        return inputs
+
+
+class _Member(Member):
+    def _add_control(self) -> None:
+        config, layout = self.config, self.config.layout
+        delay = config.architecture.dynamics != "segment"
+        mix = delay and config.architecture.cross_channel and layout.channels > 1
+        if mix or layout.past or layout.static:
+            self.control["drive"] = _ControlInput(config, mix)
+        if layout.future:
+            self.control["known"] = _KnownInputs(config)
+        if delay and layout.static:
+            self.control["context"] = scaled_linear(layout.static, self.dynamics.context_size, 0.0)
+
+    def forward(self, inputs: MemberInputs, steps: int, bundle: int) -> Forecast:
+        inputs, effect, misfit = self._without_known_effect(inputs)
+        forecast = super().forward(inputs, steps, bundle)
+        if effect is not None:
+            forecast.point = forecast.point + effect[:, :steps]
+        return replace(forecast, penalty=forecast.penalty + misfit)
+
+    def encode(self, inputs: MemberInputs, steps: int) -> Encoding:
+        inputs = self._without_known_effect(inputs)[0]
+        encoding, (_, lookback, channels) = super().encode(inputs, steps), inputs.past.shape
+        if "drive" in self.control:
+            window = encoding.window
+            scaled = encoding.output.forecast.reshape(-1, channels, steps).mT
+            values = window.values.view(-1, channels, lookback).mT
+            centre, scale = (v.reshape(-1, 1, channels) for v in (window.centre, window.scale))
+            encoding.point = centre + scale * self.control["drive"](scaled, values, inputs)
+        return encoding
+
+    def _moved_on(self, inputs: MemberInputs, forecast: Tensor) -> MemberInputs:
+        inputs, steps = super()._moved_on(inputs, forecast), forecast.shape[1]
+        if inputs.past_covariates is not None:
+            unknown = pad(inputs.past_covariates, (0, 0, 0, steps), value=float("nan"))
+            inputs.past_covariates = unknown[:, steps:]
+        return inputs
+
+    def _next_bundle(self, bundle: int, done: int) -> int:
+        return bundle if "drive" in self.control else super()._next_bundle(bundle, done)
+
+    def _without_known_effect(
+        self, inputs: MemberInputs
+    ) -> tuple[MemberInputs, Tensor | None, Tensor | float]:
+        """The lookback less the future covariates' effect, their effect ahead, and its loss."""
+        if inputs.future_covariates is None:
+            return inputs, None, 0.0
+        lookback, unit = inputs.past.shape[1], inputs.statistics["target"][1].to(inputs.past)
+        effect = self.control["known"](inputs.future_covariates)
+        size, misfit = _effect_unit(inputs.past, effect[:, :lookback], unit)
+        effect = effect * size
+        rest = replace(inputs, past=inputs.past - effect[:, :lookback], future_covariates=None)
+        return rest, effect[:, lookback:], misfit
+
+
+class _KnownInputs(nn.Module):
+    """The effect of future covariates, taken off the lookback and put back on the forecast."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        columns, channels = config.layout.future, config.layout.channels
+        self.linear = scaled_linear(_ECHO * columns, channels, 0.0)
+        self.hidden = nn.Linear(columns, 16)
+        self.curve = scaled_linear(16, channels, 0.0)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """Standardised inputs (batch, time, columns) to (batch, time, channels)."""
+        length = inputs.shape[1]
+        padded = torch.cat([inputs[:, :1]] * (_ECHO - 1) + [inputs], 1)
+        lagged = torch.cat([padded[:, i : i + length] for i in range(_ECHO)], -1)
+        return self.linear(lagged) + self.curve(self.hidden(inputs).tanh()) / 4
+
+
+def _effect_unit(past: Tensor, effect: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+    """The size of a known input's effect in each window, and the loss that identifies it.
+
+    `past` and `effect` are (batch, lookback, channels). `unit` (channels,) is the size common to
+    the training series, or zero if they differed; each window then supplies its own by regression.
+    """
+    change, pushed = past[:, 1:] - past[:, :-1], effect[:, 1:] - effect[:, :-1]
+    known = ~change.isnan()
+    change, pushed = torch.where(known, change, 0.0), pushed * known
+    count = known.sum(1, keepdim=True).clamp(min=1)
+    own = (change.square().sum(1, keepdim=True) / count).sqrt()
+    size = torch.where(unit > 0, unit, own)
+    change = divide(change, size).to(effect.dtype)
+    fixed = pushed.detach()
+    ratio = ((change * fixed).sum(1, keepdim=True) + 2) / (fixed.square().sum(1, keepdim=True) + 2)
+    misfit = (change - pushed).abs().sum() / count.sum()
+    return size * torch.where(unit > 0, 1.0, ratio.clamp(min=0)), misfit
+
+
+class _ControlInput(nn.Module):
+    """B u: a linear correction of the forecast, from other channels, past and static covariates."""
+
+    def __init__(self, config: Config, mix_channels: bool) -> None:
+        super().__init__()
+        layout = config.layout
+        self.lags = min(config.lookback, max(16, min(config.bundle, 48)))
+        self.channels = _factors(layout.channels) if mix_channels else None
+        self.covariates = _factors(layout.past) if layout.past else None
+        columns = mix_channels * min(layout.channels, _MAX_FACTORS)
+        columns += 2 * min(layout.past, _MAX_FACTORS)
+        self.push = scaled_linear(
+            columns * self.lags + layout.static, config.bundle * layout.channels, 0.0
+        )
+        self.own_gain = nn.Parameter(torch.zeros(config.bundle, layout.channels))
+
+    def forward(self, forecast: Tensor, values: Tensor, inputs: MemberInputs) -> Tensor:
+        """Correct a scaled forecast (batch, steps, channels) given the scaled lookback."""
+        histories = []
+        if self.channels is not None:
+            histories.append(self.channels(values[:, -self.lags :]))
+        if self.covariates is not None and inputs.past_covariates is not None:
+            raw = inputs.past_covariates.mT
+            # Both forms: an event is read against its usual level, a wandering lead against itself.
+            window = normalise(raw.flatten(0, 1), "robust", values.dtype)
+            # The correction is in the target window's units, so a wild spell must not count twice.
+            calmed = raw.nan_to_num() / window.scale.view(-1, raw.shape[1], 1).clamp(min=1)
+            for form in (window.values.view(raw.shape), calmed.to(values.dtype)):
+                histories.append(self.covariates(newest(form, self.lags).mT))
+        columns = [history.flatten(1) for history in histories]
+        if inputs.static is not None:
+            columns.append(inputs.static)
+        # Adam moves every weight alike, so a wide input is shrunk to keep the steps small.
+        push = self.push(torch.cat(columns, 1) * min(1.0, 32 / self.push.in_features))
+        push = push.unflatten(1, (len(self.own_gain), -1))
+        steps = forecast.shape[1]
+        return forecast * (1 + self.own_gain[:steps]) + push[:, :steps]
+
+
+def _factors(columns: int) -> nn.Module:
+    return (
+        nn.Identity() if columns <= _MAX_FACTORS else nn.Linear(columns, _MAX_FACTORS, bias=False)
+    )

@@ -1,22 +1,25 @@
 """`spectrum` and `shift_score`, written once for both estimators."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from knf_forecast.analysis.modes import Decomposition, delay_modes, segment_modes
+from knf_forecast.analysis.inputs import forcing_parts, operator_parts, other_part
+from knf_forecast.analysis.modes import Mode, delay_modes, segment_modes
 from knf_forecast.analysis.parts import Parts
 from knf_forecast.analysis.shift import change_score
 from knf_forecast.analysis.spectrum import Spectrum
+from knf_forecast.core.config import DESIGN
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.model import inference
 from knf_forecast.core.model.default import DelayDynamics
-from knf_forecast.core.model.network import Encoding, KoopmanNetwork
+from knf_forecast.core.model.member import Encoding
+from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.model.paper import SegmentDynamics
 
 
@@ -28,11 +31,13 @@ class ExplainedSeries:
     panel: Panel
     columns: Sequence[Any]
     wrap: Callable[[np.ndarray, int, Sequence[Any]], Any]
+    future_columns: Sequence[Any] = ()
+    past_columns: Sequence[Any] = ()
 
 
 @torch.no_grad()
 def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -> Spectrum:
-    """The first member's modes; the remainder takes up control inputs and the other members."""
+    """The first member's modes and the other parts; the remainder takes up the other members."""
     network, panel, config = subject.network, subject.panel, subject.network.config
     channel, length = _channel(subject.columns, component), int(panel.lengths[0])
     batch = panel.context(np.array([0]), panel.lengths, config.lookback, config.reach)
@@ -42,10 +47,16 @@ def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -
     else:
         found = segment_modes(dynamics, encoding, channel, config.reach, feedback)
     centre, scale = float(encoding.window.centre[channel]), float(encoding.window.scale[channel])
+    modes = [
+        replace(m, lookback=scale * m.lookback, forecast=scale * m.forecast) for m in found.modes
+    ]
+    modes = _with_other_parts(
+        subject, batch.to(network.calibration.device), encoding, modes, channel
+    )
     shown = min(length, config.lookback)
-    past = scale * np.array([mode.lookback[-shown:] for mode in found.modes])
-    future = scale * np.array([mode.forecast[config.shift :] for mode in found.modes])
-    frame = _tabulate(found, past, future)
+    past = np.array([mode.lookback[-shown:] for mode in modes])
+    future = np.array([mode.forecast[config.shift :] for mode in modes])
+    frame = _tabulate(modes, found.step_length, past, future)
 
     def parts(total: np.ndarray, level: np.ndarray, modes: np.ndarray, position: int) -> Parts:
         def wrap(values: np.ndarray) -> Any:
@@ -55,7 +66,7 @@ def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -
         return Parts(wrap(total), wrap(level), ranked, wrap(total - level - modes.sum(0)))
 
     seen = panel.records[0].values[-shown:, channel].astype(float)
-    point = inference.run(network, batch.to(network.calibration.device), config.reach).point
+    point = inference.run(network, batch.to(network.calibration.device), config.reach).median
     forecast = point[0, config.shift :, channel].cpu().numpy()
     level = centre + scale * found.levels[1][config.shift :]
     movement = np.linalg.norm(forecast - float(batch.past[0, :, channel].nanmean()))
@@ -91,10 +102,41 @@ def explain_shift(subject: ExplainedSeries) -> Any:
     return subject.wrap(score, config.lookback - 1, subject.columns)
 
 
+def _with_other_parts(
+    subject: ExplainedSeries, batch: Batch, encoding: Encoding, modes: list[Mode], channel: int
+) -> list[Mode]:
+    """The modes, in the series' units, beside the correction, fitted operators and forcing."""
+    network, config, window = subject.network, subject.network.config, encoding.window
+    inputs, blank = network.prepare(batch), np.zeros(config.lookback)
+    forecast = network.ensemble(inputs, config.reach)
+    correction = encoding.output.parts.get("correction")
+    if correction is not None and correction.any():
+        values = (correction * window.scale)[channel].cpu().numpy()
+        values = np.pad(values, (0, config.reach - len(values)))
+        modes = [*modes, other_part("correction", "", blank, values)]
+    if network.operators:
+        left, change, parts = operator_parts(
+            network, inputs, forecast, channel, subject.past_columns
+        )
+        replaced = (1 - left) * sum(mode.forecast for mode in modes)
+        own = change + replaced - sum(part.forecast for part in parts)
+        modes = [replace(mode, forecast=left * mode.forecast) for mode in modes]
+        modes += [other_part("history", "", blank, own), *parts]
+        forecast = network.blend(forecast, inputs)
+    if network.forcing is not None and inputs.link is not None:
+        rest = torch.cat(
+            [(window.centre + window.scale * window.values).T[None], forecast.point], 1
+        )
+        modes += forcing_parts(network.forcing, batch, rest, channel, subject.future_columns)
+    # A covariate in which the fit found nothing is shown too, as zero.
+    named = {mode.name for mode in modes if mode.source == "covariate"}
+    idle = [str(n) for n in (*subject.past_columns, *subject.future_columns) if str(n) not in named]
+    unused = idle if config.design == DESIGN else []
+    return modes + [other_part("covariate", n, blank, np.zeros(config.reach)) for n in unused]
+
+
 def _encode(network: KoopmanNetwork, batch: Batch, steps: int) -> Encoding:
-    inputs, units = network.prepare(batch.to(network.calibration.device))
-    member = network.member(0)
-    return member.encode(member.without_known_effect(inputs, units)[0], steps, units)
+    return network.member(0).encode(network.prepare(batch.to(network.calibration.device)), steps)
 
 
 def _operators(network: KoopmanNetwork) -> DelayDynamics | SegmentDynamics:
@@ -116,18 +158,21 @@ def _channel(columns: Sequence[Any], component: Any) -> int:
     )
 
 
-def _tabulate(found: Decomposition, past: np.ndarray, future: np.ndarray) -> pd.DataFrame:
+def _tabulate(
+    modes: list[Mode], step_length: int, past: np.ndarray, future: np.ndarray
+) -> pd.DataFrame:
     """The modes, ranked, under their unranked positions."""
     ahead = (future**2).sum(1)
     energy = (past**2).sum(1) + ahead
-    roots = np.array([mode.eigenvalue for mode in found.modes])
+    roots = np.array([mode.eigenvalue for mode in modes])
     with np.errstate(divide="ignore"):
         table = {
             "eigenvalue": roots,
-            "period": 2 * np.pi / np.array([mode.angle for mode in found.modes]),
-            "growth_rate": np.log(abs(roots)) / found.step_length,
+            "period": 2 * np.pi / np.array([mode.angle for mode in modes]),
+            "growth_rate": np.log(abs(roots)) / step_length,
             "share": energy / (energy.sum() or 1),
             "forecast_share": ahead / (ahead.sum() or 1),
-            "source": [mode.source for mode in found.modes],
+            "source": [mode.source for mode in modes],
+            "name": [mode.name for mode in modes],
         }
     return pd.DataFrame(table).sort_values("share", ascending=False, kind="stable")

@@ -7,7 +7,7 @@ import torch
 from scipy.linalg import block_diag
 
 from knf_forecast.core.model.default import DelayDynamics
-from knf_forecast.core.model.network import Encoding
+from knf_forecast.core.model.member import Encoding
 from knf_forecast.core.model.paper import SegmentDynamics
 from knf_forecast.core.signal import newest
 
@@ -24,6 +24,7 @@ class Mode:
     source: str
     lookback: np.ndarray
     forecast: np.ndarray
+    name: str = ""  # of a covariate, or of one of the calendar's cycles
 
 
 @dataclass

@@ -12,6 +12,13 @@ from knf_forecast.analysis.parts import Parts
 from knf_forecast.core.config import check_count
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_TITLES = {
+    "trend": "trend",
+    "calendar": "calendar: {name}, period {period:.1f}",
+    "covariate": "covariate: {name}",
+    "history": "operator fitted to the history",
+    "correction": "learned correction",
+}
 
 
 def plot_modes(
@@ -26,7 +33,7 @@ def plot_modes(
     top = figure.add_subplot(grid[0, 1])
     _draw_parts(top, lookback.total, forecast.total, "black")
     top.legend(["lookback", "forecast"], loc="best", frameon=False, ncols=2)
-    title = f"Data and leading modes (remainder {remainder:.0%} of the forecast)"
+    title = f"Data and leading parts (remainder {remainder:.0%} of the forecast)"
     top.set_title(title, loc="left", fontsize=11)
     axes = top
     for index, mode in enumerate(frame.head(count).to_dict("records")):
@@ -34,11 +41,16 @@ def plot_modes(
         axes = figure.add_subplot(grid[index + 1, 1], sharex=top)
         colour = _COLOURS[index % len(_COLOURS)]
         _draw_parts(axes, lookback.modes[index], forecast.modes[index], colour)
-        name = f"period {mode['period']:.1f}" if np.isfinite(mode["period"]) else "no oscillation"
-        name = f"{name}, growth {mode['growth_rate']:+.3f} a step"
-        name = "trend" if mode["source"] == "trend" else name
+        name = _title(mode)
         axes.set_title(f"{name}, share {mode['share']:.0%}", loc="left", fontsize=10, color=colour)
     return figure
+
+
+def _title(mode: dict[Any, Any]) -> str:
+    if mode["source"] in _TITLES:
+        return _TITLES[mode["source"]].format(**mode)
+    name = f"period {mode['period']:.1f}" if np.isfinite(mode["period"]) else "no oscillation"
+    return f"{name}, growth {mode['growth_rate']:+.3f} a step"
 
 
 def _draw_eigenvalues(axes: Axes, frame: pd.DataFrame, count: int) -> None:

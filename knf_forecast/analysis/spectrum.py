@@ -44,6 +44,9 @@ class Spectrum:
         `period` is in time steps, and infinite for a mode that does not oscillate. `growth_rate` is
         the change in log amplitude a step. `share` is the mode's part of all modes' energy over the
         lookback and forecast, and `forecast_share` the same over the forecast alone.
+
+        The calendar's cycles, the covariates and what was learned from the history have rows too;
+        `source` and `name` tell them apart. Those without an eigenvalue have NaN for it.
         """
         return self._frame.copy()
 

@@ -18,7 +18,6 @@ from knf_forecast import baselines
 from knf_forecast.adapters.darts.data import to_records
 from knf_forecast.adapters.darts.model import KNFModel
 from knf_forecast.adapters.tables import frames
-from knf_forecast.adapters.tables.time_grid import TimeGrid
 from knf_forecast.core.config import check_count
 from knf_forecast.core.data.lookback import cycles, pick_lookback
 from knf_forecast.core.data.panel import Panel
@@ -111,15 +110,14 @@ def _usual(
 ) -> dict[str, Any]:
     """The standing contenders, set up from the data before the first fold alone."""
     panel, first = Panel(to_records(early, False)), early[0]
-    step = TimeGrid.infer(first.time_index, "the series").duration()
     shortest, channels = int(panel.lengths.min()), first.width
-    season = season or next((steps for steps in cycles(panel, step) if 2 * steps <= shortest), 1)
+    season = season or next((steps for steps in cycles(panel) if 2 * steps <= shortest), 1)
     positive = all(np.nanmin(one.values()) > 0 for one in early)
     mode = SeasonalityMode.MULTIPLICATIVE if positive else SeasonalityMode.ADDITIVE
     lags, bundle = min(max(2 * season, 12), shortest // 3), min(horizon, shortest // 3)
     order = max(min(max(season, 2), 12 // channels, shortest // (5 * channels)), 1)
     silent = {"enable_progress_bar": False}
-    lookback = pick_lookback(panel, step, horizon)
+    lookback = pick_lookback(panel, horizon)
     return {
         "KNF": KNFModel(lookback, horizon, random_state=seed, pl_trainer_kwargs=silent),
         "Last value": NaiveSeasonal(1),

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytorch_lightning as pl
 import torch
 from darts import TimeSeries
@@ -36,9 +37,12 @@ class Budget(pl.Callback):
         trainer.should_stop = progress >= 1
 
 
-def to_series(arrays: Sequence[np.ndarray]) -> list[TimeSeries]:
-    """Arrays as darts series."""
-    return [TimeSeries.from_values(values, copy=False) for values in arrays]
+def to_series(
+    arrays: Sequence[np.ndarray], starts: Sequence[int] | None = None
+) -> list[TimeSeries]:
+    """Arrays as darts series, whose integer indexes begin at `starts` or at zero."""
+    pairs = zip(arrays, starts or [0] * len(arrays), strict=True)
+    return [TimeSeries(pd.RangeIndex(at, at + len(v)), v, copy=False) for v, at in pairs]
 
 
 def last_value(task: Task, seed: int = 0) -> np.ndarray:
@@ -84,7 +88,7 @@ def knf(task: Task, seed: int, lookback: int | None = None, **options: Any) -> n
         **options,
     )
     model.fit(**_inputs(task.train, task.targets))
-    inputs = _inputs(task.contexts, task.targets)
+    inputs = _inputs(task.contexts, task.targets, task.starts)
     forecasts = model.predict(task.horizon, **inputs, predict_likelihood_parameters=True)
     return np.array([one.values() for one in forecasts]).reshape(*task.truth.shape, -1)
 
@@ -189,11 +193,13 @@ def beam_search(task: Task, seed: int = 0) -> np.ndarray:
     )
 
 
-def _inputs(arrays: list[np.ndarray], targets: int | None) -> dict[str, Any]:
+def _inputs(
+    arrays: list[np.ndarray], targets: int | None, starts: list[int] | None = None
+) -> dict[str, Any]:
     """Arguments for `fit` and `predict`; columns after `targets` are past covariates."""
-    inputs = {"series": to_series([values[:, :targets] for values in arrays])}
+    inputs = {"series": to_series([values[:, :targets] for values in arrays], starts)}
     if targets is not None and arrays[0].shape[1] > targets:
-        inputs["past_covariates"] = to_series([values[:, targets:] for values in arrays])
+        inputs["past_covariates"] = to_series([values[:, targets:] for values in arrays], starts)
     return inputs
 
 

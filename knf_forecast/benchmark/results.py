@@ -15,7 +15,8 @@ from knf_forecast.core.storage import write_together
 
 _PACKAGES = ("knf_forecast", "torch", "darts", "sktime", "pytorch-lightning", "numpy", "pandas")
 _TABLE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
-_DIGITS = {"wQL": 4, "80% cover": 2, "seconds": 1}
+_DIGITS = {"wQL": 4, "80% cover": 2, "seconds": 1, "sets": 0, "sets lost": 0}
+_DIGITS |= {f"{name} (s)": 1 for name in ("KNF", "LightGBM", "Extended DMD")}
 
 
 class Results:

@@ -48,6 +48,7 @@ class Task:
     weights: np.ndarray | None = None
     note: str = ""
     held_out: "Task | None" = None  # the protocol's own validation part
+    starts: list[int] | None = None  # where each context begins, if not where its series does
 
     @property
     def horizon(self) -> int:
@@ -210,7 +211,8 @@ def long_horizon(name: str, folder: Path | None) -> Task:
 
     def windows(ends: range) -> Task:
         truth = np.array([values[end : end + 96] for end in ends])
-        return Task([values[:fit]], [values[end - 192 : end] for end in ends], truth, 192, "mse")
+        contexts, starts = [values[end - 192 : end] for end in ends], [end - 192 for end in ends]
+        return Task([values[:fit]], contexts, truth, 192, "mse", starts=starts)
 
     return replace(windows(range(start, stop - 95)), held_out=windows(range(fit, start - 95, 5)))
 
@@ -225,14 +227,17 @@ def _trajectories(train: list[np.ndarray], test: list[np.ndarray]) -> Task | Non
 
 def _returns(assets: list[np.ndarray], importance: list[float], start: float, stop: float) -> Task:
     """Train on the first 80% of each asset; forecast between the shares `start` and `stop`."""
-    contexts, truth, weights = [], [], []
+    contexts, truth, weights, starts = [], [], [], []
     for values, weight in zip(assets, importance, strict=True):
         ends = range(int(start * len(values)), int(stop * len(values)) - 14, 15)
         contexts += [values[end - 256 : end] for end in ends]
+        starts += [end - 256 for end in ends]
         truth += [values[end : end + 15, :1] for end in ends]
         weights += [weight / len(ends)] * len(ends)
     train = [values[: int(0.8 * len(values))] for values in assets]
-    return Task(train, contexts, np.array(truth), 63, "rmse", weights=np.array(weights))
+    return Task(
+        train, contexts, np.array(truth), 63, "rmse", weights=np.array(weights), starts=starts
+    )
 
 
 def _competition(pairs: list[tuple[np.ndarray, np.ndarray]], lookback: int, season: int) -> Task:

@@ -18,8 +18,11 @@ MAX_STATE = 1024
 # Training memory grows with these two products.
 MAX_LOOKBACK_BY_CHUNK = 5_000_000
 MAX_LOOKBACK_BY_SEGMENT = 1_000_000
-# The prior was trained this far ahead, so longer chunks are re-encoded.
-LONGEST_BUNDLE = 96
+PRIOR_HORIZON = 96  # how far ahead the prior was trained
+LONGEST_BUNDLE = 512  # longer chunks are encoded again
+
+# Which network a saved model is. Design 1 is that of format 1; see `format1.py`.
+DESIGN = 2
 
 DEFAULT_PRESET = "default"
 DEFAULT_TRAINING = "auto"
@@ -69,6 +72,7 @@ class Architecture:
     local_operator: bool = True
     feedback: bool = True
     cross_channel: bool = True
+    calendar: bool = True
     interactions: bool = False
     hidden_size: int = 192
     hidden_layers: int = 3
@@ -126,6 +130,7 @@ PRESETS = {
     "paper": Architecture(
         dynamics="segment",
         scaling="revin",
+        calendar=False,
         interactions=True,
         hidden_size=128,
         hidden_layers=2,
@@ -157,6 +162,8 @@ class Config:
     members: int = DEFAULT_MEMBERS
     architecture: Architecture = Architecture()
     layout: Layout = Layout()
+    non_negative: bool = True
+    design: int = DESIGN
 
     @property
     def reach(self) -> int:
@@ -166,7 +173,9 @@ class Config:
     @property
     def bundle(self) -> int:
         """Steps forecast from one encoding."""
-        return min(self.architecture.bundle or LONGEST_BUNDLE, self.reach)
+        plain = self.design == DESIGN and self.architecture.dynamics == "delay"
+        longest = LONGEST_BUNDLE if plain else PRIOR_HORIZON
+        return min(self.architecture.bundle or longest, self.reach)
 
     def arguments(self) -> dict[str, Any]:
         """The estimators' shared arguments that give this configuration."""
@@ -180,6 +189,7 @@ class Config:
             "ensemble_size": self.members,
             "preset": preset,
             "architecture": changed or None,
+            "non_negative": self.non_negative,
         }
 
     def to_dict(self) -> dict[str, Any]:
@@ -189,6 +199,10 @@ class Config:
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Config":
         """Invert `to_dict`."""
+        if "design" not in values:
+            from knf_forecast.format1 import config_of
+
+            values = config_of(values)
         architecture, layout = Architecture(**values["architecture"]), Layout(**values["layout"])
         return cls(**{**values, "architecture": architecture, "layout": layout})
 
@@ -201,9 +215,11 @@ def resolve(
     preset: str = DEFAULT_PRESET,
     architecture: Mapping[str, Any] | None = None,
     output_chunk_shift: int = 0,
+    non_negative: bool = True,
 ) -> Config:
     """Check the estimators' shared arguments and fill in their defaults."""
     check_choice("preset", preset, tuple(PRESETS))
+    check_choice("non_negative", non_negative, (True, False))
     if architecture is not None and not isinstance(architecture, Mapping):
         raise ValueError(f"`architecture` must be a dict or None; received {architecture!r}.")
     for name in architecture or {}:
@@ -228,6 +244,7 @@ def resolve(
         shift=check_count("output_chunk_shift", output_chunk_shift, 0, MAX_CHUNK),
         members=check_count("ensemble_size", ensemble_size, 1, MAX_MEMBERS),
         architecture=switches,
+        non_negative=bool(non_negative),
     )
     for name, length, limit in (
         ("output_chunk_length", config.reach, MAX_LOOKBACK_BY_CHUNK),

@@ -9,7 +9,7 @@ from typing import Any
 
 import safetensors.torch
 
-from knf_forecast.core.config import Config
+from knf_forecast.core.config import DESIGN, Config
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.randomness import private_generator
 
@@ -27,16 +27,25 @@ def check_version(version: Any, source: object) -> None:
         )
 
 
+def network_class(config: Config) -> type[KoopmanNetwork]:
+    """The class of the design that `config` names."""
+    if config.design == DESIGN:
+        return KoopmanNetwork
+    from knf_forecast.format1 import Network
+
+    return Network
+
+
 def build(config: Config) -> KoopmanNetwork:
     """A network to load weights into; building it draws none of the caller's random numbers."""
     with private_generator():
-        return KoopmanNetwork(config)
+        return network_class(config)(config)
 
 
 def to_bytes(network: KoopmanNetwork) -> bytes:
     """All weights and statistics, as safetensors."""
     tensors = {name: v for name, v in network.state_dict().items() if name != "_extra_state"}
-    tensors |= {_STATISTICS + name: v for name, v in network.statistics.items()}
+    tensors |= {_STATISTICS + name: v for name, v in network.get_extra_state().items()}
     return safetensors.torch.save({n: v.cpu().contiguous().clone() for n, v in tensors.items()})
 
 

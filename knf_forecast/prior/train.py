@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from knf_forecast.core.config import LONGEST_BUNDLE, Config
+from knf_forecast.core.config import PRIOR_HORIZON, Config
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.model.quantiles import deviation, pinball
@@ -21,7 +21,7 @@ from knf_forecast.core.training.loss import scaled_error
 from knf_forecast.prior.synthetic import generate
 
 LOOKBACK = 512
-_CONFIG = Config(LOOKBACK, LONGEST_BUNDLE, segment=16)
+_CONFIG = Config(LOOKBACK, PRIOR_HORIZON, segment=16, non_negative=False)
 _BATCH = 192
 _ROUND = 256  # steps between checkpoints, all drawn from one seed
 _REUSE = 8  # batches cut from one draw of series
@@ -34,9 +34,9 @@ def draw_round(seed: int, index: int) -> list[tuple[Batch, int]]:
     batches = []
     for _ in range(_ROUND // _REUSE):
         lookback = int(np.clip(np.exp(rng.normal(3.8, 0.95)), 4, LOOKBACK))
-        horizon = int(np.clip(lookback * rng.uniform(0.15, 0.7), 6, LONGEST_BUNDLE))
+        horizon = int(np.clip(lookback * rng.uniform(0.15, 0.7), 6, PRIOR_HORIZON))
         if rng.random() < 0.06:
-            horizon = min(2 * lookback, LONGEST_BUNDLE)
+            horizon = min(2 * lookback, PRIOR_HORIZON)
         length, rows = lookback + horizon, _BATCH if lookback < 160 else _BATCH // 2
         series = generate(rng, 3 * rows, length + length // 3)
         for _ in range(_REUSE):
@@ -60,7 +60,7 @@ def prior_loss(network: KoopmanNetwork, batch: Batch, segment: int) -> torch.Ten
     forecast = network(batch, batch.target.shape[1], member=0)
     error, weight = scaled_error(forecast, batch)
     weight = weight / (deviation(forecast.offsets.detach()) + 0.15)
-    loss = error.abs() + pinball(forecast.offsets, error.detach())
+    loss = error.abs() + pinball(error.detach().unsqueeze(-1) - forecast.offsets)
     return (loss * weight).mean() + forecast.penalty
 
 

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from darts import TimeSeries
+from darts.metrics import mae as darts_mae
+from darts.utils.data import SequentialTorchTrainingDataset
 
 from tests.helpers import forecaster, mae, model, ts, walk, wave
 
@@ -11,12 +13,14 @@ RNG = np.random.default_rng(0)
 PROMOTIONS = (RNG.random(1200) < 0.15).astype(float)
 NOISE = RNG.standard_normal(1200)
 SALES = wave(1200, period=7, noise=0.2, slope=0.002) + 5 * PROMOTIONS
+# What regression finds does not depend on the gradient steps, which take most of the time.
+QUICK = {"max_steps": 24}
 
 
 def backtest(values, lookback=28, horizon=7, column=0, options=None, **covariates):
     """The error over the last 200 steps of a model fitted on those before."""
     series = ts(values)
-    fitted = model(lookback, horizon, **options or {}).fit(series[:-200], **covariates)
+    fitted = model(lookback, horizon, **QUICK | (options or {})).fit(series[:-200], **covariates)
     forecasts = fitted.historical_forecasts(
         series,
         start=len(series) - 200,
@@ -41,10 +45,10 @@ def test_a_known_input_halves_the_error_and_a_noise_input_costs_little():
 
 def test_sktime_x_halves_the_error_and_is_matched_by_name():
     y, inputs = pd.Series(SALES), pd.DataFrame({"promotion": PROMOTIONS, "noise": NOISE})
-    fitted, steps = forecaster(28, 7).fit(y[:1000], inputs[:1000]), range(1, 41)
+    fitted, steps = forecaster(28, 7, **QUICK).fit(y[:1000], inputs[:1000]), range(1, 41)
     forecast = fitted.predict(steps, inputs[1000:1040])
     assert mae(y[1000:1040], forecast) < 0.5 * mae(
-        y[1000:1040], forecaster(28, 7).fit(y[:1000]).predict(steps)
+        y[1000:1040], forecaster(28, 7, **QUICK).fit(y[:1000]).predict(steps)
     )
     pd.testing.assert_series_equal(fitted.predict(steps, inputs[["noise", "promotion"]]), forecast)
     with pytest.raises(ValueError, match="needs it for the series up to 1039"):
@@ -57,7 +61,7 @@ def test_a_known_input_is_sized_to_each_series_of_a_mixed_panel():
     sizes = [1, 30, 1000]
     series, inputs = [ts(size * SALES[:400]) for size in sizes], [ts(PROMOTIONS)] * 3
     forecasts = (
-        model(42, 14)
+        model(42, 14, **QUICK)
         .fit(series, future_covariates=inputs)
         .predict(14, series, future_covariates=inputs)
     )
@@ -74,13 +78,13 @@ def test_a_follower_is_read_from_its_leader(leader):
     assert backtest(pair[:, 1], 24, 5, past_covariates=ts(pair[:, 0])) < 0.5 * alone
 
 
-def test_a_covariates_effect_grows_in_proportion_during_a_wild_spell():
-    fitted = model(24, 5).fit(ts(NOISE[:400]), past_covariates=ts(NOISE[5:405]))
-    wild, wilder = (
-        fitted.predict(5, ts(size * NOISE[400:440]), past_covariates=ts(size * NOISE[405:445]))
-        for size in (4, 12)
-    )
-    assert mae(wild.values() / 4, wilder.values() / 12) < 0.05
+@pytest.mark.parametrize("size", [2, 4, 12])
+def test_a_covariates_wild_spell_is_not_amplified(size):
+    fitted = model(24, 5, **QUICK).fit(ts(NOISE[:400]), past_covariates=ts(NOISE[5:405]))
+    series, lead = ts(size * NOISE[400:600]), ts(size * NOISE[405:605])
+    options = {"forecast_horizon": 5, "stride": 5, "retrain": False, "metric": darts_mae}
+    untrained = model(24, 5, training="none").fit(series).backtest(series, **options)
+    assert fitted.backtest(series, past_covariates=lead, **options) < 1.02 * untrained
 
 
 def test_hundreds_of_channels_are_forecast_well_and_learn_from_each_other():
@@ -90,11 +94,11 @@ def test_hundreds_of_channels_are_forecast_well_and_learn_from_each_other():
     # Twenty noisy copies of a leader, and twenty of what it was four steps before.
     shocks = 0.1 * np.random.default_rng(1).standard_normal((600, 40))
     values = np.repeat(np.c_[NOISE[4:604], NOISE[:600]], 20, axis=1) + shocks
-    assert backtest(values, 12, 4, 39, {"max_steps": 120, "batch_size": 8}) < 0.5 * mae(NOISE, 0)
+    assert backtest(values, 12, 4, 39) < 0.5 * mae(NOISE, 0)
 
 
 def test_nothing_after_the_origin_is_read_from_the_target_or_a_past_covariate():
-    target, covariate = SALES[:200].copy(), NOISE[:200].copy()
+    target, covariate = NOISE[:200].copy(), NOISE[4:204].copy()
     fitted = model(24, 4, n_epochs=1).fit(ts(target[:150]), past_covariates=ts(covariate))
 
     def from_150():
@@ -143,3 +147,46 @@ def test_covariates_that_stop_short_are_refused_with_the_range_needed():
     fitted = model(max_steps=1).fit(ts(SALES[:100]), future_covariates=ts(PROMOTIONS[:105]))
     with pytest.raises(ValueError, match="`future_covariates` of series 0 must cover 76 to 111"):
         fitted.predict(12)
+
+
+def test_a_closure_that_was_flagged_three_times_is_forecast():
+    days, week = pd.date_range("2020-01-01", "2023-12-31"), np.array([10, 9, 9, 10, 12, 15, 7])
+    inputs = pd.DataFrame({"closed": 1.0 * ((days.month == 12) & (days.day == 25))}, days)
+    y = (10 * week[days.weekday] + 5 * np.resize(NOISE, len(days))) * (1 - inputs["closed"])
+    # Without dates, so that only the flag can tell.
+    y, inputs = y.reset_index(drop=True), inputs.reset_index(drop=True)
+    forecast = forecaster(None, **QUICK).fit(y[:-28], inputs, fh=range(1, 29)).predict(X=inputs)
+    assert forecast.iloc[-7] < 8 and mae(y[-28:], forecast) < 6
+
+
+def test_a_curved_effect_that_multiplies_and_depends_on_the_hour_is_learned():
+    hours = pd.date_range("2023-01-01", periods=1200, freq="h")
+    heat = np.convolve(np.r_[NOISE, NOISE[:3]], np.full(4, 0.5), "valid")
+    awake = 1 - np.cos(2 * np.pi * hours.hour.to_numpy() / 24)
+    clean = 100 * np.exp(0.3 * awake + 0.1 * awake * abs(heat) + 0.0005 * np.arange(1200))
+    y, inputs = pd.Series(clean + NOISE[::-1], hours), pd.DataFrame({"heat": heat}, hours)
+    with_heat, without = (
+        forecaster(72, 24, **QUICK).fit(y[:-48], x).predict(range(1, 49), x) for x in (inputs, None)
+    )
+    assert mae(clean[-48:], with_heat) < 0.35 * mae(clean[-48:], without)
+
+
+@pytest.mark.parametrize("options", [{"preset": "paper"}, {"n_epochs": 1, "max_steps": None}])
+def test_the_paper_preset_and_counted_epochs_learn_a_known_input_too(options):
+    fitted = model(28, 7, **QUICK | options).fit(ts(SALES[:400]), future_covariates=ts(PROMOTIONS))
+    on, off = (
+        fitted.predict(7, future_covariates=ts(np.r_[PROMOTIONS[:400], np.full(7, flag)]))
+        for flag in (1, 0)
+    )
+    np.testing.assert_allclose((on - off).values(), 5, rtol=0.15)
+
+
+def test_darts_own_dataset_teaches_both_kinds_of_covariate():
+    target = NOISE[:600] + 5 * PROMOTIONS[:600]
+    given = {"past_covariates": ts(NOISE[4:604]), "future_covariates": ts(PROMOTIONS)}
+    lengths = {"input_chunk_length": 12, "output_chunk_length": 4}
+    dataset = SequentialTorchTrainingDataset(ts(target[:500]), **given, **lengths)
+    fitted = model(12, 4, n_epochs=1).fit_from_dataset(dataset)
+    assert mae(target[550:554], fitted.predict(4, ts(target[:550]), **given).values()) < 0.5 * mae(
+        NOISE, 0
+    )

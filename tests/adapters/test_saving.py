@@ -3,12 +3,14 @@ import json
 import os
 import pickle
 import pickletools
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import sktime.base
+from darts import TimeSeries
 from darts.models import (
     ConformalNaiveModel,
     NaiveEnsembleModel,
@@ -19,7 +21,7 @@ from darts.utils.likelihood_models import QuantileRegression
 
 from knf_forecast import KNFForecaster, KNFModel
 from knf_forecast.core import storage
-from tests.helpers import ROOT, forecaster, model, python, ts, walk, wave, weights
+from tests.helpers import ROOT, forecaster, model, network_of, python, ts, walk, wave, weights
 from tests.saved import make
 
 VALUES, INPUT = np.c_[wave(150), walk(150)], walk(170, 1)
@@ -215,26 +217,40 @@ def test_load_weights_keeps_the_forecast_and_the_column_check(preset):
         fresh.predict(3, series[["b", "a"]])
 
 
-def test_onnx_gives_the_same_quantiles_at_any_batch_size():
+def test_onnx_gives_the_same_quantiles_at_any_batch_size_and_runs_without_the_times():
     onnxruntime = pytest.importorskip("onnxruntime")
-    values, past = VALUES + 1e9, walk(150, 2)
+    days, lead = pd.date_range("2024-01-01", periods=170), np.diff(walk(173, 2))
+    values = VALUES / 4 + 1e9 + (3 * (days.weekday == 5) + lead[:170] + np.sin(INPUT))[:150, None]
+    past, future = lead[2:, None], np.sin(INPUT)[:, None]
     fitted = model(8, 2, max_steps=8, likelihood=QuantileRegression([0.1, 0.5, 0.9]))
-    fitted.fit(ts(values), ts(past), ts(INPUT))
-    fitted.to_onnx("m.onnx")
+    fitted.fit(*(TimeSeries(days[: len(part)], part) for part in (values, past, future)))
+    assert network_of(fitted).operators and network_of(fitted).forcing.reads_time
+    with pytest.warns(UserWarning, match="optional input `time`.*days since 1970"):
+        fitted.to_onnx("m.onnx")
     session = onnxruntime.InferenceSession("m.onnx")
     values[57, 0] = np.nan
     for ends in ([40], [40, 60, 61, 90, 150]):
+
+        def windows(array, start, stop, ends=ends):
+            return np.array([array[end + start : end + stop] for end in ends])
+
         inputs = {
-            "past_target": np.array([values[end - 8 : end] for end in ends]),
-            "past_covariates": np.array([past[end - 8 : end, None] for end in ends]),
-            "historic_future_covariates": np.array([INPUT[end - 8 : end, None] for end in ends]),
-            "future_covariates": np.array([INPUT[end : end + 2, None] for end in ends]),
+            "past_target": windows(values, -8, 0),
+            "past_covariates": windows(past, -8, 0),
+            "historic_future_covariates": windows(future, -8, 0),
+            "future_covariates": windows(future, 0, 2),
         }
-        series = [ts(values[:end]) for end in ends]
-        expected = fitted.predict(2, series, predict_likelihood_parameters=True)
-        np.testing.assert_allclose(
-            session.run(None, inputs)[0].reshape(len(ends), 2, -1),
-            [forecast.values() for forecast in expected],
-            atol=2e-3,
-            rtol=0,
-        )
+        time = windows(((days - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy(), -8, 2)
+        for index, given in [(days, inputs | {"time": time}), (pd.RangeIndex(170), inputs)]:
+            series = [TimeSeries(index[:end], values[:end]) for end in ends]
+            covariates = ([TimeSeries(index, part)] * len(ends) for part in (past, future))
+            with warnings.catch_warnings(action="ignore"):
+                expected = fitted.predict(
+                    2, series, *covariates, predict_likelihood_parameters=True
+                )
+            np.testing.assert_allclose(
+                session.run(None, given)[0].reshape(len(ends), 2, -1),
+                [forecast.values() for forecast in expected],
+                atol=2e-3,
+                rtol=0,
+            )

@@ -41,9 +41,9 @@ def test_quantile_regression_samples_have_the_predicted_quantiles():
 
 @pytest.mark.parametrize("training", ["auto", "scratch"])
 def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples(training):
-    noise = 1e4 + 30 * np.random.default_rng(0).standard_normal(500)
+    noise = 1e4 + 30 * np.random.default_rng(0).standard_normal(500 if training == "auto" else 2000)
     # With counted epochs nothing is calibrated, so from scratch the width must be learned.
-    effort = {"max_steps": 24} if training == "auto" else {"n_epochs": 12}
+    effort = {"max_steps": 24} if training == "auto" else {"n_epochs": 3}
     fitted = model(96, 4, likelihood=GaussianLikelihood(), training=training, **effort)
     fitted.fit(ts(noise))
     mean, deviation = fitted.predict(4, predict_likelihood_parameters=True).values().T

@@ -1,12 +1,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from darts import TimeSeries
 from matplotlib import pyplot as plt
 from sktime.datasets import load_airline
 
 from examples import nonlinear_system
 from knf_forecast.analysis.modes import unalias
-from tests.helpers import forecaster, model, ts, walk, wave
+from tests.helpers import forecaster, mae, model, ts, walk, wave
 
 
 def leading_cycle(spectrum):
@@ -68,7 +69,8 @@ def test_parts_add_up_and_the_modes_are_the_operators_eigenvalues(options, large
         (without + spectrum.feedback_operator, frame),
         (without, fitted.spectrum(feedback=False).to_frame()),
     ]:
-        distances = abs(np.linalg.eigvals(operator)[:, None] - table["eigenvalue"].to_numpy())
+        modes = table[table["source"].isin(["trend", "global", "local", "sum"])]
+        distances = abs(np.linalg.eigvals(operator)[:, None] - modes["eigenvalue"].to_numpy())
         assert distances.min(0).max() < 1e-5
 
 
@@ -104,3 +106,36 @@ def test_the_papers_nonlinear_system_is_recovered(dictionary):
     assert error < 0.01
     if dictionary == "D1":
         np.testing.assert_allclose(rates, [-1, -0.2, -0.1], rtol=0.02)
+
+
+@pytest.mark.parametrize("multiplied", [False, True])
+def test_the_calendar_and_each_covariate_have_their_own_true_part(multiplied):
+    days, rng = pd.date_range("2020-01-01", periods=1114), np.random.default_rng(0)
+    sale, idle, lead = 1.0 * (rng.random(1114) < 0.2), rng.random(1114), rng.standard_normal(1128)
+    year = 20 * np.sin(2 * np.pi * np.arange(1114) / 365.25)
+    effect = 0.5 * (100 + year) * sale if multiplied else 50 * sale
+    values = 100 + year + effect + 4 * lead[:-14] + 0.3 * rng.standard_normal(1114)
+    series = TimeSeries(days[:1100], values[:1100])
+    past = TimeSeries(days, lead[14:], components=["lead"])
+    future = TimeSeries(days, np.c_[sale, idle], components=["sale", "idle"])
+    fitted = model(28, 14, max_steps=8).fit(series, past, future)
+    spectrum = fitted.spectrum()
+    frame = spectrum.to_frame()
+    assert spectrum.remainder_share < 1e-3
+    assert spectrum.forecast.total == fitted.predict(14)
+
+    def part(source, name):
+        (row,) = frame.index[(frame["source"] == source) & (frame["name"] == name)]
+        return spectrum.forecast.modes[row].values().ravel()
+
+    assert sale[1100:].any()
+    np.testing.assert_allclose(part("covariate", "sale"), effect[1100:], atol=5)
+    assert abs(part("covariate", "idle")).max() < 1
+    assert np.corrcoef(part("covariate", "lead"), lead[1100:1114])[0, 1] > 0.95
+    assert mae(part("calendar", "year"), year[1100:]) < 5
+    assert frame.set_index("name").loc["year", "period"] == pytest.approx(365.24, abs=0.01)
+    titles = [axes.get_title("left") for axes in spectrum.plot(4).axes]
+    assert any("covariate: sale" in t for t in titles) and any(
+        "calendar: year" in t for t in titles
+    )
+    plt.close("all")

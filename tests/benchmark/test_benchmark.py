@@ -10,7 +10,16 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from knf_forecast.benchmark import contenders, experiments, files, metrics, runner, tasks
+from knf_forecast.benchmark import (
+    contenders,
+    dynamics,
+    experiments,
+    files,
+    metrics,
+    runner,
+    tasks,
+    wide,
+)
 from knf_forecast.benchmark.__main__ import main
 from knf_forecast.benchmark.results import Results
 
@@ -207,3 +216,35 @@ def test_a_damaged_file_is_refused_with_the_cause(name, content, message):
     Path(name).write_bytes(content)
     with pytest.raises(ValueError, match=message):
         files.read_m4(Path(name))
+
+
+def test_a_wide_set_is_scored_fold_by_fold_and_summed_up():
+    Path("wide").mkdir()
+    kind = np.random.default_rng(0).choice(["plain", "sale"], 150)
+    rows = {"time": pd.date_range("2024-01-01", periods=150), "kind": kind}
+    tables = [
+        pd.DataFrame({"id": i, "y": i * (9 + 5.0 * (kind == "sale")), **rows}) for i in (1, 2)
+    ]
+    pd.concat(tables).to_csv("wide/shop.csv", index=False)
+    entry = {"freq": "D", "horizon": 5, "windows": 2, "season": 1, "known_covariates": ["kind"]}
+    Path("wide/index.json").write_text(
+        json.dumps({"shop": entry | {"published_mase": {"Chronos-2": 2}}})
+    )
+    data, values = wide.load(Path("wide"), "shop", entry), tables[0]["y"].to_numpy()
+    by_hand = [values[at : at + 5].mean() / abs(np.diff(values[:at])).mean() for at in (140, 145)]
+    assert data.score(np.zeros((2, 2, 5)))["MASE"] == pytest.approx(np.mean(by_hand))
+    assert len(data.validation().series[0]) == 140
+    main(["wide", "--data", "."])
+    scores = Results(Path("results"), "wide").read()["rows"]["shop"]["0"]
+    assert max(scores["KNF"], scores["LightGBM"]) < 0.3 * scores["KNF, no training"]
+    summary = Results(Path("results"), "wide-summary").read()["rows"]["over Chronos-2 (quoted)"]
+    assert summary["0"]["geometric mean"] == pytest.approx(scores["KNF"] / 2, rel=1e-4)
+
+
+def test_extended_dmd_follows_a_limit_cycle_that_the_last_value_misses():
+    phase = np.arange(200) * 0.7
+    system = dynamics.System(np.exp(np.sin(phase))[:, None], 5, 3)
+    expected = abs(system.values[185:] - system.values[184:199:5].repeat(5, 0)).mean()
+    last = system.score(dynamics.last_value(system))["MAE"]
+    assert last == pytest.approx(expected / system.values[:185].std())
+    assert system.score(dynamics.extended_dmd(system))["MAE"] < 0.01 * last

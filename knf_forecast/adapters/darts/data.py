@@ -1,9 +1,11 @@
 """darts series in, as panels and batched datasets."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from darts import TimeSeries
 from darts.utils.data import TorchInferenceDataset, TorchTrainingDataset
@@ -15,6 +17,7 @@ from darts.utils.data.torch_datasets.utils import (
 )
 from darts.utils.utils import generate_index, n_steps_between
 
+from knf_forecast.adapters.tables.time_grid import TimeGrid
 from knf_forecast.core.config import Config, Layout
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.panel import Panel, Record
@@ -25,8 +28,11 @@ Many = Sequence[TimeSeries]
 _LABELS = {"past": "past_covariates", "future": "future_covariates", "weight": "sample_weight"}
 
 
-def to_records(series: Many, static: bool, **aligned: Many | None) -> list[Record]:
-    """Records from targets and their `past`, `future` and `weight` series."""
+def to_records(series: Many, static: bool, ahead: int = 0, **aligned: Many | None) -> list[Record]:
+    """Records from targets and their `past`, `future` and `weight` series.
+
+    Their times run on for `ahead` steps.
+    """
     for kind, given in aligned.items():
         if given is not None and len(given) != len(series):
             raise ValueError(f"Got {len(given)} `{_LABELS[kind]}` for {len(series)} series.")
@@ -36,6 +42,10 @@ def to_records(series: Many, static: bool, **aligned: Many | None) -> list[Recor
             raise TypeError(f"Series {index} must be a darts TimeSeries; got {type(one).__name__}.")
         name = f"series {index}"
         record = Record(name, _values(one, name), one.components)
+        if len(one):
+            record.time, record.step = _grid(one.start_time(), one.freq).numbers(
+                0, len(one) + ahead
+            )
         if static:
             if one.static_covariates is None:
                 raise ValueError(f"The model uses static covariates, but {name} has none.")
@@ -75,7 +85,30 @@ def to_core(batch: Any, shift: int) -> Batch:
         known = torch.cat([batch.historic_future_covariates, gap, known], 1)
     static = None if batch.static_covariates is None else batch.static_covariates.flatten(1)
     target, weight = getattr(batch, "future_target", None), getattr(batch, "sample_weight", None)
-    return Batch(batch.past_target, batch.past_covariates, known, static, target, weight)
+    extra = getattr(batch, "extra", None) or getattr(batch, "state", None) or {}
+    return Batch(batch.past_target, batch.past_covariates, known, static, target, weight, **extra)
+
+
+def times_of(batch: TorchInferenceBatch, config: Config, steps: int) -> torch.Tensor | None:
+    """`Batch.time` for a batch from a dataset of darts' own."""
+    if batch.pred_time is None or batch.series_schema is None:
+        return None
+    first, pairs = (
+        -config.lookback - config.shift,
+        zip(batch.pred_time, batch.series_schema, strict=True),
+    )
+    each = [_grid(time, schema["time_freq"]).numbers(first, steps)[0] for time, schema in pairs]
+    return torch.from_numpy(np.array(each)[..., 0]).to(batch.past_target.device)
+
+
+@dataclass
+class _TrainingBatch(TorchTrainingBatch):
+    extra: dict[str, Any] | None = None  # the fields of the core's batch that darts' lacks
+
+
+@dataclass
+class _InferenceBatch(TorchInferenceBatch):
+    extra: dict[str, Any] | None = None
 
 
 class TrainingWindows(TorchTrainingDataset):
@@ -95,7 +128,7 @@ class TrainingWindows(TorchTrainingDataset):
         return TorchTrainingSample(**_first(self._fields([index]), self.dtype))
 
     def __getitems__(self, indices: Sequence[int]) -> TorchTrainingBatch:
-        return TorchTrainingBatch(**self._fields(indices))
+        return _TrainingBatch(**self._fields(indices))
 
     def _fields(self, indices: Sequence[int]) -> dict[str, Any]:
         batch = self.run.__getitems__(indices) if self.run else self.windows.at(np.asarray(indices))
@@ -139,7 +172,7 @@ class InferenceWindows(TorchInferenceDataset):
         return TorchInferenceSample(**arrays, series_schema=schema, pred_time=time)
 
     def __getitems__(self, indices: Sequence[int]) -> TorchInferenceBatch:
-        return TorchInferenceBatch(**self._fields(indices))
+        return _InferenceBatch(**self._fields(indices))
 
     def _fields(self, indices: Sequence[int]) -> dict[str, Any]:
         owners, origins = self.owners[list(indices)], self.origins[list(indices)]
@@ -154,23 +187,27 @@ class InferenceWindows(TorchInferenceDataset):
         return fields | {"series_schema": [one.schema(copy=False) for one in series]}
 
 
-def sample_panel(dataset: TorchTrainingDataset, most: int = 1024) -> Panel:
+def sample_panel(dataset: TorchTrainingDataset, shift: int, most: int = 1024) -> Panel:
     """Some windows of a user's own dataset, each as a series, to take statistics from."""
     if not len(dataset):
         raise ValueError("The training dataset is empty.")
     records = []
     for index in np.unique(np.linspace(0, len(dataset) - 1, most).astype(int)).tolist():
         sample: Any = dataset[index]
-        values = np.concatenate([sample.past_target, sample.future_target])
+        values = _joined(sample.past_target, sample.future_target, shift)
         record = Record(f"sample {index}", values, past=sample.past_covariates)
         if sample.future_covariates is not None:
-            record.future = np.concatenate(
-                [sample.historic_future_covariates, sample.future_covariates]
+            record.future = _joined(
+                sample.historic_future_covariates, sample.future_covariates, shift
             )
         if sample.static_covariates is not None:
             record.static = sample.static_covariates.reshape(1, -1)
         records.append(record)
     return Panel(records, least=0)
+
+
+def _joined(past: np.ndarray, ahead: np.ndarray, shift: int) -> np.ndarray:
+    return np.concatenate([past, np.full((shift, past.shape[1]), np.nan), ahead])
 
 
 def layout_of(sample: Any) -> Layout:
@@ -209,11 +246,16 @@ def _inputs(batch: Batch, config: Config) -> dict[str, Any]:
         fields["future_covariates"] = batch.future_covariates[:, config.lookback + config.shift :]
     if batch.static is not None:
         fields["static_covariates"] = batch.static.unsqueeze(1)
-    return fields
+    extra = {name: getattr(batch, name) for name in ("time", "effect", "negative", "described")}
+    return fields | {"extra": extra}
+
+
+def _grid(start: Any, step: Any) -> TimeGrid:
+    return TimeGrid(start if isinstance(start, pd.Timestamp) else int(start), step, None)
 
 
 def _first(fields: dict[str, Any], dtype: Any) -> dict[str, Any]:
-    return {name: v[0].numpy().astype(dtype) for name, v in fields.items() if v is not None}
+    return {name: v[0].numpy().astype(dtype) for name, v in fields.items() if torch.is_tensor(v)}
 
 
 def _time_at(series: TimeSeries, position: int) -> Any:

@@ -7,6 +7,7 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
+from fnmatch import fnmatch
 from functools import partial, wraps
 from pathlib import Path
 from typing import Any
@@ -52,6 +53,9 @@ from knf_forecast.core.training.trainer import (
     sets_effort,
     with_progress,
 )
+
+# The name by which `enable_finetuning` reaches the forcing and the fitted operators.
+_HISTORY_NAME = "network.members.0.control.history"
 
 
 def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -102,6 +106,9 @@ class KNFModel(MixedCovariatesTorchModel):
         Windows in each member's batch; 256 for one channel, and fewer for more, by default.
     use_static_covariates
         Whether to read the series' static covariates, if they have any.
+    non_negative
+        Whether a series that has never been negative is taken to stay so, and may have effects
+        that multiply. With False, zero means nothing, and forecasts follow any shift of the data.
     **kwargs
         The arguments of darts' torch models, such as `random_state`, `likelihood`, `loss_fn`,
         `optimizer_kwargs`, `add_encoders` and `pl_trainer_kwargs`.
@@ -141,6 +148,7 @@ class KNFModel(MixedCovariatesTorchModel):
         n_epochs: int | None = None,
         batch_size: int | None = None,
         use_static_covariates: bool = True,
+        non_negative: bool = True,
         **kwargs: Any,
     ) -> None:
         check_effort(training, max_steps=max_steps, n_epochs=n_epochs, batch_size=batch_size)
@@ -158,6 +166,7 @@ class KNFModel(MixedCovariatesTorchModel):
             preset,
             architecture,
             output_chunk_shift,
+            non_negative,
         )
         start.starts_warm(config, training)
         if training == "none" and (max_steps or n_epochs):
@@ -369,7 +378,7 @@ class KNFModel(MixedCovariatesTorchModel):
             raise ValueError("Give `max_steps` or a number of epochs or a trainer, not both.")
         if automatic and not ours:
             raise ValueError("Training on your own dataset needs `n_epochs` or `epochs`.")
-        panel = None if ours else data.sample_panel(train)
+        panel = None if ours else data.sample_panel(train, self.output_chunk_shift)
         windows = train.windows if panel is None else Windows.of(panel, self._config(panel.layout))
         if ours and val is not None:
             val.windows = val.windows.unpadded()
@@ -395,11 +404,27 @@ class KNFModel(MixedCovariatesTorchModel):
         return self._init_trainer(with_progress(self.trainer_params, verbose), epochs)
 
     def _train(self, trainer: Any, model: Any, datamodule: Any, load_best: bool = False) -> None:
-        with model.following(datamodule.run):
-            super()._train(trainer, model, datamodule, load_best)
+        if not self._requires_training:
+            return super()._train(trainer, model, datamodule, load_best)
+        run, dataset = datamodule.run, getattr(datamodule.train_dataset, "run", None)
+        with model.following(run, dataset.seed if dataset else 0, self._refits_history()):
+            if not any(w.requires_grad for w in model.parameters()):
+                run.begin()
+                run.finish()
+                trainer.strategy.connect(model)
+                self.model, self.trainer, self._fit_called = model, trainer, True
+            else:
+                super()._train(trainer, model, datamodule, load_best)
         self._device, self._writes = None, trainer.is_global_zero
         if trainer.world_size > 1:
             self.trainer, self._device = None, str(trainer.strategy.root_device)
+
+    def _refits_history(self) -> bool:
+        """Whether `enable_finetuning` leaves the parts that regression fits free to change."""
+        if not isinstance(self.enable_finetuning, dict):
+            return True
+        ((mode, patterns),) = self.enable_finetuning.items()
+        return any(fnmatch(_HISTORY_NAME, pattern) for pattern in patterns) == (mode == "unfreeze")
 
     # Forecasting
 
@@ -441,13 +466,19 @@ class KNFModel(MixedCovariatesTorchModel):
         # darts cuts a backtest's validation series by this, so it is the whole lookback.
         return self.input_chunk_length, self.output_chunk_length + self.output_chunk_shift
 
-    def _panel(self, series: Many, past: Many | None, future: Many | None) -> Panel:
+    def _panel(self, series: Many, past: Many | None, future: Many | None, steps: int) -> Panel:
         check_columns(self._columns, data.columns_of(series, past, future))
-        records = data.to_records(series, self.uses_static_covariates, past=past, future=future)
+        records = data.to_records(
+            series,
+            self.uses_static_covariates,
+            steps + self.output_chunk_shift,
+            past=past,
+            future=future,
+        )
         panel, expected = Panel(records, least=1), self._network().config.layout
         if panel.layout != expected:
             raise ValueError(f"The model was fitted on {expected}, but was given {panel.layout}.")
-        return panel
+        return inference.fitting_times(self._network(), panel)
 
     def _build_inference_dataset(
         self,
@@ -459,7 +490,7 @@ class KNFModel(MixedCovariatesTorchModel):
         bounds: np.ndarray | None = None,
     ) -> InferenceWindows:
         check_count("n", n, 1, defaults.MAX_STEPS_AHEAD)
-        panel = self._panel(series, past_covariates, future_covariates)
+        panel = self._panel(series, past_covariates, future_covariates, n)
         config = self._network().config
         first, last = (panel.lengths, panel.lengths) if bounds is None else np.asarray(bounds).T
         starts = first - config.lookback
@@ -505,8 +536,11 @@ class KNFModel(MixedCovariatesTorchModel):
         ahead = length + (steps + self.output_chunk_shift if steps else 0)
         data.check_cover([series], series2seq(past), "past", [length - lookback], [length])
         data.check_cover([series], series2seq(future), "future", [length - lookback], [ahead])
-        panel = self._panel([series], series2seq(past), series2seq(future))
-        return ExplainedSeries(network, panel, list(series.components), partial(data.wrap, series))
+        panel = self._panel([series], series2seq(past), series2seq(future), steps)
+        names = [[] if one is None else list(one.components) for one in (future, past)]
+        return ExplainedSeries(
+            network, panel, list(series.components), partial(data.wrap, series), *names
+        )
 
     # Saving
 
@@ -544,7 +578,7 @@ class KNFModel(MixedCovariatesTorchModel):
 
     @property
     def _ckpt_skipped_params(self) -> list[str]:
-        return [*super()._ckpt_skipped_params, "training", "max_steps"]
+        return [*super()._ckpt_skipped_params, "training", "max_steps", "non_negative"]
 
     def _check_ckpt_parameters(self, tfm_save: Any) -> None:
         super()._check_ckpt_parameters(tfm_save)

@@ -8,15 +8,16 @@ import torch
 from darts.models.forecasting.pl_forecasting_module import PLForecastingModule
 from darts.utils.data.torch_datasets.utils import PLModuleInput, PLModuleOutput
 from darts.utils.likelihood_models.torch import GaussianLikelihood, QuantileRegression
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
-from knf_forecast.adapters.darts.data import to_core
+from knf_forecast import format1
+from knf_forecast.adapters.darts.data import times_of, to_core
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, Forecast, to_device
 from knf_forecast.core.model.inference import quantiles, run
-from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.model.quantiles import at_scores, deviation
-from knf_forecast.core.storage import FORMAT_VERSION, check_version
+from knf_forecast.core.storage import FORMAT_VERSION, check_version, network_class
 from knf_forecast.core.training.lightning import TrainingModule
 from knf_forecast.core.training.loss import forecast_loss
 from knf_forecast.core.training.plan import Plan, make_optimiser
@@ -57,7 +58,8 @@ class KNFModule(TrainingModule, PLForecastingModule):
     def __init__(self, config: dict[str, Any], format_version: int = FORMAT_VERSION, **kwargs: Any):
         check_version(format_version, "This checkpoint")
         super().__init__(**{"optimizer_cls": None, **kwargs})
-        self.network = KoopmanNetwork(Config.from_dict(config))
+        settings = Config.from_dict(config)
+        self.network = network_class(settings)(settings)
         self.user_schedule = self.lr_scheduler_cls is not None
 
     def forward(self, x_in: PLModuleInput) -> PLModuleOutput:
@@ -91,16 +93,20 @@ class KNFModule(TrainingModule, PLForecastingModule):
             raise ValueError("KNFModel has no dropout; use `likelihood=` instead of `mc_dropout`.")
         shift = self.output_chunk_shift
         bundle = None if self.pred_roll_size == self.output_chunk_length else self.pred_roll_size
-        forecast = run(self.network, to_core(batch, shift), shift + self.pred_n, bundle)
+        inputs = to_core(batch, shift)
+        if not hasattr(batch, "extra") and self.network.reads_time:
+            inputs.time = times_of(batch, self.network.config, self.pred_n)
+        forecast = run(self.network, inputs, shift + self.pred_n, bundle)
         if self.likelihood is None or self.predict_likelihood_parameters:
             values = self._parameters_of(forecast).flatten(2).unsqueeze(0)
         else:
             point, spread = forecast.point.unsqueeze(-1), forecast.spread()
             scores = torch.randn(*forecast.point.shape, self.pred_num_samples).to(point)
             if isinstance(self.likelihood, GaussianLikelihood):
-                values = (point + deviation(spread).unsqueeze(-1) * scores).movedim(-1, 0)
+                values = point + deviation(spread).unsqueeze(-1) * scores
             else:
-                values = (point + at_scores(spread, scores)).movedim(-1, 0)
+                values = point + at_scores(spread, scores)
+            values = forecast.bounded(values).movedim(-1, 0)
         # Lightning searches lists for tensors, slowly, so only callbacks get lists.
         pack: Any = list if self._trainer and self._trainer.callbacks else iter
         labels = pack(batch.series_schema or ()), pack(batch.pred_time or ())
@@ -129,22 +135,27 @@ class KNFModule(TrainingModule, PLForecastingModule):
     ) -> Any:
         if device.type == "cpu":
             return batch
-        values = {field.name: getattr(batch, field.name) for field in fields(batch)}
-        return batch.replace(
-            **{n: to_device(v, device) for n, v in values.items() if torch.is_tensor(v)}
-        )
+        tensors = {field.name: getattr(batch, field.name) for field in fields(batch)}
+        tensors = {name: v for name, v in tensors.items() if isinstance(v, Tensor | dict)}
+        return batch.replace(**apply_to_collection(tensors, Tensor, to_device, device))
+
+    def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
+        # `load_weights` builds today's design, whichever the weights are of.
+        self.network = format1.network_for(self.network, state_dict)
+        self.hparams["config"] = self.network.config.to_dict()
+        return super().load_state_dict(state_dict, *args, **kwargs)
 
     def _parameters_of(self, forecast: Forecast) -> Tensor:
         """(batch, steps, channels, parameters)."""
         if isinstance(self.likelihood, QuantileRegression):
             return quantiles(forecast, self.likelihood.quantiles)
         if isinstance(self.likelihood, GaussianLikelihood):
-            return torch.stack([forecast.point, deviation(forecast.spread())], -1)
-        return forecast.point.unsqueeze(-1)
+            return torch.stack([forecast.median, deviation(forecast.spread())], -1)
+        return forecast.median.unsqueeze(-1)
 
     def _measure(self, forecast: Forecast, batch: Batch, metrics: Any) -> None:
         if len(metrics) and batch.target is not None:
-            point = forecast.point[:, self.output_chunk_shift :].flatten(0, 1)
+            point = forecast.median[:, self.output_chunk_shift :].flatten(0, 1)
             target = batch.target.flatten(0, 1)
             known = ~target.isnan().any(1)
             metrics.update(point[known].to(self.dtype), target[known].to(self.dtype))

@@ -10,12 +10,12 @@ from knf_forecast.core.model import distribution
 
 
 class ForecastDistribution(BaseDistribution):
-    """The distribution whose quantiles are `knots`, of shape (index, columns, levels)."""
+    """The distribution that `knots` (index, columns, knots) describes; see `core.model.distribution`."""
 
     _tags = {  # noqa: RUF012
         "capabilities:exact": ["mean", "var", "pdf", "log_pdf", "cdf", "ppf"],
         "capabilities:approx": ["energy", "pdfnorm"],
-        "distr:measuretype": "continuous",
+        "distr:measuretype": "mixed",
         "distr:paramtype": "nonparametric",
         "broadcast_init": "off",
     }

@@ -4,6 +4,7 @@ import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
@@ -25,9 +26,8 @@ from knf_forecast.core.data.columns import check_columns, expected_columns
 from knf_forecast.core.data.lookback import pick_lookback
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.model.inference import forecast_panel
+from knf_forecast.core.model import inference
 from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.model.quantiles import LEVELS
 from knf_forecast.core.randomness import seeded
 from knf_forecast.core.training import start
 from knf_forecast.core.training.lightning import train
@@ -77,6 +77,9 @@ class KNFForecaster(BaseForecaster):
         Whether to show the progress bar; it is shown by default.
     random_state : int, RandomState, optional
         Seeds training.
+    non_negative : bool, default=True
+        Whether a series that has never been negative is taken to stay so, and may have effects
+        that multiply. With False, zero means nothing, and forecasts follow any shift of the data.
 
     Attributes
     ----------
@@ -135,6 +138,7 @@ class KNFForecaster(BaseForecaster):
         resume_from: str | None = None,
         verbose: bool | None = None,
         random_state: Any = None,
+        non_negative: bool = True,
     ) -> None:
         self.input_chunk_length = input_chunk_length
         self.output_chunk_length = output_chunk_length
@@ -150,6 +154,7 @@ class KNFForecaster(BaseForecaster):
         self.resume_from = resume_from
         self.verbose = verbose
         self.random_state = random_state
+        self.non_negative = non_negative
         super().__init__()
 
     def __post_init__(self) -> None:
@@ -304,13 +309,13 @@ class KNFForecaster(BaseForecaster):
         return self
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
-        values, index = self._forecast(fh, X, None)
+        values, index = self._forecast(fh, X, lambda forecast: forecast.median)
         return pd.DataFrame(values, index, self._history.columns)
 
     def _predict_quantiles(
         self, fh: ForecastingHorizon, X: Any, alpha: Sequence[float]
     ) -> pd.DataFrame:
-        values, index = self._forecast(fh, X, alpha)
+        values, index = self._forecast(fh, X, partial(inference.quantiles, levels=alpha))
         columns = pd.MultiIndex.from_product([self._history.columns, alpha])
         return pd.DataFrame(values.reshape(len(index), -1), index, columns)
 
@@ -319,18 +324,18 @@ class KNFForecaster(BaseForecaster):
 
         if not marginal:
             warnings.warn("KNF gives each step's own distribution, not a joint one.", stacklevel=2)
-        knots, index = self._forecast(fh, X, LEVELS)
+        knots, index = self._forecast(fh, X, inference.knots)
         return ForecastDistribution(knots, index, pd.Index(self._history.columns))
 
     def _predict_var(self, fh: ForecastingHorizon, X: Any = None, cov: bool = False) -> Any:
         return self._predict_proba(fh, X, marginal=not cov).var()
 
-    def _forecast(self, fh: ForecastingHorizon, X: Any, levels: Any) -> tuple[np.ndarray, pd.Index]:
+    def _forecast(self, fh: ForecastingHorizon, X: Any, read: Any) -> tuple[np.ndarray, pd.Index]:
         history = self._history.knowing(X)
         steps, index = history.horizons(fh)
         history.check_inputs(steps - 1)
-        panel = history.panel(tail=self._network.config.lookback)
-        values = forecast_panel(self._network, panel, int(steps.max()), levels)
+        panel = history.panel(tail=self._network.config.lookback, ahead=int(steps.max()))
+        values = inference.forecast_panel(self._network, panel, int(steps.max()), read)
         values = values[np.arange(len(steps))[:, None], steps - 1]
         return values.reshape(len(index), *values.shape[2:]), index
 
@@ -343,6 +348,7 @@ class KNFForecaster(BaseForecaster):
             self.ensemble_size,
             self.preset,
             self.architecture,
+            non_negative=self.non_negative,
         )
 
     def _learn(self, history: History, fh: Any, trains: bool) -> KoopmanNetwork:
@@ -370,7 +376,7 @@ class KNFForecaster(BaseForecaster):
             None if fh is None else min(int(history.horizons(fh)[0].max()), defaults.MAX_CHUNK)
         )
         longest = self.output_chunk_length or horizon or 0
-        lookback = pick_lookback(panel, history.grid.duration(), longest, warm)
+        lookback = pick_lookback(panel, longest, warm)
         config = self._resolve(max(lookback, 2 * (self.segment_length or 0)), horizon)
         network = KoopmanNetwork(replace(config, layout=panel.layout))
         windows = Windows.of(panel, network.config)
@@ -385,7 +391,12 @@ class KNFForecaster(BaseForecaster):
             raise ValueError(f"Pass one series to explain; there are {len(history.series)} here.")
         history = history.knowing(None if X is None else convert_to(frames.tidy(X, "X"), _FRAMES))
         history.check_inputs(np.arange(-1, self.output_chunk_length_ if ahead else 0)[None])
-        return ExplainedSeries(self._network, history.panel(), list(history.columns), history.wrap)
+        panel = inference.fitting_times(
+            self._network, history.panel(ahead=self.output_chunk_length_)
+        )
+        return ExplainedSeries(
+            self._network, panel, history.columns, history.wrap, history.inputs or ()
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_writes"}

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -47,9 +46,9 @@ class History:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "History":
         """Invert `to_state`. Series that end together share one grid again."""
-        grid = cache(TimeGrid)
+        grids: dict[TimeGrid, TimeGrid] = {}
         series = {
-            key: GridSeries(values, inputs, end, grid(*times))
+            key: GridSeries(values, inputs, end, grids.setdefault(grid := TimeGrid(*times), grid))
             for key, (values, inputs, end, times) in state["series"].items()
         }
         return cls(**state | {"series": series})
@@ -105,9 +104,16 @@ class History:
                 )
 
     def panel(
-        self, keys: Sequence[Key] | None = None, tail: int | None = None, least: int = 1
+        self,
+        keys: Sequence[Key] | None = None,
+        tail: int | None = None,
+        least: int = 1,
+        ahead: int = 0,
     ) -> Panel:
-        """The series up to their cutoffs; with `tail`, only the rows that a forecast can need."""
+        """The series up to their cutoffs; with `tail`, only the rows that a forecast can need.
+
+        Their times run on for `ahead` steps.
+        """
         records = []
         for key in self.series if keys is None else keys:
             one = self.series[key]
@@ -116,7 +122,10 @@ class History:
             start = 0 if np.isnan(one.values[one.end - 1]).any() else start
             future = None if one.inputs is None else one.inputs[start:]
             values = one.values[start : one.end]
-            records.append(Record(name_of(key), values, self.columns, future=future, offset=start))
+            record = Record(name_of(key), values, self.columns, future=future, offset=start)
+            record.time, record.step = one.grid.numbers(1 - len(values), 1 + ahead)
+            record.was_negative = (one.values[:start] < 0).any(0) if start else None
+            records.append(record)
         return Panel(records, least)
 
     def horizons(self, fh: Any) -> tuple[np.ndarray, pd.Index]:

@@ -1,6 +1,7 @@
 """Regular time axes for pandas data."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ from pandas.tseries.frequencies import to_offset
 
 # With fewer stamps than this share of its steps, a grid is a coincidence and not a frequency.
 _LEAST_FILLED = 0.4
+_STEPS_AVERAGED = 20
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TimeGrid:
     """Maps positions to time labels.
 
@@ -21,6 +23,16 @@ class TimeGrid:
     start: Any
     step: Any
     name: Any
+
+    def __eq__(self, other: object) -> bool:
+        # One instant in two time zones is equal to pandas, but has two local clocks.
+        return isinstance(other, TimeGrid) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.start, str(getattr(self.start, "tz", None)), self.step, self.name
 
     @classmethod
     def infer(cls, index: pd.Index, label: str) -> "TimeGrid":
@@ -87,13 +99,29 @@ class TimeGrid:
             )
         return positions
 
-    def duration(self) -> pd.Timedelta | None:
-        """About how long a step lasts, if it has a length."""
-        if isinstance(self.start, int):
-            return None
-        ends = self.labels(np.array([0, 10]))
-        ends = ends.to_timestamp() if isinstance(ends, pd.PeriodIndex) else ends
-        return (ends[1] - ends[0]) / 10
+    def numbers(self, start: int, stop: int) -> tuple[np.ndarray, float]:
+        """`Record.time` for the positions from `start` to `stop`, and `Record.step`."""
+        return _numbers(self, start, stop), _usual_step(self)
+
+
+@lru_cache(maxsize=256)
+def _numbers(grid: TimeGrid, start: int, stop: int) -> np.ndarray:
+    index = grid.labels(np.arange(start, stop))
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if not isinstance(index, pd.DatetimeIndex):
+        return index.to_numpy(float)[:, None]
+    # Habits follow the wall clock, summer time and all.
+    return index.tz_localize(None).as_unit("s").asi8[:, None] / 86_400
+
+
+@lru_cache(maxsize=256)
+def _usual_step(grid: TimeGrid) -> float:
+    if isinstance(grid.start, int):
+        return -float(grid.step)
+    ends = grid.labels(np.array([-_STEPS_AVERAGED, 0]))
+    ends = ends.to_timestamp() if isinstance(ends, pd.PeriodIndex) else ends
+    return (ends[1] - ends[0]) / pd.Timedelta(days=_STEPS_AVERAGED)
 
 
 def _shifted(time: Any, count: int, step: Any) -> Any:

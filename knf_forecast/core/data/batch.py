@@ -23,11 +23,18 @@ class Batch:
     static: Tensor | None = None  # (batch, columns)
     target: Tensor | None = None  # the output chunk, after any shift
     weight: Tensor | None = None  # as the target, with one column or one a channel
+    time: Tensor | None = None  # (batch, time): the lookback and every step ahead; see `Panel`
+    effect: Tensor | None = None  # the forcing over the same steps, where it is known already
+    negative: Tensor | None = None  # (batch, channels): whether the series has ever been so
+    described: dict[str, Tensor] | None = None  # from `KoopmanNetwork.describe`, to save time
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Batch":
         """Apply `function` to every tensor."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return Batch(**{name: function(v) for name, v in values.items() if v is not None})
+        described = values.pop("described")
+        batch = Batch(**{name: function(v) for name, v in values.items() if v is not None})
+        batch.described = described and {name: function(v) for name, v in described.items()}
+        return batch
 
     def to(self, device: torch.device) -> "Batch":
         """The same windows on `device`."""
@@ -46,6 +53,16 @@ class Forecast:
     scale: Tensor  # (batch, 1, channels): the unit in which errors are weighed
     offsets: Tensor  # (batch, steps, channels, levels): quantiles less the point, in that unit
     penalty: Tensor | float = 0.0
+    floor: Tensor | None = None  # (batch, 1, channels); `point` and `offsets` take no heed of it
+
+    def bounded(self, values: Tensor) -> Tensor:
+        """`values` (batch, steps, channels, any) raised to the floor."""
+        return values if self.floor is None else values.maximum(self.floor.unsqueeze(-1).to(values))
+
+    @property
+    def median(self) -> Tensor:
+        """The point forecast, raised to the floor."""
+        return self.bounded(self.point.unsqueeze(-1)).squeeze(-1)
 
     def spread(self) -> Tensor:
         """The offsets in the series' units."""

@@ -1,7 +1,9 @@
 """Checked series in flat arrays, from which windows are gathered a batch at a time."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,6 +17,7 @@ _KINDS = {
     "future": "the future covariates of ",
     "weight": "the sample weights of ",
     "static": "the static covariates of ",
+    "time": "the times of ",
 }
 
 
@@ -29,11 +32,21 @@ class Record:
     future: np.ndarray | None = None  # may run on past the series' end
     weight: np.ndarray | None = None
     static: np.ndarray | None = None  # (1, columns)
+    # (time, 1), running on as far as is forecast: days since 1970 on the local clock, or an
+    # integer index. `step` is their usual difference, and negative for an integer index.
+    time: np.ndarray | None = None
+    step: float = 0.0
+    was_negative: np.ndarray | None = None  # (channels,): before the first of these rows
     offset: int = 0  # the position of the first row, if these rows are only a tail
 
     def column(self, index: int) -> str:
         """A column of the target, as errors call it."""
         return f"column {index if self.columns is None else self.columns[index]!r}"
+
+
+def same_step(one: float, other: float) -> bool:
+    """Whether two time steps are of one frequency; months and business days vary a little."""
+    return abs(one - other) <= 0.15 * abs(other)
 
 
 class Panel:
@@ -45,8 +58,13 @@ class Panel:
         self.records = records
         self.lengths = np.array([len(record.values) for record in records])
         self._arrays: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+        # Series with unlike steps share no calendar.
+        self.step = (
+            records[0].step if all(same_step(r.step, records[0].step) for r in records) else 0
+        )
         for kind in _KINDS:
-            self._stack(kind)
+            if kind != "time" or self.step:
+                self._stack(kind)
         self._check_observed(least)
         weight = self.flat("weight")
         if weight is not None and weight.shape[1] not in (1, self.layout.channels):
@@ -76,6 +94,7 @@ class Panel:
         weight = self._take("weight", series, origins, reach - horizon, reach) if horizon else None
         static = self._take("static", series, np.zeros_like(origins), 0, 1)
         past = self._take("values", series, origins, -lookback, 0)
+        time = self._take("time", series, origins, -lookback, reach)
         assert past is not None
         return Batch(
             past=past,
@@ -86,6 +105,9 @@ class Panel:
             if horizon
             else None,
             weight=None if weight is None else weight.nan_to_num(),
+            time=None if time is None else time[..., 0],
+            effect=self._take("effect", series, origins, -lookback, reach),
+            negative=torch.from_numpy(self._first_negative[series] < origins[:, None]),
         )
 
     def context(self, series: np.ndarray, origins: np.ndarray, lookback: int, steps: int) -> Batch:
@@ -107,38 +129,71 @@ class Panel:
             batch.past[row, 0, channel] = float(earlier[-1])
         return batch
 
-    def statistics(
-        self, starts: np.ndarray, origins: np.ndarray, stops: np.ndarray
-    ) -> dict[str, torch.Tensor]:
-        """What the network keeps of its first training data; see `KoopmanNetwork`.
+    def cropped(self, starts: np.ndarray, origins: np.ndarray, stops: np.ndarray) -> "Panel":
+        """With each series blank outside `starts` to `stops`, and past covariates from `origins`."""
+        result, used = copy(self), starts < stops
+        result._arrays = dict(self._arrays)
+        for kind in self._arrays.keys() - {"time"}:
+            rows, firsts = self._arrays[kind]
+            spans = {"past": (starts, origins), "static": (0 * used, 1 * used)}
+            first, stop = spans.get(kind, (starts, stops))
+            if (first > 0).any() or (stop < np.diff(firsts)).any():
+                series, position = self.places(kind)
+                inside = np.r_[False, (position >= first[series]) & (position < stop[series])]
+                result._arrays[kind] = np.where(inside[:, None], rows, np.nan), firsts
+        if "weight" in self._arrays:
+            # No lookback holds the rows from the last origin on, so without weight they are unread.
+            series, position = self.places()
+            weight = self._take("weight", series, position, 0, 1)
+            assert weight is not None
+            unread = (position >= origins[series])[:, None] & (weight[:, 0].numpy() == 0)
+            rows, firsts = result._arrays["values"]
+            result._arrays["values"] = (
+                np.where(np.pad(unread, ((1, 0), (0, 0))), np.nan, rows),
+                firsts,
+            )
+        return result
 
-        Each series counts from `starts` to `stops`, and its past covariates only to `origins`.
-        """
-        values, used = self._between("values", starts, stops), starts < stops
-        size = np.sqrt(self._mean_by_series(values * values)[used].mean(0))
-        change = np.diff(values, axis=0, prepend=np.nan)
-        change[self._arrays["values"][1][:-1]] = np.nan
-        step = np.sqrt(self._mean_by_series(change * change)[used])
-        alike = step.max(0) <= 2 * step.min(0)
-        found = {"target": np.stack([size, step.mean(0) * alike])}
-        spans = {"past": (starts, origins), "future": (starts, stops), "static": (0 * used, used)}
-        for kind, span in spans.items():
-            if kind in self._arrays:
-                rows = np.ma.masked_invalid(self._between(kind, *span))
-                spread = rows.std(0) * (rows.max(0) > rows.min(0))
-                found[kind] = np.stack([rows.mean(0).filled(0), spread.filled(0)])
-        return {kind: torch.from_numpy(array) for kind, array in found.items()}
+    @cached_property
+    def _first_negative(self) -> np.ndarray:
+        """The position of each series' first negative value: (series, channels)."""
+        values, starts = self._arrays["values"]
+        rows = np.where(values < 0, np.arange(len(values))[:, None], np.iinfo(int).max)
+        first = np.minimum.reduceat(rows, starts[:-1]) - starts[:-1, None]
+        for index, record in enumerate(self.records):
+            if record.was_negative is not None:
+                first[index, record.was_negative] = -1
+        return first
 
-    def _between(self, kind: str, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-        """All rows of one kind, with NaN outside each series' positions `starts` to `stops`."""
+    def without(self, *kinds: str) -> "Panel":
+        """A copy whose windows lack these kinds of rows."""
+        result = copy(self)
+        result._arrays = {
+            kind: arrays for kind, arrays in self._arrays.items() if kind not in kinds
+        }
+        return result
+
+    def longest(self) -> np.ndarray:
+        """The values (time, channels) of the series whose first channel has most observations."""
+        values, starts = self._arrays["values"]
+        index = int(np.add.reduceat(~np.isnan(values[:, 0]), starts[:-1], dtype=int).argmax())
+        return values[starts[index] : starts[index + 1]]
+
+    def places(self, kind: str = "values") -> tuple[np.ndarray, np.ndarray]:
+        """The series and the position of each row of `flat(kind)`."""
         rows, firsts = self._arrays[kind]
         series = np.repeat(np.arange(len(self.lengths)), np.diff(firsts))
-        position = np.arange(1, len(rows)) - firsts[series]
-        inside = np.r_[False, (position >= starts[series]) & (position < stops[series])]
-        return np.where(inside[:, None], rows, np.nan)
+        return series, np.arange(1, len(rows)) - firsts[series]
 
-    def _mean_by_series(self, rows: np.ndarray) -> np.ndarray:
-        starts, known = self._arrays["values"][1][:-1], ~np.isnan(rows)
+    def hold_effect(self, effect: np.ndarray | None) -> None:
+        """Keep the forcing at each row of the target, so that no batch need compute it."""
+        self._arrays.pop("effect", None)
+        if effect is not None:
+            self._arrays["effect"] = np.pad(effect, ((1, 0), (0, 0))), self._arrays["values"][1]
+
+    def mean_by_series(self, rows: np.ndarray) -> np.ndarray:
+        """The mean of each series' part of `rows`, which are laid out as `flat("values")`."""
+        starts, known = self._arrays["values"][1][:-1] - 1, ~np.isnan(rows)
         total = np.add.reduceat(np.where(known, rows, 0), starts)
         return total / np.maximum(np.add.reduceat(known, starts, dtype=int), 1)
 

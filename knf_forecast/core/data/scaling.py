@@ -39,6 +39,15 @@ def divide(values: Tensor, scale: Tensor) -> Tensor:
     return values / torch.where(scale > 0, scale, 1.0)
 
 
+def level_and_size(windows: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and deviation (batch, 1, columns) of windows (batch, time, columns) with gaps."""
+    known = ~windows.isnan()
+    count = known.sum(1, keepdim=True).clamp(min=1)
+    level = torch.where(known, windows, 0.0).sum(1, keepdim=True) / count
+    energy = torch.where(known, windows - level, 0.0).square().sum(1, keepdim=True)
+    return level, (energy / count).sqrt()
+
+
 def normalise(raw: Tensor, method: str, dtype: torch.dtype, unit: Tensor | None = None) -> Window:
     """Scale each row by its own deviation, or by `unit` if `method` is "none".
 
@@ -65,6 +74,13 @@ def normalise(raw: Tensor, method: str, dtype: torch.dtype, unit: Tensor | None 
     elif method == "none" and unit is not None:
         last, values, scale = torch.zeros_like(last), (values + last) * observed, unit
     return Window(divide(values, scale).to(dtype), observed.to(dtype), last, scale)
+
+
+def filled(windows: Tensor) -> Tensor:
+    """Windows (batch, time, columns) as the network sees them: without gaps or wild spikes."""
+    window = normalise(windows.mT.flatten(0, 1), "robust", windows.dtype)
+    values = window.centre + window.scale * window.values
+    return values.view(-1, windows.shape[2], windows.shape[1]).mT
 
 
 def fit_line(values: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,17 +5,28 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from torch import Tensor
 
 from knf_forecast.core.config import MIN_OBSERVATIONS, Config
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.scaling import level_and_size
 
 # Held-out evidence is counted in horizons that do not overlap.
-_LEAST_EVIDENCE = 3
+_LEAST_EVIDENCE = 2
 _AMPLE_EVIDENCE = 500
+_LEAST_SERIES = 12
+_ALIKE = 3
 # The newest third of a series gets about half of its draws.
 _RECENCY = 1.5
+
+
+def stretches(starts: np.ndarray, stops: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The series and first position of stretches of `length` that tile each series' span."""
+    counts = -(-(stops - starts) // length)
+    series = np.repeat(np.arange(len(counts)), counts)
+    return series, starts[series] + length * (
+        np.arange(len(series)) - (counts.cumsum() - counts)[series]
+    )
 
 
 def first_origin(values: np.ndarray, lookback: int, room: int) -> int:
@@ -84,26 +95,60 @@ class Windows:
 
     def at(self, index: np.ndarray) -> Batch:
         """Windows by their place in the whole set."""
-        series = np.searchsorted(self._ends, index, side="right")
-        return self._gather(series, self._ends[series] - 1 - index)
+        return self.gather(*self._places(index))
 
     def draw(self, rng: np.random.Generator, count: int) -> Batch:
-        """Random windows: a series, then an origin in it, recent ones more often."""
+        """Random windows."""
+        return self.gather(*self.random_places(rng, count))
+
+    def random_places(self, rng: np.random.Generator, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Random series, and an origin in each, recent ones more often."""
         series = np.searchsorted(self._chances, rng.random(count), side="right")
-        return self._gather(
-            series, (rng.random(count) ** _RECENCY * self.counts[series]).astype(int)
-        )
+        back = (rng.random(count) ** _RECENCY * self.counts[series]).astype(int)
+        return series, self.last[series] - back * self.stride
 
     def spaced(self, most: int) -> Batch:
         """At most `most` windows, evenly spaced through the set."""
-        return self.at(np.linspace(0, len(self) - 1, min(most, len(self))).round().astype(int))
+        return self.gather(*self.spaced_places(most))
 
-    def statistics(self) -> dict[str, Tensor]:
-        """The sizes of the target and covariates, over only the rows that these windows read."""
+    def spaced_places(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The series and the origin of each of those windows."""
+        return self._places(np.linspace(0, len(self) - 1, min(most, len(self))).round().astype(int))
+
+    @cached_property
+    def spans(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first position of each series that these windows read, and the one after the last."""
         used = self.counts > 0
-        starts = (self.last - (self.counts - 1) * self.stride - self.config.lookback) * used
-        stops = np.minimum(self.last + self.config.reach, self.panel.lengths) * used
-        return self.panel.statistics(starts, self.last * used, stops)
+        starts = self.last - (self.counts - 1) * self.stride - self.config.lookback
+        stops = np.minimum(self.last + self.config.reach, self.panel.lengths)
+        return starts.clip(min=0) * used, stops * used
+
+    @cached_property
+    def readable(self) -> Panel:
+        """The panel with only the rows that these windows read. All statistics come from it."""
+        starts, stops = self.spans
+        return self.panel.cropped(starts, self.last * (self.counts > 0), stops)
+
+    @cached_property
+    def alike(self) -> np.ndarray:
+        """For each channel, whether the series are of one scale, and so may share their units."""
+        sizes = self.levels_and_sizes[1]
+        least, most = np.quantile(sizes[self.counts > 0], [0.1, 0.9], axis=0, method="nearest")
+        return most <= _ALIKE * least
+
+    @cached_property
+    def levels_and_sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each series' mean, and the usual deviation of its lookbacks: (series, channels) each."""
+        lookback = max(self.config.lookback, 2)
+        series, origins = stretches(*self.spans, lookback)
+        past = self.readable.gather(series, origins + lookback, lookback, 0).past
+        counts = (~past.isnan()).sum(1).numpy()
+        found = []
+        for part in level_and_size(past):
+            total, weight = np.zeros((2, len(self.counts), counts.shape[1]))
+            np.add.at(total, series, part[:, 0].numpy() * counts), np.add.at(weight, series, counts)
+            found.append(total / np.where(weight > 0, weight, np.nan))
+        return found[0], found[1]
 
     def evidence(self) -> float:
         """How many separate horizons of one channel the windows' targets cover."""
@@ -111,22 +156,37 @@ class Windows:
         return float(covered[self.counts > 0].sum()) * self.config.layout.channels
 
     def split(self) -> "tuple[Windows, Windows] | None":
-        """Earlier windows, and later ones whose targets they never see.
+        """Earlier windows, and later ones whose targets they never see; None if there are too few.
 
-        None if there are too few.
+        The later ones cover the newest quarter of each series, or less where that is ample.
         """
-        horizon = self.config.horizon
-        wanted = horizon * math.ceil(
-            _AMPLE_EVIDENCE / len(self.counts) / self.config.layout.channels
-        )
-        span = np.clip((self.last - self.first + horizon) // 4, horizon, wanted)
-        start = np.maximum(self.last - (span - horizon), self.first)
-        late = replace(self, first=start)
-        gap = -(-(self.last - start + horizon) // self.stride) * self.stride
-        early = replace(self, last=self.last - gap)
-        enough = late.evidence() >= _LEAST_EVIDENCE and len(early) >= len(late)
+        config, (starts, stops) = self.config, self.spans
+        horizon, used = config.horizon, self.counts > 0
+        wanted = horizon * math.ceil(_AMPLE_EVIDENCE / len(used) / config.layout.channels)
+        span = np.clip((stops - starts) // 4, horizon, wanted)
+        late = replace(self, first=np.maximum(self.last - (span - horizon), self.first))
+        last = self.last - -(-(self.last - late.first + horizon) // self.stride) * self.stride
+        # As `of` does, a series that has become short gives padded windows from its middle on.
+        middle = np.maximum(np.minimum((last + config.reach + 1) // 2, last), MIN_OBSERVATIONS)
+        first = np.where((starts == 0) & used, np.minimum(self.first, middle), self.first)
+        early = replace(self, first=first, last=last)
+        rows = np.subtract(*early.spans[::-1]).sum()
+        enough = late.evidence() >= _LEAST_EVIDENCE and rows >= 2 / 3 * (stops - starts).sum()
         return (early, late) if enough else None
 
-    def _gather(self, series: np.ndarray, back: np.ndarray) -> Batch:
-        config, origins = self.config, self.last[series] - back * self.stride
+    def split_series(self) -> "tuple[Windows, Windows] | None":
+        """The windows of the first three quarters of the series, and those of the others."""
+        if (self.counts > 0).sum() < _LEAST_SERIES:
+            return None
+        late = (self.counts > 0).cumsum() > 0.75 * (self.counts > 0).sum()
+        early, held = (np.where(hidden, self.first - 1, self.last) for hidden in (late, ~late))
+        return replace(self, last=early), replace(self, last=held)
+
+    def _places(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        series = np.searchsorted(self._ends, index, side="right")
+        return series, self.last[series] - (self._ends[series] - 1 - index) * self.stride
+
+    def gather(self, series: np.ndarray, origins: np.ndarray) -> Batch:
+        """The windows of `series` at `origins`."""
+        config = self.config
         return self.panel.gather(series, origins, config.lookback, config.reach, config.horizon)

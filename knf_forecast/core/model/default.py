@@ -31,6 +31,8 @@ _GLIMPSE_LIMIT = 8  # in deviations of the window
 # What an untrained encoder keeps of the local cycle and of the window's slope, and how far it
 # moves the level from the last value towards the window's line.
 _START_GAIN, _START_DRIFT, _START_ANCHOR = 0.5, 0.3, 0.5
+# What `describe` finds only for `spectrum`, and training can do without.
+FOR_ANALYSIS = ("local", "lags", "line", "rest")
 
 
 class Encoder(nn.Module):
@@ -62,7 +64,7 @@ class DelayDynamics(nn.Module):
         super().__init__()
         switches = config.architecture
         names = [str(name) for name in switches.measurements or _DICTIONARY]
-        self.feature_size = switches.hidden_size
+        self.feature_size = self.context_size = switches.hidden_size
         self.local = LocalOperator(config.lookback) if switches.local_operator else None
         self.feedback = FeedbackOperator(config.segment) if switches.feedback else None
         self.encoder = Encoder(config, WINDOW_FEATURES + ERROR_FEATURES + 2 * _GLIMPSE + 4)
@@ -72,8 +74,8 @@ class DelayDynamics(nn.Module):
             self.coefficients = scaled_linear(switches.hidden_size, len(names), 0.1)
             self.measure = Measurements(names, bounded=True)
 
-    def forward(self, window: Window, steps: int, context: Tensor | None = None) -> DynamicsOutput:
-        """Advance scaled windows by `steps`."""
+    def describe(self, window: Window, steps: int) -> dict[str, Tensor]:
+        """All that the local and feedback operators make of scaled windows, with a row each."""
         summary = summarise(window.values.detach(), window.observed)
         local, lags, quality = self._lags(summary)
         rest, last = summary.rest, window.values.shape[1] - 1
@@ -88,15 +90,22 @@ class DelayDynamics(nn.Module):
             describe_error(missed.detach(), summary),
             quality,
         ]
-        hidden = self.encoder(window.values, torch.cat(seen, 1), context)
+        found = {"features": torch.cat(seen, 1), "error": error, "cycle": cycle[:, :steps]}
+        found |= {"trend": summary.slope, "above": rest[:, -1:]}
+        return found | {"local": local, "lags": lags, "line": summary.line, "rest": rest}
 
+    def forward(
+        self, window: Window, steps: int, context: Tensor | None, found: dict[str, Tensor]
+    ) -> DynamicsOutput:
+        """Advance scaled windows by `steps`, given what `describe` found."""
+        hidden = self.encoder(window.values, found["features"], context)
+        error = found["error"]
         carry, gain, anchor, drift = self.amplitudes(hidden).split(1, 1)
-        gain, slope = gain + _START_GAIN, (drift + _START_DRIFT) * summary.slope
-        level = (anchor + _START_ANCHOR) * -rest[:, -1:] + carry * error[:, -1:]
+        gain, slope = gain + _START_GAIN, (drift + _START_DRIFT) * found["trend"]
+        level = (anchor + _START_ANCHOR) * -found["above"] + carry * error[:, -1:]
         time = torch.arange(1, steps + 1, dtype=slope.dtype, device=slope.device)
-        forecast = level + slope * time + gain * cycle[:, :steps]
-        parts = {"local": local, "lags": lags, "gain": gain, "level": level, "slope": slope}
-        parts |= {"line": summary.line, "rest": summary.rest}
+        forecast = level + slope * time + gain * found["cycle"]
+        parts = found | {"gain": gain, "level": level, "slope": slope}
         result = DynamicsOutput(forecast, hidden, error, parts=parts)
         if self.shared is not None:
             parts["state"] = state = self.measure(self.coefficients(hidden))
@@ -128,7 +137,7 @@ class PlainDynamics(nn.Module):
 
     def __init__(self, config: Config) -> None:
         super().__init__()
-        self.feature_size = config.architecture.hidden_size
+        self.feature_size = self.context_size = config.architecture.hidden_size
         self.encoder = Encoder(config, WINDOW_FEATURES)
         self.output = scaled_linear(self.feature_size, config.bundle, 0.1)
 

@@ -1,6 +1,7 @@
 """Forecast many windows in batches."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from knf_forecast.core.config import MAX_STEPS_AHEAD, Config, check_count
 from knf_forecast.core.data.batch import Batch, Forecast
-from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.panel import Panel, same_step
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.model.quantiles import at_levels
 
@@ -36,20 +37,44 @@ def run(network: KoopmanNetwork, batch: Batch, steps: int, bundle: int | None = 
 
 def quantiles(forecast: Forecast, levels: Sequence[float]) -> Tensor:
     """(batch, steps, channels, levels), in the series' units."""
-    return forecast.point.unsqueeze(-1) + at_levels(forecast.spread(), levels)
+    return forecast.bounded(forecast.point.unsqueeze(-1) + at_levels(forecast.spread(), levels))
+
+
+def fitting_times(network: KoopmanNetwork, panel: Panel) -> Panel:
+    """`panel`, or with a warning a copy without its times, if they are unlike those of training."""
+    if not network.reads_time or same_step(panel.step, step := network.times.step):
+        return panel
+    warnings.warn(
+        f"The model learned from times {_name(step)}, but these are {_name(panel.step)}. "
+        "It forecasts without the calendar and the long cycles that it learned.",
+        stacklevel=2,
+    )
+    return panel.without("time")
+
+
+def _name(step: float) -> str:
+    if not step:
+        return "of several kinds"
+    return f"{step:.3g} day(s) apart" if step > 0 else f"that are integers {-step:g} apart"
 
 
 @torch.no_grad()
 def forecast_panel(
-    network: KoopmanNetwork, panel: Panel, steps: int, levels: Sequence[float] | None = None
+    network: KoopmanNetwork, panel: Panel, steps: int, read: Callable[[Forecast], Tensor]
 ) -> np.ndarray:
-    """Forecast every series from its end: (series, steps, channels), and levels if given."""
+    """Forecast every series from its end, and `read` an array (series, steps, ...) off that."""
     check_count("forecast horizon", steps, 1, MAX_STEPS_AHEAD)
     size, lookback, parts = batch_size(network.config, steps), network.config.lookback, []
+    panel = fitting_times(network, panel)
     for start in range(0, len(panel.lengths), size):
         series = np.arange(start, min(start + size, len(panel.lengths)))
-        forecast = run(
-            network, panel.context(series, panel.lengths[series], lookback, steps), steps
-        )
-        parts.append((forecast.point if levels is None else quantiles(forecast, levels)).numpy())
+        batch = panel.context(series, panel.lengths[series], lookback, steps)
+        parts.append(read(run(network, batch, steps)).numpy())
     return np.concatenate(parts)
+
+
+def knots(forecast: Forecast) -> Tensor:
+    """The quantiles at `LEVELS` as if there were no floor, and then the floor, on the last axis."""
+    assert forecast.floor is not None
+    floor = forecast.floor.expand_as(forecast.point).unsqueeze(-1)
+    return torch.cat([forecast.point.unsqueeze(-1) + forecast.spread(), floor], -1)

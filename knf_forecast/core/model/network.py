@@ -1,164 +1,65 @@
-"""The network: scale a window, advance it, add the covariates' effects, and roll out."""
+"""The whole forecast: take the forcing off, advance the rest, and put the forcing back."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from knf_forecast.core.config import LONGEST_BUNDLE, Config
+from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, Forecast
-from knf_forecast.core.data.scaling import Window, divide, normalise, widen
-from knf_forecast.core.model.covariates import ControlInput, KnownInputs, effect_unit, move_on
-from knf_forecast.core.model.default import DelayDynamics, PlainDynamics
-from knf_forecast.core.model.layers import DynamicsOutput, scaled_linear
-from knf_forecast.core.model.paper import SegmentDynamics
-from knf_forecast.core.model.quantiles import QuantileHead
+from knf_forecast.core.data.scaling import divide, filled, widen
+from knf_forecast.core.data.statistics import Times
+from knf_forecast.core.model.fitted_operator import FittedOperator, by_step
+from knf_forecast.core.model.forcing import Forcing, Link
+from knf_forecast.core.model.member import Member, MemberInputs
+from knf_forecast.core.model.packing import pack, unpack
 
-Dynamics = DelayDynamics | SegmentDynamics | PlainDynamics
-_DYNAMICS: dict[str, type[Dynamics]] = {
-    "delay": DelayDynamics,
-    "segment": SegmentDynamics,
-    "mlp": PlainDynamics,
-}
 _COVARIATE_LIMIT = 50.0  # in deviations from the training mean
-_GROWTH_LIMIT = 4  # how many times its window's range a rollout may move in each lookback
-
-
-@dataclass
-class Encoding:
-    """One pass through the dynamics."""
-
-    window: Window
-    output: DynamicsOutput
-    point: Tensor  # (batch, steps, channels), in the series' units
-
-
-class Member(nn.Module):
-    """One forecaster of the ensemble."""
-
-    def __init__(self, config: Config) -> None:
-        super().__init__()
-        self.config = config
-        switches, layout = config.architecture, config.layout
-        self.dynamics: Dynamics = _DYNAMICS[switches.dynamics](config)
-        self.spread = QuantileHead(self.dynamics.feature_size)
-        # The paper's operator spans the channels itself, and its encoder takes no context.
-        delay = switches.dynamics != "segment"
-        mix = delay and switches.cross_channel and layout.channels > 1
-        self.control = nn.ModuleDict()
-        if mix or layout.past or layout.static:
-            self.control["drive"] = ControlInput(config, mix)
-        if layout.future:
-            self.control["known"] = KnownInputs(config)
-        if delay and layout.static:
-            self.control["context"] = scaled_linear(layout.static, switches.hidden_size, 0.0)
-
-    def forward(self, inputs: Batch, steps: int, units: Tensor, bundle: int) -> Forecast:
-        """Forecast `steps` from inputs whose covariates are standardised."""
-        inputs, effect, misfit = self.without_known_effect(inputs, units)
-        first = self.encode(inputs, min(steps, bundle), units)
-        point = self._roll_out(first, inputs, steps, units)
-        if effect is not None:
-            point = point + effect[:, :steps]
-        channels = point.shape[2]
-        offsets = self.spread(first.output.features, steps).unflatten(0, (-1, channels))
-        scale = first.window.scale.view(-1, 1, channels)
-        return Forecast(point, scale, offsets.transpose(1, 2), first.output.penalty + misfit)
-
-    def without_known_effect(
-        self, inputs: Batch, units: Tensor
-    ) -> tuple[Batch, Tensor | None, Tensor | float]:
-        """The lookback less the future covariates' effect, their effect ahead, and its loss."""
-        if inputs.future_covariates is None:
-            return inputs, None, 0.0
-        lookback = inputs.past.shape[1]
-        effect = self.control["known"](inputs.future_covariates)
-        size, misfit = effect_unit(inputs.past, effect[:, :lookback], units[1])
-        effect = effect * size
-        return (
-            replace(inputs, past=inputs.past - effect[:, :lookback]),
-            effect[:, lookback:],
-            misfit,
-        )
-
-    def encode(self, inputs: Batch, steps: int, units: Tensor) -> Encoding:
-        """Forecast one bundle of steps."""
-        _, lookback, channels = inputs.past.shape
-        rows = inputs.past.mT.flatten(0, 1)
-        unit = units[0].expand_as(inputs.past[:, 0]).reshape(-1, 1)
-        window = normalise(
-            rows, self.config.architecture.scaling, self.spread.head.bias.dtype, unit
-        )
-        context = None
-        if "context" in self.control:
-            context = self.control["context"](inputs.static).unsqueeze(1)
-            context = context.expand(-1, channels, -1).flatten(0, 1)
-        output = self.dynamics(window, steps, context)
-        scaled = output.forecast.reshape(-1, channels, steps).mT
-        if "drive" in self.control:
-            values = window.values.view(-1, channels, lookback).mT
-            scaled = self.control["drive"](scaled, values, inputs)
-        centre, scale = (part.reshape(-1, 1, channels) for part in (window.centre, window.scale))
-        return Encoding(window, output, centre + scale * scaled)
-
-    def _roll_out(self, first: Encoding, inputs: Batch, steps: int, units: Tensor) -> Tensor:
-        """Append each bundle to the lookback and encode again, until `steps` are done."""
-        bundles, bundle = [first.point], first.point.shape[1]
-        if steps <= bundle:
-            return first.point
-        window, channels = first.window, first.point.shape[2]
-        span = window.observed.sum(1).clamp(min=1).view(-1, 1, channels)
-        size = (window.values.abs().amax(1, keepdim=True) * window.scale).view(-1, 1, channels)
-        centre = window.centre.reshape(-1, 1, channels)
-        done = bundle
-        while done < steps:
-            moved = bundles[-1].shape[1]
-            inputs = replace(inputs, past=torch.cat([inputs.past, bundles[-1]], 1)[:, moved:])
-            if inputs.past_covariates is not None:
-                inputs.past_covariates = move_on(inputs.past_covariates, moved)
-            length = self._next_bundle(bundle, done)
-            point, done = self.encode(inputs, length, units).point, done + length
-            # Each re-encoding rescales, so errors could compound; growth is held to a linear bound.
-            reach = size.detach() * _GROWTH_LIMIT * (1 + done / span)
-            bundles.append(point.clamp(centre - reach, centre + reach))
-        return torch.cat(bundles, 1)[:, :steps]
-
-    def _next_bundle(self, bundle: int, done: int) -> int:
-        """Bundles lengthen once the window is all forecast, whose quirks would pass for signal."""
-        config = self.config
-        fixed = config.architecture.bundle or bundle < config.bundle or "drive" in self.control
-        if fixed or not isinstance(self.dynamics, DelayDynamics):
-            return bundle
-        return max(bundle, min(done - config.lookback, LONGEST_BUNDLE))
+_FITTED = "fitted."
 
 
 class KoopmanNetwork(nn.Module):
-    """The ensemble, with the statistics of the data that it was first fitted on."""
+    """The ensemble that gradients train, and the parts that regression fits to the history."""
 
     calibration: Tensor
 
     def __init__(self, config: Config) -> None:
         super().__init__()
         self.config = config
-        self.members = nn.ModuleList(Member(config) for _ in range(config.members))
+        self.members = nn.ModuleList(self._new_member() for _ in range(config.members))
         self.register_buffer("calibration", torch.ones(()))
+        # What follows is no buffer, since Lightning would down-cast it and its shapes may change.
+        self.forcing: Forcing | None = None
+        self.operators: tuple[FittedOperator, ...] = ()
+        # For the target: its root mean square and, if the series are alike,
+        # their mean, deviation, least and greatest value. For covariates: the mean and deviation.
         layout = config.layout
-        # Two rows each: for the target its root mean square and the unit of known effects; for
-        # covariates the mean and deviation. They are not buffers, which Lightning would down-cast.
-        self.statistics = {
-            name: torch.ones(2, columns, dtype=torch.float64)
-            for name, columns in zip(
-                ("target", "past", "future", "static"),
-                (layout.channels, layout.past, layout.future, layout.static),
-                strict=True,
-            )
-        }
+        shapes = {"target": (5, layout.channels), "past": (2, layout.past)}
+        shapes |= {"future": (2, layout.future), "static": (2, layout.static)}
+        self.statistics = {k: torch.ones(s, dtype=torch.float64) for k, s in shapes.items()}
+        self.times = Times()
+
+    def _new_member(self) -> Member:
+        return Member(self.config)
 
     def get_extra_state(self) -> dict[str, Tensor]:
-        return dict(self.statistics)
+        fitted = pack((self.times, self.forcing, self.operators))
+        return self.statistics | {_FITTED + name: values for name, values in fitted.items()}
 
     def set_extra_state(self, state: dict[str, Tensor]) -> None:
-        self.statistics = {name: values.cpu() for name, values in state.items()}
+        state = {name: values.cpu() for name, values in state.items()}
+        fitted = {n.removeprefix(_FITTED): state.pop(n) for n in list(state) if _FITTED in n}
+        self.statistics = state
+        self.times, self.forcing, self.operators = unpack(fitted) if fitted else (Times(), None, ())
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether the forecast depends on when a window lies."""
+        if self.forcing is not None and self.forcing.reads_time:
+            return True
+        control = self.member(0).control
+        dated = "correction" in control and any(self.times.calendar)
+        return dated and bool(control["correction"].get_parameter("output.weight").any())
 
     def member(self, index: int) -> Member:
         """One member, by position."""
@@ -166,31 +67,62 @@ class KoopmanNetwork(nn.Module):
         assert isinstance(member, Member)
         return member
 
-    def prepare(self, batch: Batch) -> tuple[Batch, Tensor]:
-        """What a member reads: widened values, standardised covariates, and the target's units."""
-        past, dtype = widen(batch.past), self.calibration.dtype
-        inputs = Batch(past)
-        if batch.past_covariates is not None:
-            inputs.past_covariates = self._standardise(batch.past_covariates, "past")
-        if batch.future_covariates is not None:
-            known = self._standardise(batch.future_covariates, "future")
-            inputs.future_covariates = known.nan_to_num().to(dtype)
-        if batch.static is not None:
-            inputs.static = self._standardise(batch.static, "static").nan_to_num().to(dtype)
-        return inputs, self.statistics["target"].to(past)
-
     def forward(
-        self, batch: Batch, steps: int, member: int | None = None, bundle: int | None = None
+        self,
+        batch: Batch,
+        steps: int,
+        member: int | None = None,
+        bundle: int | None = None,
+        blended: bool = True,
     ) -> Forecast:
-        """The mean forecast for `steps` from the origin, or one member's, uncalibrated.
+        """The forecast for `steps` from the origin, or one member's alone, uncalibrated.
 
-        `bundle` re-encodes more often than the configuration does.
+        `bundle` encodes again more often than the configuration does. Unless `blended`, the fitted
+        operators are left out.
         """
-        inputs, units = self.prepare(batch)
+        blended = blended and member is None and bool(self.operators)
+        inputs = self.prepare(replace(batch, described=None) if blended else batch)
+        if member is None:
+            rest = self.ensemble(inputs, steps, bundle)
+            rest = self.blend(rest, inputs) if blended else rest
+        else:
+            rest = self.members[member](inputs, steps, min(bundle or steps, self.config.bundle))
+        return replace(inputs.link.restore(rest) if inputs.link else rest, floor=inputs.floor)
+
+    def prepare(self, batch: Batch) -> MemberInputs:
+        """What a member reads: the lookback less the forcing, and standardised covariates."""
+        lookback = batch.past.shape[1]
+        inputs = MemberInputs(widen(batch.past), self.statistics, self.times, self._floor(batch))
+        if batch.time is not None:
+            inputs.time = batch.time[:, lookback:]
+        if batch.static is not None:
+            static = self.standardise(batch.static, "static")
+            inputs.static = static.nan_to_num().to(self.calibration.dtype)
+        if batch.described is not None:
+            found = dict(batch.described)
+            inputs.link = Link(found.pop("shift"), found.pop("gain")) if "gain" in found else None
+            inputs.described = {name: values.flatten(0, 1) for name, values in found.items()}
+            return inputs
+        if self.forcing is not None and self.forcing.acts_on(batch):
+            effect = self.forcing.effect(batch) if batch.effect is None else batch.effect
+            link = self.forcing.link(inputs.past, effect)
+            inputs.past, inputs.link = link.remove(inputs.past), link.after(lookback)
+        if batch.past_covariates is not None:
+            inputs.past_covariates = self.standardise(batch.past_covariates, "past")
+        return inputs
+
+    @torch.no_grad()
+    def describe(self, batch: Batch) -> dict[str, Tensor]:
+        """What `Batch.described` takes, to forecast the output chunk; see `Member.describe`."""
+        inputs, shape = self.prepare(batch), (len(batch.past), -1)
+        found = self.member(0).describe(inputs, self.config.reach, brief=True)
+        found = {name: values.unflatten(0, shape) for name, values in found.items()}
+        return found | (vars(inputs.link) if inputs.link else {})
+
+    def ensemble(self, inputs: MemberInputs, steps: int, bundle: int | None = None) -> Forecast:
+        """The members' mean forecast of the rest."""
         bundle = min(bundle or steps, self.config.bundle)
-        if member is not None:
-            return self.members[member](inputs, steps, units, bundle)
-        each: list[Forecast] = [one(inputs, steps, units, bundle) for one in self.members]
+        each: list[Forecast] = [member(inputs, steps, bundle) for member in self.members]
         point = torch.stack([one.point for one in each])
         # Averaged as differences, so that members who agree give exactly that value.
         point = point[0] + (point - point[0]).mean(0)
@@ -199,9 +131,37 @@ class KoopmanNetwork(nn.Module):
         mean = torch.stack(offsets).mean(0).to(self.calibration.dtype)
         return Forecast(point, scale, mean * self.calibration)
 
-    def _standardise(self, values: Tensor, name: str) -> Tensor:
+    def blend(self, forecast: Forecast, inputs: MemberInputs) -> Forecast:
+        """Move `forecast` towards each fitted operator's, by its share and the trust in it."""
+        steps = forecast.point.shape[1]
+        windows = state_columns(inputs)
+        for operator in self.operators:
+            point, trust = operator.forecast(windows, inputs.static, steps)
+            # A flat window stays flat.
+            trust = trust * (forecast.scale > 0)
+            share, narrowing = (by_step(t, steps).to(point) for t in operator.by_step)
+            width = (1 + trust * (narrowing - 1)).to(forecast.offsets.dtype)
+            point = forecast.point + trust * share * (point - forecast.point)
+            forecast = Forecast(point, forecast.scale, forecast.offsets * width.unsqueeze(-1))
+        return forecast
+
+    def _floor(self, batch: Batch) -> Tensor:
+        """Zero for each series that has never been negative, and minus infinity for the others."""
+        below = (batch.past < 0).any(1) if batch.negative is None else batch.negative
+        free = below if self.config.non_negative else torch.ones_like(below)
+        return torch.where(free, -torch.inf, 0.0).unsqueeze(1).to(widen(batch.past[:, :1]))
+
+    def standardise(self, values: Tensor, kind: str) -> Tensor:
+        """Covariates in deviations from their training mean."""
         values = widen(values)
-        mean, deviation = self.statistics[name].to(values)
+        mean, deviation = self.statistics[kind].to(values)
         # A column that never varied in training has taught nothing, so it is read as zero.
         scaled = divide(values - mean, deviation) * (deviation > 0)
         return scaled.clamp(-_COVARIATE_LIMIT, _COVARIATE_LIMIT)
+
+
+def state_columns(inputs: MemberInputs) -> Tensor:
+    """The channels and then the past covariates, without gaps: what a fitted operator reads."""
+    if inputs.past_covariates is None:
+        return filled(inputs.past)
+    return filled(torch.cat([inputs.past, inputs.past_covariates], 2))

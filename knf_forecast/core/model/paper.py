@@ -50,7 +50,9 @@ class SegmentDynamics(nn.Module):
         self.segments = max(2, math.ceil(config.lookback / k))
         self.feature_size = len(_SPREAD_LAGS) + 1
         names, owners = _dictionary(config, d)
-        self.size = n = len(names) + (d * (d - 1) // 2 if switches.interactions else 0)
+        self.size = self.context_size = n = len(names) + (
+            d * (d - 1) // 2 if switches.interactions else 0
+        )
         if n > MAX_STATE:
             raise ValueError(
                 f"The operator over {d} channel(s) would be {n:,} by {n:,}; the limit is "
@@ -126,7 +128,9 @@ class SegmentDynamics(nn.Module):
         diagonal = torch.zeros_like(states[:, 0])
         if self.feedback is not None:
             diagonal = self.feedback(error.flatten(1))
-        ahead = self.roll(states[:, -1], operator, diagonal, math.ceil(steps / self.segment))
+        # Static covariates move the state that the forecast starts from.
+        last = states[:, -1] if context is None else states[:, -1] + context[:: self.channels]
+        ahead = self.roll(last, operator, diagonal, math.ceil(steps / self.segment))
         forecast = self.join((self.decode(ahead) - offset) / gain)[:, :steps]
 
         switches = self.switches

@@ -39,10 +39,9 @@ class QuantileHead(nn.Module):
         return width.unsqueeze(-1) * torch.cat(shape, 1).unsqueeze(1)
 
 
-def pinball(offsets: Tensor, error: Tensor) -> Tensor:
-    """The mean quantile loss of offsets (..., levels) against errors (...)."""
-    miss = error.unsqueeze(-1) - offsets
-    return (miss * (offsets.new_tensor(LEVELS) - (miss < 0).to(miss.dtype))).mean(-1)
+def pinball(miss: Tensor) -> Tensor:
+    """The mean quantile loss, from the target less each quantile (..., levels)."""
+    return (miss * (miss.new_tensor(LEVELS) - (miss < 0).to(miss.dtype))).mean(-1)
 
 
 def at_scores(offsets: Tensor, scores: Tensor) -> Tensor:

@@ -84,7 +84,7 @@ class TrainingModule(pl.LightningModule):
     def on_train_start(self) -> None:
         self.network.train()
         if self.run is not None:
-            self.run.begin(self.network, self.user_criterion, self.trainer.strategy.broadcast)
+            self.run.begin(self.trainer.strategy.broadcast)
             self._total_steps = self.trainer.estimated_stepping_batches
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
@@ -111,11 +111,10 @@ class TrainingModule(pl.LightningModule):
     def on_train_end(self) -> None:
         if self.run is not None:
             self.run.finish()
-            if self.run.held_out:
-                self._rewrite_last_checkpoints()
+            self._rewrite_last_checkpoints()
 
     def _rewrite_last_checkpoints(self) -> None:
-        """Lightning wrote them before the held-out windows had their say."""
+        """Lightning wrote them before the run had made its last choices."""
         for saver in self.trainer.checkpoint_callbacks:
             if isinstance(saver, pl.callbacks.ModelCheckpoint):
                 newest = saver.best_model_path if saver.monitor is None else ""
@@ -133,18 +132,15 @@ class TrainingModule(pl.LightningModule):
             self.run.resume(checkpoint.get("course", {}))
 
     @contextmanager
-    def following(self, run: TrainingRun) -> Iterator[None]:
-        """Train under `run`; if that fails, the weights are left as they were."""
+    def following(self, run: TrainingRun, seed: int, regression: bool = True) -> Iterator[None]:
+        """Train under `run`; if that fails, the network is left as it was."""
         self.run = run
         try:
-            with torch.enable_grad():
-                yield
-        except Exception:
-            run.abandon()
-            raise
+            with run.prepared(self.network, seed, self.user_criterion, regression):
+                with torch.enable_grad():
+                    yield
         finally:
             self.run = None
-            self.network.zero_grad()
 
 
 class _PlainModule(TrainingModule):
@@ -189,7 +185,7 @@ def train(
     if run.automatic:
         options["max_epochs"] = run.epochs
     module = _PlainModule(network, rate)
-    with quiet(), module.following(run):
+    with quiet(), module.following(run, seed):
         trainer = pl.Trainer(**with_progress(options, verbose))
         trainer.fit(module, loader, ckpt_path=checkpoint, weights_only=True)
     network.cpu().eval()

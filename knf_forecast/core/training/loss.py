@@ -33,13 +33,21 @@ def scaled_error(forecast: Forecast, batch: Batch) -> tuple[Tensor, Tensor]:
     return error.to(forecast.offsets.dtype), weight.to(forecast.offsets.dtype)
 
 
+def censored(miss: Tensor, forecast: Forecast, batch: Batch) -> Tensor:
+    """Errors (batch, horizon, channels, any), less those of passing a floor that the target is on."""
+    assert batch.target is not None and forecast.floor is not None
+    if not (on_floor := batch.target == forecast.floor).any():
+        return miss
+    return miss - on_floor.unsqueeze(-1) * miss.relu()
+
+
 def forecast_loss(
     forecast: Forecast, batch: Batch, loss: str, criterion: Criterion | None
 ) -> Tensor:
     """L_forw. A user's criterion sees the series' own units, as it does in darts' models."""
     if criterion is None:
         error, weight = scaled_error(forecast, batch)
-        return (distance(error, loss) * weight).mean()
+        return (distance(censored(error[..., None], forecast, batch)[..., 0], loss) * weight).mean()
     assert batch.target is not None
     point = forecast.point[:, -batch.target.shape[1] :]
     target = torch.where(batch.target.isnan(), point.detach(), batch.target)
@@ -57,10 +65,8 @@ def training_loss(
         share = batch.rows(slice(member % count, None, config.members))
         forecast = network(share, config.reach, member)
         error, weight = scaled_error(forecast, share)
-        spread = pinball(forecast.offsets[:, config.shift :], error.detach())
-        if criterion is None:
-            point = (distance(error, config.architecture.loss) * weight).mean()
-        else:
-            point = forecast_loss(forecast, share, config.architecture.loss, criterion)
+        miss = error.detach().unsqueeze(-1) - forecast.offsets[:, config.shift :]
+        spread = pinball(censored(miss, forecast, share))
+        point = forecast_loss(forecast, share, config.architecture.loss, criterion)
         losses.append(point + _SPREAD_WEIGHT * (spread * weight).mean() + forecast.penalty)
     return torch.stack(losses).mean()

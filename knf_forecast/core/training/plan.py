@@ -14,6 +14,8 @@ _MOST_STEPS = 1500
 _STEP_FACTOR = 5
 _TOP_RATE = 4e-3
 _GENTLE_RATE = 1.5e-3
+_CONTROL_RATE = 4e-3
+_BATCH_STEPS = 8192  # forecast steps in a batch, where that means fewer windows than usual
 _WEIGHT_DECAY = 0.1
 
 
@@ -54,12 +56,13 @@ def make_plan(
         steps = steps if warm else min(2 * steps + 200, _MOST_STEPS)
     if batch_size is None:
         batch_size = min(default_batch_size(config.layout.channels), max(windows, 1))
+        if warm:
+            batch_size = min(batch_size, max(_BATCH_STEPS // config.reach, BATCH_ROWS // 4))
     # Little data may barely move trained weights.
     rate = min(_GENTLE_RATE * (rows / 50_000) ** 0.7, _TOP_RATE) if warm else _TOP_RATE
     if config.architecture.dynamics == "segment":
         rate = min(rate, _GENTLE_RATE)
-    # Control weights start at zero and have about the same way to go however long the run.
-    control_rate = min(max(8 / steps, 2e-3), 5e-2, steps / 1000) * min(1.0, windows / 100)
+    control_rate = _CONTROL_RATE * min(1.0, windows / 100, steps / 20)
     return Plan(steps, batch_size, rate, control_rate)
 
 
@@ -83,7 +86,7 @@ def make_optimiser(
     options: dict[str, Any] | None = None,
 ) -> torch.optim.Optimizer:
     """Fused AdamW, or the user's class. A rate among `options` is that of every weight."""
-    control_rate = (options or {}).get("lr", max(plan.control_rate, plan.rate))
+    control_rate = (options or {}).get("lr", plan.control_rate)
     options = {"lr": plan.rate, **(options or {})}
     if kind is None:
         kind = torch.optim.AdamW

@@ -1,18 +1,25 @@
 """The training recipe, free of any trainer: what to draw, at what rate, and what to keep."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
+from knf_forecast.core.config import DESIGN
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.training import DivergenceError
+from knf_forecast.core.training.history import HistoryFit
 from knf_forecast.core.training.loss import Criterion
 from knf_forecast.core.training.plan import cycle, make_plan
+from knf_forecast.core.training.pool import Pool, described, lag_weights
+from knf_forecast.core.training.start import prior_for
 from knf_forecast.core.training.validation import SHARES, Validator, Weights, restore, snapshot
 
 _EPOCHS = 8
@@ -21,6 +28,7 @@ _SCORED_ROWS = 2048
 _PROBED_ROWS = 256
 _SMALL_ROWS = 20_000
 _EXPLOSION = 1e4
+_UNPROVEN = 0.1  # the share of the planned rate, where nothing is held out
 _REFRESH = 0.4  # the last cycle's peak rate, as a share of the trial's
 
 
@@ -54,6 +62,12 @@ class TrainingRun:
         ):
             self.early, self.held_out = split
             self.epochs, self.trial_epochs = _EPOCHS, _TRIAL_EPOCHS
+        if warm and automatic and self.held_out is None:
+            # Nothing can show that training helps, so the weights stay near where they are.
+            self.plan = replace(self.plan, rate=self.plan.rate * _UNPROVEN, control_rate=0.0)
+        self.validation = validation
+        self.pool: Pool | None = None
+        self.history: HistoryFit | None = None
         self.epoch_steps = math.ceil(self.plan.steps / self.epochs)
         self.state: dict[str, Any] = {}
         # A tensor, so that it can be shared with a data loader's persistent workers.
@@ -71,8 +85,10 @@ class TrainingRun:
 
     def draw(self, key: Sequence[int], count: int) -> Batch:
         """The random windows that belong to `key`; the held-out ones join after the trial."""
-        source = self.early if self.epoch < self.trial_epochs else self.windows
-        return source.draw(np.random.default_rng(list(key)), count)
+        rng, early = np.random.default_rng(list(key)), bool(self.epoch < self.trial_epochs)
+        if self.pool is not None:
+            return self.pool.draw(rng, count, early)
+        return (self.early if early else self.windows).draw(rng, count)
 
     def rate(self, progress: float, control: bool = False) -> float:
         """The share of the peak learning rate at `progress` from 0 to 1."""
@@ -82,20 +98,71 @@ class TrainingRun:
         kept = self.state.get("control_share" if control else "share", 1.0)
         return _REFRESH * kept * cycle((progress - turn) / (1 - turn))
 
-    def begin(
+    @contextmanager
+    def prepared(
         self,
         network: KoopmanNetwork,
+        seed: int,
         criterion: Criterion | None = None,
-        agree: Callable[[float], float] = float,
-    ) -> None:
-        """Note the starting point, unless a checkpoint has supplied it."""
-        self.network, channels = network, network.config.layout.channels
-        probed = self.early.spaced(max(_PROBED_ROWS // channels, 4))
-        self._probe = Validator(network, probed, 1, criterion, agree)
-        self._validator = None
-        if self.held_out:
-            scored = self.held_out.spaced(max(_SCORED_ROWS // channels, 128))
-            self._validator = Validator(network, scored, self.held_out.evidence(), criterion, agree)
+        regression: bool = True,
+    ) -> Iterator[None]:
+        """Do all that comes before the first gradient step. On an error, nothing has changed.
+
+        Without `regression`, the forcing and the fitted operators are left as they are.
+        """
+        self.network, self.criterion = network, criterion
+        before = snapshot(network), network.get_extra_state(), network.calibration.clone()
+        # A user who freezes some weights expects all the others to train.
+        free = all(weight.requires_grad for weight in network.parameters())
+        fixed = lag_weights(network) if self.warm and self.automatic and free else None
+        try:
+            if regression and network.config.design == DESIGN:
+                self._learn_history()
+            if fixed is not None and self.plan.steps >= _EPOCHS:
+                draws = self.plan.steps * self.loader_batch_size
+                self.pool = Pool(network, self.windows, self.early, draws, seed)
+                for weight in fixed:
+                    weight.requires_grad_(False)
+            yield
+        except Exception:
+            restore(network, before[0])
+            network.set_extra_state(before[1])
+            network.calibration.copy_(before[2])
+            raise
+        finally:
+            for weight in fixed or ():
+                weight.requires_grad_(True)
+            self.windows.panel.hold_effect(None)
+            self.pool = None
+            network.zero_grad()
+
+    def _learn_history(self) -> None:
+        windows = self.windows
+        if self.validation is not None:
+            split = windows, self.validation
+        else:
+            # Series of unknown times, as from a user's own dataset, can stand in for later ones.
+            split = windows.split() or (None if windows.panel.step else windows.split_series())
+        self.history = HistoryFit(windows, split, self.criterion)
+        yardstick = deepcopy(self.network) if self.warm else prior_for(windows.config)
+        self.history.choose(self.network, yardstick.eval())
+
+    def begin(self, agree: Callable[[Any], Any] = lambda value: value) -> None:
+        """Note the starting point, unless a checkpoint has supplied it.
+
+        `agree` gives every process the first one's value.
+        """
+        network, channels = self.network, self.network.config.layout.channels
+        self.agree = agree
+        network.set_extra_state(agree(network.get_extra_state()))
+
+        def validator(windows: Windows, rows: int, least: int) -> Validator:
+            batch = windows.spaced(max(rows // channels, least)).to(network.calibration.device)
+            batch = batch if self.pool is None else described(network, batch)
+            return Validator(network, batch, windows.evidence(), self.criterion, agree)
+
+        self._probe = validator(self.early, _PROBED_ROWS, 4)
+        self._validator = validator(self.held_out, _SCORED_ROWS, 128) if self.held_out else None
         if not self.state:
             self.state = {"start": snapshot(network), "start_loss": self._probe.loss()}
 
@@ -123,15 +190,15 @@ class TrainingRun:
             self.state |= {"best": snapshot(self.network), "best_loss": loss}
 
     def finish(self) -> None:
-        """Decide now if training stopped early, and refuse a result that diverged."""
+        """Decide now if training stopped early, refuse a divergence, and fit on all windows."""
         if self._validator is not None and not self.decided:
             self._decide(self._validator)
         self._check()
-
-    def abandon(self) -> None:
-        """Put the starting weights back."""
-        if "start" in self.state:
-            restore(self.network, self.state["start"])
+        if self.history is not None:
+            if self._validator is None:
+                self.history.weigh(self.network)
+            self.history.finish(self.network)
+            self.network.set_extra_state(self.agree(self.network.get_extra_state()))
 
     def _decide(self, validator: Validator) -> None:
         start: Weights = self.state["start"]
@@ -141,10 +208,11 @@ class TrainingRun:
         if self.state.get("best_loss", math.inf) < 0.99 * validator.loss():
             restore(self.network, self.state["best"])
             share = SHARES[0]
-        control = validator.keep_share(start, control=True, doubt=doubt)
         self._check()
-        if self.warm:
-            share = validator.keep_share(start, control=False, doubt=doubt)
+        kept, control = validator.keep_shares(start, self.warm, doubt)
+        share *= kept
+        if self.history is not None:
+            self.history.weigh(self.network)
         validator.calibrate()
         self.state |= {"share": share, "control_share": control}
 

@@ -8,15 +8,16 @@ from typing import Any
 
 import torch
 
-from knf_forecast.core.config import Architecture, Config
+from knf_forecast.core.config import DESIGN, Architecture, Config, resolve
 from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.statistics import statistics_of, times_of
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.storage import read_network
+from knf_forecast.core.storage import build, read_network
 from knf_forecast.core.training.plan import is_control
 
 _PRIOR = Path(__file__).parents[2] / "prior" / "prior.json"
-_FREE_SWITCHES = ("cross_channel", "bundle", "loss")
+_FREE_SWITCHES = ("cross_channel", "calendar", "bundle", "loss")
 _MEMBER_NOISE = 0.05
 
 
@@ -48,7 +49,8 @@ def initialise(network: KoopmanNetwork, windows: Windows, training: str, preset:
 
     Returns whether it started at the prior.
     """
-    network.statistics |= windows.statistics()
+    network.statistics |= statistics_of(windows)
+    network.times = times_of(windows)
     layout = network.config.layout
     if training == "none" and (layout.past or layout.future or layout.static):
         warnings.warn(
@@ -74,8 +76,8 @@ def from_pretrained(source: KoopmanNetwork, panel: Panel, trains: bool) -> Koopm
         return source
     if source.config.architecture.dynamics == "segment" or not trains:
         raise ValueError(f"The model was pretrained on {source.config.layout}; got {panel.layout}.")
-    network = KoopmanNetwork(replace(source.config, layout=panel.layout))
-    network.statistics |= Windows.of(panel, network.config).statistics()
+    network = KoopmanNetwork(replace(source.config, layout=panel.layout, design=DESIGN))
+    network.statistics |= statistics_of(Windows.of(panel, network.config))
     transfer(source, network)
     return network
 
@@ -86,6 +88,14 @@ def warn_untrained(**arguments: Any) -> None:
         warnings.warn(
             f"The model is set not to train, so it does not use {', '.join(names)}.", stacklevel=3
         )
+
+
+def prior_for(config: Config) -> KoopmanNetwork:
+    """The prior alone, for windows of the lengths and columns of `config`."""
+    plain = resolve(config.lookback, config.horizon, non_negative=config.non_negative)
+    network = build(replace(plain, shift=config.shift, layout=config.layout))
+    transfer(shipped(), network)
+    return network.eval()
 
 
 @torch.no_grad()

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import product
 
 import torch
 from torch import Tensor
 
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.training.loss import Criterion, forecast_loss, scaled_error
+from knf_forecast.core.training.loss import Criterion, censored, forecast_loss, scaled_error
 from knf_forecast.core.training.plan import default_batch_size, is_control
 
 Weights = dict[str, Tensor]
@@ -45,35 +46,32 @@ class Validator:
 
     @torch.no_grad()
     def loss(self) -> float:
-        """The mean forecast loss of the ensemble."""
+        """The mean forecast loss of the ensemble alone, which is what gradients change."""
         kind = self.network.config.architecture.loss
         total = sum(
             float(forecast_loss(forecast, batch, kind, self.criterion)) * len(batch.past)
-            for batch, forecast in self._forecasts()
+            for batch, forecast in self._forecasts(blended=False)
         )
         return self.agree(total / len(self.windows.past))
 
-    def keep_share(self, start: Weights, control: bool, doubt: float) -> float:
-        """Move the control weights, or the others, back towards `start` as far as helps.
+    def keep_shares(self, start: Weights, warm: bool, doubt: float) -> tuple[float, float]:
+        """Move the weights back towards `start` as far as helps, and return the shares kept.
 
-        A larger share must win by `doubt`, plus a margin that shrinks as the evidence grows.
-        Returns the share.
+        The first is that of the trained weights, which is one unless they were `warm`. The second
+        is that of the control weights. A larger share must win by `doubt`, plus a margin that
+        shrinks as the evidence grows.
         """
-        tuned = snapshot(self.network)
-        names = [name for name in tuned if is_control(name) == control]
-        if not names:
-            return 1.0
+        tuned, margin = snapshot(self.network), doubt + 0.05 / math.sqrt(self.evidence)
 
-        def blend(share: float) -> Weights:
-            return tuned | {n: torch.lerp(start[n].to(tuned[n]), tuned[n], share) for n in names}
-
-        scores, margin = [], doubt + 0.05 / math.sqrt(self.evidence)
-        for share in SHARES:
-            restore(self.network, blend(share))
+        def score(shares: tuple[float, float]) -> float:
+            blend = {n: start[n].to(w).lerp(w, shares[is_control(n)]) for n, w in tuned.items()}
+            restore(self.network, blend)
             loss = self.loss()
-            scores.append(loss + abs(loss) * share * margin)
-        best = SHARES[scores.index(min(scores))]
-        restore(self.network, blend(best))
+            return loss + abs(loss) * sum(shares) * margin
+
+        controls = SHARES if any(map(is_control, tuned)) else (1.0,)
+        best = min(product(SHARES if warm else (1.0,), controls), key=score)
+        score(best)
         return best
 
     @torch.no_grad()
@@ -81,9 +79,10 @@ class Validator:
         """Scale the intervals towards their nominal coverage, as far as evidence allows."""
         self.network.calibration.fill_(1)
         shift, ratios = self.network.config.shift, []
-        for batch, forecast in self._forecasts():
+        for batch, forecast in self._forecasts(blended=True):
             error, weight = scaled_error(forecast, batch)
             low, high = forecast.offsets[:, shift:, :, 1], forecast.offsets[:, shift:, :, -2]
+            error = censored(error.unsqueeze(-1), forecast, batch).squeeze(-1)
             ratios.append((error / torch.where(error < 0, low, high))[weight > 0])
         ratio = torch.cat(ratios)
         if len(ratio):
@@ -92,9 +91,9 @@ class Validator:
                 self.agree(factor ** (self.evidence / (self.evidence + 8)))
             )
 
-    def _forecasts(self) -> Iterator[tuple[Batch, Forecast]]:
+    def _forecasts(self, blended: bool) -> Iterator[tuple[Batch, Forecast]]:
         config, device = self.network.config, self.network.calibration.device
         size = 2 * default_batch_size(config.layout.channels)
         for start in range(0, len(self.windows.past), size):
             batch = self.windows.rows(slice(start, start + size)).to(device)
-            yield batch, self.network(batch, config.reach)
+            yield batch, self.network(batch, config.reach, blended=blended)

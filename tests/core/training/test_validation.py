@@ -25,7 +25,7 @@ def test_the_share_that_made_the_held_out_targets_is_the_one_kept(best):
     restore(network, before | {BIAS: before[BIAS] + best})
     batch = replace(batch, target=network(batch, 6).point)
     restore(network, before | {BIAS: before[BIAS] + 1})
-    assert Validator(network, batch, 100, None, float).keep_share(before, False, 0.0) == best
+    assert Validator(network, batch, 100, None, float).keep_shares(before, True, 0.0)[0] == best
     torch.testing.assert_close(network.get_parameter(BIAS), before[BIAS] + best)
 
 
