@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from knf_forecast.analysis.parts import Parts
@@ -43,6 +44,8 @@ def plot_modes(
         _draw_parts(axes, lookback.modes[index], forecast.modes[index], colour)
         name = _title(mode)
         axes.set_title(f"{name}, share {mode['share']:.0%}", loc="left", fontsize=10, color=colour)
+    if isinstance(axes.xaxis.get_major_locator(), AutoDateLocator):
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
     return figure
 
 

@@ -58,5 +58,5 @@ class Spectrum:
         return plot_modes(self._frame, self.lookback, self.forecast, self.remainder_share, n_modes)
 
     def __repr__(self) -> str:
-        head = f"Spectrum of {len(self._frame)} modes, remainder {self.remainder_share:.1%}"
-        return f"{head}\n{self._frame.head().round(3)}"
+        head = f"Spectrum of {len(self._frame)} parts, remainder {self.remainder_share:.1%}"
+        return f"{head}\n{self._frame.head().round(3).to_string()}"

@@ -77,10 +77,10 @@ def theta(task: Task, seed: int = 0) -> np.ndarray:
         return np.array([fit.forecast(task.horizon) for fit in fits])[..., None]
 
 
-def knf(task: Task, seed: int, lookback: int | None = None, **options: Any) -> np.ndarray:
+def knf(task: Task, seed: int, **options: Any) -> np.ndarray:
     """One `KNFModel` on the raw series; returns deciles."""
     model = KNFModel(
-        lookback or task.lookback,
+        task.lookback,
         task.horizon,
         likelihood=QuantileRegression(list(DECILES)),
         random_state=seed,

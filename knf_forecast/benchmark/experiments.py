@@ -36,7 +36,7 @@ class Experiment:
     rows: dict[str, Row]
 
 
-def _knf(seeds: int = 5, **options: Any) -> Row:
+def _knf(seeds: int = 3, **options: Any) -> Row:
     return Row(partial(run.knf, **options), seeds)
 
 
@@ -48,8 +48,8 @@ _LAST = {"Last value": Row(run.last_value, 1)}
 _THETA = {"Theta": Row(run.theta, 1)}
 _ENSEMBLE = {"KNF, five members": _knf(1, ensemble_size=5)}
 _STRUCTURE = {
-    "KNF from scratch": _knf(3, training="scratch"),
-    "MLP, same recipe": _knf(3, training="scratch", architecture={"dynamics": "mlp"}),
+    "KNF from scratch": _knf(training="scratch"),
+    "MLP, same recipe": _knf(training="scratch", architecture={"dynamics": "mlp"}),
 }
 
 
@@ -59,24 +59,17 @@ def _panel(**paper: Any) -> dict[str, Row]:
         "KNF": _knf(),
         "KNF, no training": _knf(1, training="none"),
         **_STRUCTURE,
-        "KNF, paper preset": _knf(3, preset="paper", **paper),
+        "KNF, paper preset": _knf(preset="paper", **paper),
         "N-BEATS": _peer(baselines.nbeats),
         "NHiTS": _peer(baselines.nhits),
     }
-
-
-# Returns have a known mean of zero, which a network that centres each window must estimate.
-_KNOWN_MEAN = {
-    "KNF, lookback 256": _knf(3, lookback=256),
-    "KNF, no window scaling": _knf(3, training="scratch", architecture={"scaling": "none"}),
-}
 
 
 def _paper_baselines(moving: bool) -> dict[str, Row]:
     """For positions (`moving`) the classical models work on steps; returns are steps already."""
     return {
         "KNF": _knf(),
-        "KNF, paper preset": _knf(3, preset="paper"),
+        "KNF, paper preset": _knf(preset="paper"),
         "Linear map": Row(partial(run.regression, baselines.linear_map, 100_000, moving), 1),
         "VARIMA": Row(partial(run.varima, 6 if moving else 2, int(moving)), 1),
         "MLP": _peer(baselines.mlp),
@@ -87,7 +80,6 @@ def _paper_baselines(moving: bool) -> dict[str, Row]:
         "FEDformer": _peer(baselines.fedformer, rate=3e-3),
         "LEM": _peer(baselines.lem, rate=1e-2),
         "Variational Beam Search": Row(run.beam_search, 1),
-        **({} if moving else _KNOWN_MEAN),
     }
 
 

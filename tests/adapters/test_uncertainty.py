@@ -12,7 +12,10 @@ LEVELS = [0.1, 0.5, 0.9]
 def test_quantiles_never_cross_follow_units_and_widen_like_a_random_walk():
     levels, series = [0.0001, 0.02, 0.3, 0.5, 0.51, 0.9, 0.9999], pd.Series(walk(300))
     plain, scaled = (
-        forecaster(48, 6).fit(values).predict_quantiles(range(1, 49), alpha=levels).to_numpy()
+        forecaster(48, 6, non_negative=False)
+        .fit(values)
+        .predict_quantiles(range(1, 49), alpha=levels)
+        .to_numpy()
         for values in (series, 1e6 * series + 3e7)
     )
     assert (np.diff(plain, axis=1) > 0).all()
@@ -41,9 +44,9 @@ def test_quantile_regression_samples_have_the_predicted_quantiles():
 
 @pytest.mark.parametrize("training", ["auto", "scratch"])
 def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples(training):
-    noise = 1e4 + 30 * np.random.default_rng(0).standard_normal(500 if training == "auto" else 2000)
-    # With counted epochs nothing is calibrated, so from scratch the width must be learned.
-    effort = {"max_steps": 24} if training == "auto" else {"n_epochs": 3}
+    noise = 1e4 + 30 * np.random.default_rng(0).standard_normal(500)
+    # The prior knows noise already; from scratch, it must be learned.
+    effort = {"max_steps": 24 if training == "auto" else 80, "batch_size": 64}
     fitted = model(96, 4, likelihood=GaussianLikelihood(), training=training, **effort)
     fitted.fit(ts(noise))
     mean, deviation = fitted.predict(4, predict_likelihood_parameters=True).values().T

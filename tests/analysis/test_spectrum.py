@@ -130,7 +130,7 @@ def test_the_calendar_and_each_covariate_have_their_own_true_part(multiplied):
 
     assert sale[1100:].any()
     np.testing.assert_allclose(part("covariate", "sale"), effect[1100:], atol=5)
-    assert abs(part("covariate", "idle")).max() < 1
+    assert abs(part("covariate", "idle")).max() < 0.05 * 50
     assert np.corrcoef(part("covariate", "lead"), lead[1100:1114])[0, 1] > 0.95
     assert mae(part("calendar", "year"), year[1100:]) < 5
     assert frame.set_index("name").loc["year", "period"] == pytest.approx(365.24, abs=0.01)

@@ -15,7 +15,8 @@ from knf_forecast.core.data.scaling import level_and_size
 _LEAST_EVIDENCE = 2
 _AMPLE_EVIDENCE = 500
 _LEAST_SERIES = 12
-_ALIKE = 3
+_ALIKE = 3  # series within this factor of each other are of one scale
+_LUCK_OF_WINDOWS, _LUCK_OF_TIMES = 0.05, 0.025
 # The newest third of a series gets about half of its draws.
 _RECENCY = 1.5
 
@@ -154,6 +155,15 @@ class Windows:
         """How many separate horizons of one channel the windows' targets cover."""
         covered = (self.counts - 1) * self.stride / self.config.horizon + 1
         return float(covered[self.counts > 0].sum()) * self.config.layout.channels
+
+    def doubt(self) -> float:
+        """By what share of the error a result on these windows may be luck.
+
+        Series often share their shocks, so many of them count for less than a long time does.
+        """
+        evidence = self.evidence()
+        horizons = evidence / (self.counts > 0).sum() / self.config.layout.channels
+        return _LUCK_OF_WINDOWS / math.sqrt(evidence) + _LUCK_OF_TIMES / math.sqrt(horizons)
 
     def split(self) -> "tuple[Windows, Windows] | None":
         """Earlier windows, and later ones whose targets they never see; None if there are too few.

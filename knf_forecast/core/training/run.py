@@ -26,7 +26,6 @@ _EPOCHS = 8
 _TRIAL_EPOCHS = 6  # those trained without the held-out windows
 _SCORED_ROWS = 2048
 _PROBED_ROWS = 256
-_SMALL_ROWS = 20_000
 _EXPLOSION = 1e4
 _UNPROVEN = 0.1  # the share of the planned rate, where nothing is held out
 _REFRESH = 0.4  # the last cycle's peak rate, as a share of the trial's
@@ -202,14 +201,13 @@ class TrainingRun:
 
     def _decide(self, validator: Validator) -> None:
         start: Weights = self.state["start"]
-        # Series often share their shocks, and a small set can be learned by heart along with them.
-        small = len(self.windows) * self.network.config.layout.channels < _SMALL_ROWS
-        share, doubt = 1.0, 0.015 * small
+        assert self.held_out is not None
+        share = 1.0
         if self.state.get("best_loss", math.inf) < 0.99 * validator.loss():
             restore(self.network, self.state["best"])
             share = SHARES[0]
         self._check()
-        kept, control = validator.keep_shares(start, self.warm, doubt)
+        kept, control = validator.keep_shares(start, self.warm, self.held_out.doubt())
         share *= kept
         if self.history is not None:
             self.history.weigh(self.network)

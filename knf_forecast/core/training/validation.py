@@ -1,6 +1,5 @@
 """Let held-out windows decide how much of a training run to keep, and how wide intervals are."""
 
-import math
 from collections.abc import Callable, Iterator
 from itertools import product
 
@@ -58,16 +57,15 @@ class Validator:
         """Move the weights back towards `start` as far as helps, and return the shares kept.
 
         The first is that of the trained weights, which is one unless they were `warm`. The second
-        is that of the control weights. A larger share must win by `doubt`, plus a margin that
-        shrinks as the evidence grows.
+        is that of the control weights. A whole share must win by `doubt` times the loss.
         """
-        tuned, margin = snapshot(self.network), doubt + 0.05 / math.sqrt(self.evidence)
+        tuned = snapshot(self.network)
 
         def score(shares: tuple[float, float]) -> float:
             blend = {n: start[n].to(w).lerp(w, shares[is_control(n)]) for n, w in tuned.items()}
             restore(self.network, blend)
             loss = self.loss()
-            return loss + abs(loss) * sum(shares) * margin
+            return loss + abs(loss) * sum(shares) * doubt
 
         controls = SHARES if any(map(is_control, tuned)) else (1.0,)
         best = min(product(SHARES if warm else (1.0,), controls), key=score)
