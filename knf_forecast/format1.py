@@ -85,6 +85,7 @@ def network_for(network: KoopmanNetwork, weights: Mapping[str, Any]) -> KoopmanN
 def darts_state(state: dict[str, Any]) -> dict[str, Any]:
     """A pickled `KNFModel`, whose network was a pair of settings and tensors."""
     # A model that was not fitted yet has no forecast to keep, and gets today's design.
+    del state["_recipe"]
     settings = state["_settings"]
     calendar = settings["architecture"]["dynamics"] != "segment"
     settings["architecture"]["calendar"] = calendar

@@ -34,6 +34,9 @@ class ExplainedSeries:
     future_columns: Sequence[Any] = ()
     past_columns: Sequence[Any] = ()
 
+    def __post_init__(self) -> None:
+        self.panel = inference.checked_panel(self.network, self.panel)
+
 
 @torch.no_grad()
 def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -> Spectrum:

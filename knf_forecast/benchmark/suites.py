@@ -50,7 +50,8 @@ def run_suite(name: str, options: Options) -> list[Results]:
 
 def _score(data: Any, models: Mapping[str, Callable[[Any], np.ndarray]]) -> dict[str, float]:
     """Each model's error and processor time, and KNF's scores of its quantiles."""
-    errors, others = {}, {}
+    errors: dict[str, float] = {}
+    others: dict[str, float] = {}
     for name, model in models.items():
         start = time.process_time()
         forecast = model(data)

@@ -81,7 +81,7 @@ def load(folder: Path, name: str, entry: dict[str, Any]) -> WideSet:
 
 
 def knf(data: WideSet, trained: bool = True) -> np.ndarray:
-    """Deciles of `KNFForecaster` with only the horizon set, updated but not trained after its fit."""
+    """Deciles of `KNFForecaster` with only the horizon set, fitted once and then updated."""
 
     def stretch(rows: slice) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         table = pd.concat(dict(enumerate(frame.iloc[rows] for frame in data.series)))
@@ -112,7 +112,7 @@ def lightgbm(data: WideSet) -> np.ndarray:
         inputs, level = features.table((at - steps)[usable], steps[usable])
         tables.append(np.c_[inputs, (features.values[at[usable]] - level) / features.unit])
     table = np.concatenate(tables)
-    options = {
+    options: dict[str, Any] = {
         "n_estimators": 300,
         "learning_rate": 0.07,
         "num_leaves": 63,
@@ -123,7 +123,8 @@ def lightgbm(data: WideSet) -> np.ndarray:
     )
     steps = np.tile(np.arange(data.horizon), data.folds)
     parts = [one.table(len(one.values) - np.repeat(data.ends, data.horizon), steps) for one in each]
-    scaled = model.predict(np.concatenate([inputs for inputs, _ in parts])).reshape(len(each), -1)
+    asked = np.concatenate([inputs for inputs, _ in parts])
+    scaled = np.reshape(model.predict(asked), (len(each), -1))
     values = [
         level + one.unit * row for one, (_, level), row in zip(each, parts, scaled, strict=True)
     ]

@@ -1,5 +1,6 @@
 """The settings that travel through the core, with every default and limit."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral, Real
@@ -51,14 +52,6 @@ def check_number(name: str, value: Any, low: float, high: float = float("inf")) 
     """Refuse anything but a number from `low` up to, and not including, `high`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) < high:
         raise ValueError(f"`{name}` must be a number in [{low}, {high}); received {value!r}.")
-
-
-def check_effort(training: str, **counts: Any) -> None:
-    """Check the training mode and the optional counts that set the effort."""
-    check_choice("training", training, TRAINING_MODES)
-    for name, value in counts.items():
-        if value is not None:
-            check_count(name, value, 1)
 
 
 @dataclass(frozen=True)
@@ -256,3 +249,6 @@ def resolve(
                 f"limit is {limit:,}."
             )
     return config
+
+
+SHARED_ARGUMENTS = tuple(inspect.signature(resolve).parameters)

@@ -21,12 +21,16 @@ def private_generator() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def seeded(random_state: Any) -> Iterator[int]:
-    """As `private_generator`, seeded from an int, a `RandomState` or None. Yields the seed."""
+def seed_of(random_state: Any) -> int:
+    """A seed from an int, a `RandomState`, which is not moved, or None."""
     fresh = random_state is None
     source = np.random.RandomState() if fresh else check_random_state(deepcopy(random_state))
-    seed = int(source.randint(2**31 - 1))
+    return int(source.randint(2**31 - 1))
+
+
+@contextmanager
+def seeded(random_state: Any) -> Iterator[int]:
+    """As `private_generator`, and seeded. Yields the seed."""
     with private_generator():
-        torch.default_generator.manual_seed(seed)
+        torch.default_generator.manual_seed(seed := seed_of(random_state))
         yield seed

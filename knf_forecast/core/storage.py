@@ -3,7 +3,9 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -103,6 +105,14 @@ def read_network(path: str | Path) -> tuple[KoopmanNetwork, dict[str, Any]]:
         return from_bytes(Config.from_dict(description["config"]), weights), description["notes"]
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} does not describe the weights beside it: {error}") from error
+
+
+@contextmanager
+def staging(targets: Mapping[str, Path]) -> Iterator[Path]:
+    """A folder to write files in. On success, each replaces the target that its name maps to."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder)
+        write_together({targets[path.name]: path.read_bytes() for path in Path(folder).iterdir()})
 
 
 def write_together(files: Mapping[Path, bytes]) -> None:

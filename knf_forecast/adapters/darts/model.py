@@ -1,12 +1,11 @@
 """KNF as a darts model."""
 
 import inspect
-import os
 import secrets
-import tempfile
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from fnmatch import fnmatch
 from functools import partial, wraps
 from pathlib import Path
@@ -34,7 +33,7 @@ from knf_forecast.analysis.explain import ExplainedSeries, explain_shift, explai
 from knf_forecast.analysis.spectrum import Spectrum
 from knf_forecast.core import config as defaults
 from knf_forecast.core import storage
-from knf_forecast.core.config import Config, Layout, check_count, check_effort, resolve
+from knf_forecast.core.config import Config, Layout, check_count
 from knf_forecast.core.data.columns import check_columns, expected_columns
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.windows import Windows
@@ -43,14 +42,13 @@ from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.randomness import private_generator
 from knf_forecast.core.training import start
 from knf_forecast.core.training.lightning import RunDataset, keep_batch
-from knf_forecast.core.training.plan import BATCH_ROWS, epoch_batch_size
+from knf_forecast.core.training.plan import BATCH_ROWS
+from knf_forecast.core.training.recipe import Recipe, config_of
 from knf_forecast.core.training.run import TrainingRun
 from knf_forecast.core.training.trainer import (
     callbacks_of,
-    check_trainer_options,
     for_one_device,
     quiet,
-    sets_effort,
     with_progress,
 )
 
@@ -151,28 +149,18 @@ class KNFModel(MixedCovariatesTorchModel):
         non_negative: bool = True,
         **kwargs: Any,
     ) -> None:
-        check_effort(training, max_steps=max_steps, n_epochs=n_epochs, batch_size=batch_size)
+        arguments = self.model_params
+        Recipe.of(arguments)
         check_likelihood(kwargs.get("likelihood"))
-        check_trainer_options(kwargs.get("pl_trainer_kwargs"))
         normalised = kwargs.get("use_reversible_instance_norm", True)
         defaults.check_choice("use_reversible_instance_norm", normalised, (True, False))
         if not normalised:
             architecture = {**(architecture or {}), "scaling": "none"}
-        config = resolve(
-            input_chunk_length,
-            output_chunk_length,
-            segment_length,
-            ensemble_size,
-            preset,
-            architecture,
-            output_chunk_shift,
-            non_negative,
-        )
+        check_count("input_chunk_length", input_chunk_length, 1, defaults.MAX_LOOKBACK)
+        config = config_of({**arguments, "architecture": architecture})
         start.starts_warm(config, training)
         if training == "none" and (max_steps or n_epochs):
             raise ValueError("`max_steps` and `n_epochs` have no effect with training='none'.")
-        if max_steps and (n_epochs or sets_effort(kwargs.get("pl_trainer_kwargs"))):
-            raise ValueError("Give `max_steps` or a number of epochs, not both.")
         given = {"n_epochs": n_epochs or 1, "batch_size": batch_size or BATCH_ROWS}
         if kwargs.get("random_state") is None:
             # darts would draw a seed from numpy's global state, and so move it.
@@ -188,12 +176,6 @@ class KNFModel(MixedCovariatesTorchModel):
         chunks["use_reversible_instance_norm"] = False
         self.pl_module_params = self._extract_pl_module_params(**{**self.model_params, **chunks})
         self._settings = config.to_dict()
-        self._recipe = {
-            "preset": preset,
-            "training": training,
-            "max_steps": max_steps,
-            "n_epochs": n_epochs,
-        }
         self._considers_static_covariates = use_static_covariates
         self._columns: dict[str, list[str]] = {}
         self._least_history: int | None = None
@@ -212,10 +194,8 @@ class KNFModel(MixedCovariatesTorchModel):
         `component` picks a column of a multivariate series.
         `feedback=False` leaves that operator out.
         """
-        subject = self._subject(
-            series, past_covariates, future_covariates, self.output_chunk_length
-        )
-        return explain_spectrum(subject, component, feedback)
+        given = series, past_covariates, future_covariates, self.output_chunk_length
+        return explain_spectrum(self._subject(*given), component, feedback)
 
     def shift_score(
         self,
@@ -275,15 +255,19 @@ class KNFModel(MixedCovariatesTorchModel):
         # On a copy, which may run for as many steps as the search has.
         probe, signature = deepcopy(self), inspect.signature(TorchForecastingModel.lr_find)
         steps = signature.bind(self, *args, **kwargs).arguments.get("num_training", 100)
-        if self._counted_epochs(kwargs.get("epochs"), kwargs.get("trainer")) is None:
-            probe._recipe = self._recipe | {"max_steps": steps}
+        if self._recipe.epochs(kwargs.get("epochs"), "trainer" in kwargs) is None:
+            probe.model_params["max_steps"] = steps
         else:
             kwargs["epochs"] = steps
         return _guarded(TorchForecastingModel.lr_find)(probe, *args, **kwargs)
 
     @property
+    def _recipe(self) -> Recipe:
+        return Recipe.of(self.model_params)
+
+    @property
     def _requires_training(self) -> bool:
-        return super()._requires_training and self._recipe["training"] != "none"
+        return super()._requires_training and self.model_params["training"] != "none"
 
     def _setup_for_fit_from_dataset(self, series: Any, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(series, TimeSeries | Sequence) or not len(series2seq(series)):
@@ -306,23 +290,13 @@ class KNFModel(MixedCovariatesTorchModel):
         check_columns(self._columns, data.columns_of(series2seq(kwargs.get("val_series"))))
         return given, params
 
-    def _build_train_dataset(
-        self,
-        series: Many,
-        past_covariates: Many | None,
-        future_covariates: Many | None,
-        sample_weight: Many | str | None,
-        max_samples_per_ts: int | None,
-        stride: int = 1,
-    ) -> TrainingWindows:
-        check_count("stride", stride, 1)
-        if max_samples_per_ts is not None:
-            check_count("max_samples_per_ts", max_samples_per_ts, 1)
-        weight = _process_sample_weight(sample_weight, series)
-        aligned = {"past": past_covariates, "future": future_covariates, "weight": weight}
+    def _build_train_dataset(self, series: Many, stride: int = 1, **given: Any) -> TrainingWindows:
+        past, future = given["past_covariates"], given["future_covariates"]
+        weight = _process_sample_weight(given["sample_weight"], series)
+        aligned = {"past": past, "future": future, "weight": weight}
         panel = Panel(data.to_records(series, self.uses_static_covariates, **aligned))
-        windows = Windows.of(panel, self._config(panel.layout), stride, max_samples_per_ts)
-        return data.training_windows(series, **aligned, windows=windows)
+        windows = Windows.of(panel, self._config(panel.layout), stride, given["max_samples_per_ts"])
+        return data.training_windows(series, past, future, weight, windows)
 
     def _create_model(self, train_sample: Any) -> KNFModule:
         return self._module(self._config(data.layout_of(train_sample)))
@@ -330,68 +304,47 @@ class KNFModel(MixedCovariatesTorchModel):
     def _verify_dtypes(self, ds_output: Any) -> None:
         """Every dtype is welcome: the core casts."""
 
-    def _setup_for_train(
-        self,
-        train_dataset: Any,
-        val_dataset: Any = None,
-        trainer: Any = None,
-        verbose: bool | None = None,
-        epochs: int = 0,
-        dataloader_kwargs: dict[str, Any] | None = None,
-        load_best: bool = False,
-    ) -> dict[str, Any]:
+    def _setup_for_train(self, train_dataset: Any, **given: Any) -> dict[str, Any]:
         self._verify_train_dataset_type(train_dataset)
+        trainer, epochs, val = (given.get(name) for name in ("trainer", "epochs", "val_dataset"))
         if not self._requires_training:
-            start.warn_untrained(epochs=epochs, trainer=trainer, val_series=val_dataset)
-        loader, new = {"pin_memory": False, **(dataloader_kwargs or {})}, self.model is None
-        counted = self._counted_epochs(epochs, trainer)
-        run = self._plan(train_dataset, val_dataset, counted is None, loader)
-        self.n_epochs = run.epochs if counted is None else counted
-        loader["batch_size"] = run.loader_batch_size
-        params = super()._setup_for_train(
-            train_dataset, val_dataset, trainer, verbose, self.n_epochs, loader, load_best
-        )
+            start.warn_untrained(epochs=epochs, trainer=trainer, val_series=val)
+        loader = {"pin_memory": False, **(given.get("dataloader_kwargs") or {})}
+        new, counted = self.model is None, self._recipe.epochs(epochs, trainer is not None)
+        run = self._plan(train_dataset, val, counted, loader)
+        self.n_epochs = given["epochs"] = run.epochs if counted is None else counted
+        given["dataloader_kwargs"] = loader | {"batch_size": run.loader_batch_size}
+        params = super()._setup_for_train(train_dataset, **given)
         module = params["model"]
         if new:
-            mode = self._recipe["training"] if self._requires_training else "none"
-            start.initialise(module.network, run.windows, mode, self._recipe["preset"])
+            mode = self._recipe.training if self._requires_training else "none"
+            start.initialise(module.network, run.windows, mode, self._recipe.preset)
         module.plan, params["datamodule"].run = run.plan, run
         given_loss = self.model_params.get("loss_fn") is not None
         # Not registered as a submodule: darts has done that, and the saved names must not change.
         object.__setattr__(module, "user_criterion", module.train_criterion if given_loss else None)
         return params
 
-    def _counted_epochs(self, epochs: int | None, trainer: Any) -> int | None:
-        """The user's number of epochs, in darts' order of precedence; -1 if it has no bound."""
-        options = self.model_params.get("pl_trainer_kwargs") or {}
-        for given in (epochs or None, options.get("max_epochs"), self._recipe["n_epochs"]):
-            if given is not None:
-                return given
-        return -1 if trainer is not None or sets_effort(options) else None
-
-    def _plan(self, train: Any, val: Any, automatic: bool, loader: dict[str, Any]) -> TrainingRun:
+    def _plan(
+        self, train: Any, val: Any, epochs: int | None, loader: dict[str, Any]
+    ) -> TrainingRun:
         """The run for these datasets. If they are ours, it takes over their `loader`."""
-        ours, steps = isinstance(train, TrainingWindows), self._recipe["max_steps"]
+        ours, recipe = isinstance(train, TrainingWindows), self._recipe
         if val is not None and isinstance(val, TrainingWindows) != ours:
             raise TypeError("The training and validation datasets must be of one kind.")
-        if not automatic and steps is not None:
-            raise ValueError("Give `max_steps` or a number of epochs or a trainer, not both.")
-        if automatic and not ours:
+        if epochs is None and not ours:
             raise ValueError("Training on your own dataset needs `n_epochs` or `epochs`.")
         panel = None if ours else data.sample_panel(train, self.output_chunk_shift)
         windows = train.windows if panel is None else Windows.of(panel, self._config(panel.layout))
+        validation = None
         if ours and val is not None:
-            val.windows = val.windows.unpadded()
-        size = loader.get("batch_size", self.model_params.get("batch_size"))
-        if not automatic:
-            size = size or epoch_batch_size(windows.config.layout.channels, len(train))
+            validation = val.windows = val.windows.unpadded()
+        recipe = replace(recipe, batch_size=loader.get("batch_size", recipe.batch_size))
         # A resumed run carries on as it began.
-        warm = self.model is not None and not self.load_ckpt_path
-        warm = warm or start.starts_warm(windows.config, self._recipe["training"])
-        validation = val.windows if ours and val is not None else None
-        run = TrainingRun(windows, warm, automatic, steps, size, validation)
+        trained = self.model is not None and not self.load_ckpt_path
+        run = recipe.plan(windows, trained, epochs, validation)
         if ours:
-            seed = int(torch.randint(2**31, ())) if automatic else 0
+            seed = int(torch.randint(2**31, ())) if run.automatic else 0
             train.run = RunDataset(run, seed, self.trainer_params, loader)
             loader.setdefault("collate_fn", keep_batch)
         return run
@@ -468,35 +421,24 @@ class KNFModel(MixedCovariatesTorchModel):
 
     def _panel(self, series: Many, past: Many | None, future: Many | None, steps: int) -> Panel:
         check_columns(self._columns, data.columns_of(series, past, future))
-        records = data.to_records(
-            series,
-            self.uses_static_covariates,
-            steps + self.output_chunk_shift,
-            past=past,
-            future=future,
-        )
-        panel, expected = Panel(records, least=1), self._network().config.layout
-        if panel.layout != expected:
-            raise ValueError(f"The model was fitted on {expected}, but was given {panel.layout}.")
-        return inference.fitting_times(self._network(), panel)
+        static, ahead = self.uses_static_covariates, steps + self.output_chunk_shift
+        return Panel(data.to_records(series, static, ahead, past=past, future=future), least=1)
 
-    def _build_inference_dataset(
-        self,
-        n: int,
-        series: Many,
-        past_covariates: Many | None,
-        future_covariates: Many | None,
-        stride: int = 0,
-        bounds: np.ndarray | None = None,
-    ) -> InferenceWindows:
+    def _build_inference_dataset(self, n: int, series: Many, **given: Any) -> InferenceWindows:
         check_count("n", n, 1, defaults.MAX_STEPS_AHEAD)
-        panel = self._panel(series, past_covariates, future_covariates, n)
-        config = self._network().config
+        past, future, network = (
+            given["past_covariates"],
+            given["future_covariates"],
+            self._network(),
+        )
+        panel = inference.checked_panel(network, self._panel(series, past, future, n))
+        config, bounds = network.config, given.get("bounds")
         first, last = (panel.lengths, panel.lengths) if bounds is None else np.asarray(bounds).T
-        starts = first - config.lookback
-        data.check_cover(series, past_covariates, "past", starts, last)
-        data.check_cover(series, future_covariates, "future", starts, last + config.shift + n)
-        origins = [range(a, b + 1, stride or 1) for a, b in zip(first, last, strict=True)]
+        data.check_cover(series, past, "past", first - config.lookback, last)
+        data.check_cover(series, future, "future", first - config.lookback, last + config.shift + n)
+        origins = [
+            range(a, b + 1, given.get("stride") or 1) for a, b in zip(first, last, strict=True)
+        ]
         return InferenceWindows(series, panel, config, n, origins)
 
     def _setup_for_predict_from_dataset(self, *args: Any, **kwargs: Any) -> Any:
@@ -508,10 +450,8 @@ class KNFModel(MixedCovariatesTorchModel):
         if isinstance(dataset, InferenceWindows):
             loader.setdefault("collate_fn", keep_batch)
         steps = n * max(kwargs.get("num_samples", 1) // 8, 1)
-        size = self.model_params.get("batch_size") or inference.batch_size(
-            self._network().config, steps
-        )
-        kwargs["batch_size"] = kwargs.get("batch_size") or size
+        size = inference.batch_size(self._network().config, steps)
+        kwargs["batch_size"] = kwargs.get("batch_size") or self._recipe.batch_size or size
         kwargs["trainer"] = kwargs.get("trainer") or self._local_trainer(kwargs.get("verbose"))
         return super()._setup_for_predict(n, dataset, **{**kwargs, "dataloader_kwargs": loader})
 
@@ -538,9 +478,8 @@ class KNFModel(MixedCovariatesTorchModel):
         data.check_cover([series], series2seq(future), "future", [length - lookback], [ahead])
         panel = self._panel([series], series2seq(past), series2seq(future), steps)
         names = [[] if one is None else list(one.components) for one in (future, past)]
-        return ExplainedSeries(
-            network, panel, list(series.components), partial(data.wrap, series), *names
-        )
+        wrap = partial(data.wrap, series)
+        return ExplainedSeries(network, panel, list(series.components), wrap, *names)
 
     # Saving
 
@@ -553,10 +492,9 @@ class KNFModel(MixedCovariatesTorchModel):
             self.trainer = self._local_trainer()
         if self.trainer is not None and self.trainer.model is None:
             self.trainer.strategy.connect(self.model)
-        with tempfile.TemporaryDirectory() as folder, quiet():
-            super().save(os.path.join(folder, path.name), clean)
-            files = {path.with_name(p.name): p.read_bytes() for p in Path(folder).iterdir()}
-            storage.write_together(files)
+        targets = {"model": path, "model.ckpt": path.with_name(f"{path.name}.ckpt")}
+        with storage.staging(targets) as folder, quiet():
+            super().save(str(folder / "model"), clean)
 
     @staticmethod
     def load(

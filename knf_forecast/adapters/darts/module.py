@@ -15,8 +15,8 @@ from knf_forecast import format1
 from knf_forecast.adapters.darts.data import times_of, to_core
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, Forecast, to_device
-from knf_forecast.core.model.inference import quantiles, run
-from knf_forecast.core.model.quantiles import at_scores, deviation
+from knf_forecast.core.model.inference import quantiles, run, samples
+from knf_forecast.core.model.quantiles import deviation
 from knf_forecast.core.storage import FORMAT_VERSION, check_version, network_class
 from knf_forecast.core.training.lightning import TrainingModule
 from knf_forecast.core.training.loss import forecast_loss
@@ -100,15 +100,10 @@ class KNFModule(TrainingModule, PLForecastingModule):
         if self.likelihood is None or self.predict_likelihood_parameters:
             values = self._parameters_of(forecast).flatten(2).unsqueeze(0)
         else:
-            point, spread = forecast.point.unsqueeze(-1), forecast.spread()
-            scores = torch.randn(*forecast.point.shape, self.pred_num_samples).to(point)
-            if isinstance(self.likelihood, GaussianLikelihood):
-                values = point + deviation(spread).unsqueeze(-1) * scores
-            else:
-                values = point + at_scores(spread, scores)
-            values = forecast.bounded(values).movedim(-1, 0)
+            normal = isinstance(self.likelihood, GaussianLikelihood)
+            values = samples(forecast, self.pred_num_samples, normal).movedim(-1, 0)
         # Lightning searches lists for tensors, slowly, so only callbacks get lists.
-        pack: Any = list if self._trainer and self._trainer.callbacks else iter
+        pack: Any = list if getattr(self._trainer, "callbacks", None) else iter
         labels = pack(batch.series_schema or ()), pack(batch.pred_time or ())
         return values[:, :, shift:].to(batch.past_target.dtype), *labels
 

@@ -10,7 +10,7 @@ from knf_forecast.core.model import distribution
 
 
 class ForecastDistribution(BaseDistribution):
-    """The distribution that `knots` (index, columns, knots) describes; see `core.model.distribution`."""
+    """The distribution that `knots` (index, columns, knots) describes."""
 
     _tags = {  # noqa: RUF012
         "capabilities:exact": ["mean", "var", "pdf", "log_pdf", "cdf", "ppf"],

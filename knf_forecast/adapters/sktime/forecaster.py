@@ -1,6 +1,5 @@
 """KNF as an sktime forecaster."""
 
-import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -15,28 +14,20 @@ from sktime.datatypes import convert_to
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from knf_forecast import format1
-from knf_forecast.adapters.sktime.history import History
+from knf_forecast.adapters.sktime import data
 from knf_forecast.adapters.tables import frames
+from knf_forecast.adapters.tables.time_grid import TimeGrid
 from knf_forecast.analysis.explain import ExplainedSeries, explain_shift, explain_spectrum
 from knf_forecast.analysis.spectrum import Spectrum
 from knf_forecast.core import config as defaults
 from knf_forecast.core import storage
-from knf_forecast.core.config import MIN_OBSERVATIONS, Config, check_effort, check_number, resolve
 from knf_forecast.core.data.columns import check_columns, expected_columns
-from knf_forecast.core.data.lookback import pick_lookback
-from knf_forecast.core.data.panel import Panel
-from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.data.history import History
 from knf_forecast.core.model import inference
 from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.randomness import seeded
-from knf_forecast.core.training import start
-from knf_forecast.core.training.lightning import train
-from knf_forecast.core.training.online import RECENT_WINDOWS, refine
-from knf_forecast.core.training.run import TrainingRun
-from knf_forecast.core.training.trainer import check_trainer_options, sets_effort
+from knf_forecast.core.training.online import refine
+from knf_forecast.core.training.recipe import Recipe, config_of
 
-# Stands in for a lookback yet to be picked; long enough for any segment.
-_ANY_LOOKBACK = 2 * defaults.MAX_SEGMENT
 _FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 
 
@@ -158,13 +149,8 @@ class KNFForecaster(BaseForecaster):
         super().__init__()
 
     def __post_init__(self) -> None:
-        check_effort(self.training, max_steps=self.max_steps, batch_size=self.batch_size)
-        check_trainer_options(self.pl_trainer_kwargs)
-        if self.max_steps is not None and sets_effort(self.pl_trainer_kwargs):
-            raise ValueError("Give `max_steps` or a length in `pl_trainer_kwargs`, not both.")
-        if self.learning_rate is not None:
-            check_number("learning_rate", self.learning_rate, 1e-12)
-        self._resolve(_ANY_LOOKBACK, None)
+        Recipe.of(vars(self))
+        config_of(vars(self))
 
     def spectrum(
         self, series: Any = None, X: Any = None, *, component: Any = None, feedback: bool = True
@@ -225,23 +211,16 @@ class KNFForecaster(BaseForecaster):
             return super().save(None, serialization_format)
         if not self._writes:
             return None
-        target = Path(f"{path}.zip")
-        with tempfile.TemporaryDirectory() as folder:
-            super().save(Path(folder, "model"), serialization_format).close()
-            storage.write_together({target: Path(folder, "model.zip").read_bytes()})
+        with storage.staging({"model.zip": (target := Path(f"{path}.zip"))}) as folder:
+            super().save(folder / "model", serialization_format).close()
         return ZipFile(target)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """Small settings for sktime's checks."""
-        small = {
-            "input_chunk_length": 4,
-            "output_chunk_length": 3,
-            "preset": "paper",
-            "max_steps": 1,
-        }
-        shared = {"random_state": 0, "verbose": False}
-        return [{"max_steps": 1, **shared}, {**small, "architecture": {"hidden_size": 4}, **shared}]
+        shared = {"max_steps": 1, "random_state": 0, "verbose": False}
+        paper = {"preset": "paper", "architecture": {"hidden_size": 4}}
+        return [shared, {"input_chunk_length": 4, "output_chunk_length": 3, **paper, **shared}]
 
     def _check_X_y(self, X: Any = None, y: Any = None, **kwargs: Any) -> Any:
         # Ahead of sktime's own checks, whose messages name neither the column nor the row.
@@ -250,7 +229,7 @@ class KNFForecaster(BaseForecaster):
     def _check_fh(self, fh: Any, *args: Any, **kwargs: Any) -> Any:
         checked = super()._check_fh(fh, *args, **kwargs)
         if fh is not None and not isinstance(fh, ForecastingHorizon):
-            # Plain steps are the user's own; sktime's composites pass objects. See `History`.
+            # Plain steps are the user's own; sktime's composites pass objects.
             checked.counts_rows = True
         return checked
 
@@ -273,37 +252,35 @@ class KNFForecaster(BaseForecaster):
             self._cutoff = times[[times.argmax()]]
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Any:
-        history = History.of(y, X)
-        if hasattr(self, "pretrained_"):
-            check_columns(self.pretrained_columns_, history.names(), renaming=True)
-        elif self.training == "none":
-            idle = "max_steps", "batch_size", "learning_rate", "resume_from"
-            start.warn_untrained(**{name: getattr(self, name) for name in idle})
-        self._network = self._learn(history, fh, self.training != "none")
+        history = data.started(y, X)
+        check_columns(getattr(self, "pretrained_columns_", {}), history.names(), renaming=True)
+        self._network = self._learn(history, fh, self.training)
         self._history = history
         self.input_chunk_length_ = self._network.config.lookback
         self.output_chunk_length_ = self._network.config.horizon
         return self
 
     def _pretrain(self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None) -> Any:
-        history = History.of(y, X)
-        self.pretrained_: dict[str, Any] = storage.to_state(self._learn(history, fh, True))
+        history, mode = data.started(y, X), "auto" if self.training == "none" else self.training
+        self.pretrained_: dict[str, Any] = storage.to_state(self._learn(history, fh, mode))
         self.pretrained_columns_: dict[str, list[str]] = expected_columns(history.names())
         return self
 
-    def _update(
-        self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True
-    ) -> Any:
-        history, new = self._history.updated(y, X)
-        keys, config = [key for key, rows in new.items() if rows], self._network.config
-        if keys and update_params and self.training != "none":
-            rows = sum(new.values())
-            recent = rows // len(keys) + RECENT_WINDOWS * (config.lookback + config.horizon)
-            windows = Windows.of(history.panel(keys, tail=recent), config)
-            if len(windows):
-                with seeded(self.random_state) as seed:
-                    key = [seed, sum(history.series[one].end for one in keys)]
-                    refine(self._network, windows, rows, key, self.batch_size, self.learning_rate)
+    def _learn(self, history: History, fh: Any, training: str) -> KoopmanNetwork:
+        recipe, pretrained = (
+            Recipe.of(vars(self) | {"training": training}),
+            vars(self).get("pretrained_"),
+        )
+        horizon = None if fh is None or pretrained else int(data.horizons(history, fh)[0].max())
+        panel = history.panel(least=defaults.MIN_OBSERVATIONS)
+        network, self._writes = recipe.fit(panel, vars(self), horizon, pretrained)
+        return network
+
+    def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> Any:
+        history, new = data.updated(self._history, y, X)
+        if update_params and self.training != "none":
+            effort = self.random_state, self.batch_size, self.learning_rate
+            refine(self._network, history, new, *effort)
         self._history = history
         self._move_cutoff(y, history)
         return self
@@ -331,72 +308,26 @@ class KNFForecaster(BaseForecaster):
         return self._predict_proba(fh, X, marginal=not cov).var()
 
     def _forecast(self, fh: ForecastingHorizon, X: Any, read: Any) -> tuple[np.ndarray, pd.Index]:
-        history = self._history.knowing(X)
-        steps, index = history.horizons(fh)
+        history = data.knowing(self._history, X)
+        steps, index = data.horizons(history, fh)
         history.check_inputs(steps - 1)
         panel = history.panel(tail=self._network.config.lookback, ahead=int(steps.max()))
         values = inference.forecast_panel(self._network, panel, int(steps.max()), read)
         values = values[np.arange(len(steps))[:, None], steps - 1]
         return values.reshape(len(index), *values.shape[2:]), index
 
-    def _resolve(self, lookback: int, horizon: int | None) -> Config:
-        """The configuration, with these lengths where the user gave none."""
-        return resolve(
-            lookback if self.input_chunk_length is None else self.input_chunk_length,
-            horizon if self.output_chunk_length is None else self.output_chunk_length,
-            self.segment_length,
-            self.ensemble_size,
-            self.preset,
-            self.architecture,
-            non_negative=self.non_negative,
-        )
-
-    def _learn(self, history: History, fh: Any, trains: bool) -> KoopmanNetwork:
-        panel = history.panel(least=MIN_OBSERVATIONS)
-        with seeded(self.random_state) as seed:
-            network, warm = self._start(history, panel, fh, trains)
-            if trains:
-                windows, options = Windows.of(panel, network.config), self.pl_trainer_kwargs
-                effort = not sets_effort(options), self.max_steps, self.batch_size
-                run = TrainingRun(windows, warm, *effort)
-                self._writes = train(
-                    network, run, seed, options, self.learning_rate, self.verbose, self.resume_from
-                )
-        return network.eval()
-
-    def _start(
-        self, history: History, panel: Panel, fh: Any, trains: bool
-    ) -> tuple[KoopmanNetwork, bool]:
-        """The network that training begins with, and whether it has been trained before."""
-        if hasattr(self, "pretrained_"):
-            return start.from_pretrained(storage.from_state(self.pretrained_), panel, trains), True
-        mode = "auto" if trains and self.training == "none" else self.training
-        warm = start.starts_warm(self._resolve(_ANY_LOOKBACK, None), mode)
-        horizon = (
-            None if fh is None else min(int(history.horizons(fh)[0].max()), defaults.MAX_CHUNK)
-        )
-        longest = self.output_chunk_length or horizon or 0
-        lookback = pick_lookback(panel, longest, warm)
-        config = self._resolve(max(lookback, 2 * (self.segment_length or 0)), horizon)
-        network = KoopmanNetwork(replace(config, layout=panel.layout))
-        windows = Windows.of(panel, network.config)
-        return network, start.initialise(network, windows, mode, self.preset)
-
     def _subject(self, series: Any, X: Any, ahead: bool) -> ExplainedSeries:
         self.check_is_fitted()
         history = self._history
         if series is not None:
-            history = history.restarted(convert_to(frames.tidy(series, "series"), _FRAMES))
+            history = data.restarted(history, convert_to(frames.tidy(series, "series"), _FRAMES))
         if len(history.series) != 1:
             raise ValueError(f"Pass one series to explain; there are {len(history.series)} here.")
-        history = history.knowing(None if X is None else convert_to(frames.tidy(X, "X"), _FRAMES))
-        history.check_inputs(np.arange(-1, self.output_chunk_length_ if ahead else 0)[None])
-        panel = inference.fitting_times(
-            self._network, history.panel(ahead=self.output_chunk_length_)
-        )
-        return ExplainedSeries(
-            self._network, panel, history.columns, history.wrap, history.inputs or ()
-        )
+        X = None if X is None else convert_to(frames.tidy(X, "X"), _FRAMES)
+        history, steps = data.knowing(history, X), self.output_chunk_length_
+        history.check_inputs(np.arange(-1, steps if ahead else 0)[None])
+        panel, wrap = history.panel(ahead=steps), partial(data.wrap, history)
+        return ExplainedSeries(self._network, panel, history.columns, wrap, history.inputs or ())
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_writes"}
@@ -408,7 +339,7 @@ class KNFForecaster(BaseForecaster):
     def __setstate__(self, state: dict[str, Any]) -> None:
         version = state.pop("format_version", 1)
         storage.check_version(version, "This saved KNFForecaster")
-        vars(self).update(format1.sktime_state(state) if version == 1 else state)
+        self.__dict__.update(format1.sktime_state(state) if version == 1 else state)
         if "_history" in state:
             self._network = storage.from_state(state["_network"])
-            self._history = History.from_state(state["_history"])
+            self._history = History.from_state(state["_history"], TimeGrid)

@@ -1,61 +1,16 @@
 """pandas frames in, as one array a series."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from knf_forecast.adapters.tables.time_grid import TimeGrid
+from knf_forecast.core.data.history import GridSeries, Key, name_of, place
 
-Key = tuple[Any, ...]  # a series' place in a panel or hierarchy; empty for a lone series
 _SHOWS_FREQUENCY = 8
-
-
-@dataclass(frozen=True, eq=False)
-class GridSeries:
-    """What is known of one series. Positions count from the first row of `values`."""
-
-    values: np.ndarray
-    inputs: np.ndarray | None  # the exogenous columns, which may run past the values
-    end: int  # rows up to the cutoff; an update can move it back without losing the later ones
-    grid: TimeGrid  # its start is the last row before the cutoff, so that lookups stay local
-
-    def positions(self, index: pd.Index, label: str) -> np.ndarray:
-        """Where time labels fall."""
-        return self.grid.locate(index, label) + self.end - 1
-
-    def observing(self, index: pd.Index, rows: np.ndarray, label: str) -> "GridSeries":
-        """With `rows` merged in and the cutoff at the last of them."""
-        positions = self.positions(index, label)
-        room = max(-int(positions[0]), 0)
-        values, inputs = self.values, self.inputs
-        if room:
-            values = _lengthen(values, room, 0)
-            inputs = None if inputs is None else _lengthen(inputs, room, 0)
-        grid = self.grid.moved(int(positions[-1]) - self.end + 1)
-        return GridSeries(
-            place(values, positions + room, rows), inputs, int(positions[-1]) + room + 1, grid
-        )
-
-    def count_new(self, index: pd.Index, rows: np.ndarray, label: str) -> int:
-        """How many of `rows` hold an observation that is not known already."""
-        positions = self.positions(index, label)
-        inside = (positions >= 0) & (positions < len(self.values))
-        known = np.full_like(rows, np.nan)
-        known[inside] = self.values[positions[inside]]
-        return int(((rows != known) & ~np.isnan(rows)).any(1).sum())
-
-    def knowing(self, positions: np.ndarray, rows: np.ndarray) -> "GridSeries":
-        """With exogenous `rows` merged in; those before the series begins are of no use."""
-        inputs = np.empty((0, rows.shape[1])) if self.inputs is None else self.inputs
-        return replace(self, inputs=place(inputs, positions[positions >= 0], rows[positions >= 0]))
-
-
-def name_of(key: Key) -> str:
-    """A series as errors call it."""
-    return "the series" if not key else f"series {key[0] if len(key) == 1 else key!r}"
 
 
 def tidy(frame: Any, label: str) -> Any:
@@ -131,17 +86,6 @@ def read(frame: pd.DataFrame) -> dict[Key, GridSeries]:
     return series
 
 
-def with_inputs(series: dict[Key, GridSeries], inputs: pd.DataFrame) -> dict[Key, GridSeries]:
-    """The series with exogenous rows merged in."""
-    merged = dict(series)
-    for key, times, rows in split(inputs):
-        if key in series:
-            merged[key] = series[key].knowing(
-                series[key].positions(times, f"X of {name_of(key)}"), rows
-            )
-    return merged
-
-
 def by_name(frame: pd.DataFrame, expected: Sequence[Any], label: str) -> pd.DataFrame:
     """The frame with its columns in the fitted order."""
     if list(frame.columns) == list(expected):
@@ -152,18 +96,6 @@ def by_name(frame: pd.DataFrame, expected: Sequence[Any], label: str) -> pd.Data
             f"fitted on {list(expected)}."
         )
     return frame[list(expected)]
-
-
-def place(array: np.ndarray, positions: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """A copy of `array` with `rows` at `positions`, lengthened with NaN as needed."""
-    result = _lengthen(array, 0, max(int(positions.max(initial=-1)) + 1 - len(array), 0))
-    result[positions] = rows
-    return result
-
-
-def _lengthen(array: np.ndarray, before: int, after: int) -> np.ndarray:
-    blank = np.full((max(before, after), array.shape[1]), np.nan)
-    return np.concatenate([blank[:before], array, blank[:after]])
 
 
 def _sorted(frame: Any) -> Any:

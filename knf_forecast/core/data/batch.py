@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,7 +33,8 @@ class Batch:
         """Apply `function` to every tensor."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         described = values.pop("described")
-        batch = Batch(**{name: function(v) for name, v in values.items() if v is not None})
+        mapped: dict[str, Any] = {name: function(v) for name, v in values.items() if v is not None}
+        batch = Batch(**mapped)
         batch.described = described and {name: function(v) for name, v in described.items()}
         return batch
 

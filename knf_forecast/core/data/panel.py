@@ -130,7 +130,7 @@ class Panel:
         return batch
 
     def cropped(self, starts: np.ndarray, origins: np.ndarray, stops: np.ndarray) -> "Panel":
-        """With each series blank outside `starts` to `stops`, and past covariates from `origins`."""
+        """Each series blank outside `starts` to `stops`, and its past covariates from `origins`."""
         result, used = copy(self), starts < stops
         result._arrays = dict(self._arrays)
         for kind in self._arrays.keys() - {"time"}:

@@ -26,7 +26,9 @@ def statistics_of(windows: Windows) -> dict[str, torch.Tensor]:
     assert values is not None
     size = np.sqrt(panel.mean_by_series(values * values)[used].mean(0))
     extremes = np.fmin.reduce(values), np.fmax.reduce(values)
-    seen = np.nan_to_num([*mean_and_deviation(values), *extremes]) * windows.alike
+    seen = np.nan_to_num([*mean_and_deviation(values), *extremes]) * (
+        windows.alike & windows.recurring
+    )
     found = {"target": np.vstack([size, seen])}
     for kind in ("past", "future", "static"):
         if (rows := panel.flat(kind)) is not None:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from knf_forecast.core.config import MIN_OBSERVATIONS, Config
+from knf_forecast.core.config import MIN_OBSERVATIONS, Config, check_count
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.scaling import level_and_size
@@ -16,6 +16,7 @@ _LEAST_EVIDENCE = 2
 _AMPLE_EVIDENCE = 500
 _LEAST_SERIES = 12
 _ALIKE = 3  # series within this factor of each other are of one scale
+_PARTS, _LEAST_VISITS = 8, 32
 _LUCK_OF_WINDOWS, _LUCK_OF_TIMES = 0.05, 0.025
 # The newest third of a series gets about half of its draws.
 _RECENCY = 1.5
@@ -61,12 +62,13 @@ class Windows:
         A series under two lookbacks long gives padded windows from its middle on, and one too short
         for a whole target gives a single window with part of one.
         """
-        lengths = panel.lengths
+        lengths, stride = panel.lengths, check_count("stride", stride, 1)
         first = np.minimum(config.lookback, (lengths + 1) // 2)
         last = np.where(
             first + config.shift < lengths, np.maximum(lengths - config.reach, first), 0
         )
         if most is not None:
+            check_count("max_samples_per_ts", most, 1)
             first = np.maximum(first, last - (most - 1) * stride)
         return cls(panel, config, first, last, stride)
 
@@ -138,6 +140,25 @@ class Windows:
         return most <= _ALIKE * least
 
     @cached_property
+    def recurring(self) -> np.ndarray:
+        """For each channel, whether its levels come round often enough to be learned from.
+
+        A series that wanders visits each level about once, and what followed there was chance.
+        Its variance then lies between the parts of its history, and not within them.
+        """
+        (starts, stops), panel = self.spans, self.readable
+        values, (series, position) = panel.flat("values"), panel.places()
+        assert values is not None
+        length = np.maximum(stops - starts, 1)[series]
+        part = ((position - starts[series]) * _PARTS // length).clip(
+            0, _PARTS - 1
+        ) + _PARTS * series
+        centred = np.nan_to_num(values - self.levels_and_sizes[0][series])
+        sums = np.add.reduceat(centred, firsts := np.flatnonzero(np.diff(part, prepend=-1)))
+        between = (sums**2 / np.diff(firsts, append=len(part))[:, None]).sum(0)
+        return _LEAST_VISITS * between <= _PARTS * (starts < stops).sum() * (centred**2).sum(0)
+
+    @cached_property
     def levels_and_sizes(self) -> tuple[np.ndarray, np.ndarray]:
         """Each series' mean, and the usual deviation of its lookbacks: (series, channels) each."""
         lookback = max(self.config.lookback, 2)
@@ -147,7 +168,8 @@ class Windows:
         found = []
         for part in level_and_size(past):
             total, weight = np.zeros((2, len(self.counts), counts.shape[1]))
-            np.add.at(total, series, part[:, 0].numpy() * counts), np.add.at(weight, series, counts)
+            np.add.at(total, series, part[:, 0].numpy() * counts)
+            np.add.at(weight, series, counts)
             found.append(total / np.where(weight > 0, weight, np.nan))
         return found[0], found[1]
 

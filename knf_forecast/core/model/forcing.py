@@ -142,7 +142,7 @@ class Forcing:
 
     def effect(self, batch: Batch) -> Tensor:
         """g at every step of the lookback and after it: (batch, steps, channels)."""
-        inputs, of_time, others = Inputs(batch, self.scales), [], []
+        inputs, of_time, others = Inputs(batch, self.scales), list[Tensor](), list[Tensor]()
         for term, weight in zip(self.terms, self.weights, strict=True):
             timed = [basis.is_time for basis in term]
             if any(timed) and batch.time is None:

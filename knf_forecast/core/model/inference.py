@@ -11,7 +11,7 @@ from knf_forecast.core.config import MAX_STEPS_AHEAD, Config, check_count
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.panel import Panel, same_step
 from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.model.quantiles import at_levels
+from knf_forecast.core.model.quantiles import at_levels, at_scores, deviation
 
 _BATCH_VALUES = 100_000
 
@@ -40,8 +40,18 @@ def quantiles(forecast: Forecast, levels: Sequence[float]) -> Tensor:
     return forecast.bounded(forecast.point.unsqueeze(-1) + at_levels(forecast.spread(), levels))
 
 
-def fitting_times(network: KoopmanNetwork, panel: Panel) -> Panel:
-    """`panel`, or with a warning a copy without its times, if they are unlike those of training."""
+def samples(forecast: Forecast, count: int, normal: bool) -> Tensor:
+    """(batch, steps, channels, count), or if `normal`, from the normal that is as wide."""
+    point, spread = forecast.point.unsqueeze(-1), forecast.spread()
+    scores = torch.randn(*forecast.point.shape, count).to(point)
+    offsets = deviation(spread).unsqueeze(-1) * scores if normal else at_scores(spread, scores)
+    return forecast.bounded(point + offsets)
+
+
+def checked_panel(network: KoopmanNetwork, panel: Panel) -> Panel:
+    """`panel`, if it has the network's columns. Times unlike the training data's are dropped."""
+    if panel.layout != (expected := network.config.layout):
+        raise ValueError(f"The model was fitted on {expected}, but was given {panel.layout}.")
     if not network.reads_time or same_step(panel.step, step := network.times.step):
         return panel
     warnings.warn(
@@ -65,7 +75,7 @@ def forecast_panel(
     """Forecast every series from its end, and `read` an array (series, steps, ...) off that."""
     check_count("forecast horizon", steps, 1, MAX_STEPS_AHEAD)
     size, lookback, parts = batch_size(network.config, steps), network.config.lookback, []
-    panel = fitting_times(network, panel)
+    panel = checked_panel(network, panel)
     for start in range(0, len(panel.lengths), size):
         series = np.arange(start, min(start + size, len(panel.lengths)))
         batch = panel.context(series, panel.lengths[series], lookback, steps)

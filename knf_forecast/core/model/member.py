@@ -27,7 +27,7 @@ _GROWTH_LIMIT = 4  # how many times its window's range a rollout may move in eac
 
 @dataclass
 class MemberInputs:
-    """Windows (batch, time, columns) with the forcing taken off, and what is known ahead of them."""
+    """Windows (batch, time, columns) less the forcing, and what is known ahead of them."""
 
     past: Tensor
     statistics: dict[str, Tensor]  # see `KoopmanNetwork`

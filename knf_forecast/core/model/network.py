@@ -31,7 +31,7 @@ class KoopmanNetwork(nn.Module):
         # What follows is no buffer, since Lightning would down-cast it and its shapes may change.
         self.forcing: Forcing | None = None
         self.operators: tuple[FittedOperator, ...] = ()
-        # For the target: its root mean square and, if the series are alike,
+        # For the target: its root mean square and, if its series are alike and their levels recur,
         # their mean, deviation, least and greatest value. For covariates: the mean and deviation.
         layout = config.layout
         shapes = {"target": (5, layout.channels), "past": (2, layout.past)}

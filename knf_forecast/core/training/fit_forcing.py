@@ -33,7 +33,7 @@ class ForcingProblem:
         self.terms = self._terms()
 
     def _terms(self) -> list[Term]:
-        panel, config, terms, coarse = self.panel, self.windows.config, [], []
+        panel, config, terms, coarse = self.panel, self.windows.config, list[Term](), list[Basis]()
         starts, stops = self.windows.spans
         if config.architecture.calendar and panel.step:
             if panel.step > 0:
@@ -192,8 +192,8 @@ def _scales(panel: Panel) -> Scales:
         least, median, most, *inner = np.quantile(values, [0, 0.5, 1, *_KNOTS], method="lower")
         margin = (most - least) / 2
         table[:, column] = mean[column], median, deviation[column], least - margin, most + margin
-        inner = np.setdiff1d(inner, [least, most])
-        knots[column, : len(inner)] = (inner - median) / deviation[column]
+        kept = np.setdiff1d(inner, [least, most])
+        knots[column, : len(kept)] = (kept - median) / deviation[column]
     return Scales(*map(torch.from_numpy, (table, knots, mean_and_deviation(static))))
 
 

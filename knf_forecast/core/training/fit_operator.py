@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -61,6 +62,7 @@ class OperatorProblem:
         self.config = config = windows.config
         self.channels, lookback = config.layout.channels, config.lookback
         self.alike, self.reach = bool(windows.alike.mean() > 0.5), config.reach
+        self.recurring = bool(windows.recurring.mean() > 0.5)
         columns = self.channels + config.layout.past
         count = min(_MOST_ROWS, max(_MOST_VALUES // (columns * (lookback + self.reach)), 200))
         batch = _transitions(windows, count)
@@ -132,8 +134,8 @@ class OperatorProblem:
                 unit = (newest - centre).abs().mean(0)
             frame = Frame(centre, unit, settings.compressed, None)
         else:
-            unit = level_and_size(windows)[1].mean((0, 1)) if self.alike else None
-            frame = Frame(None, unit, settings.compressed, None)
+            size = level_and_size(windows)[1].mean((0, 1)) if self.alike else None
+            frame = Frame(None, size, settings.compressed, None)
         if not settings.joint:
             return frame
         centre, unit = frame.locate(windows)
@@ -153,7 +155,7 @@ def search(problem: OperatorProblem, score: Score, rival: float) -> list[Setting
         value = math.inf if operator is None else score(operator)
         return math.inf if math.isnan(value) else value
 
-    def climb(settings: Settings, **options: tuple[float, ...]) -> Settings:
+    def climb(settings: Settings, **options: tuple[Any, ...]) -> Settings:
         """Step each setting along its options for as long as that helps."""
         for name, values in options.items():
             for direction in (1, -1):
@@ -169,8 +171,8 @@ def search(problem: OperatorProblem, score: Score, rival: float) -> list[Setting
     def best(candidates: Iterable[Settings]) -> Settings:
         return min((climb(one, ridge=_RIDGES) for one in candidates), key=scored)
 
-    frames = [{"absolute": False}, {"absolute": True}]
-    frames += [{"absolute": True, "compressed": True}] * problem.alike
+    frames = [{"absolute": False}] + [{"absolute": True}] * problem.recurring
+    frames += [{"absolute": True, "compressed": True}] * (problem.recurring and problem.alike)
     own = switches.dynamics == "delay" and switches.global_operator
     crossing = switches.cross_channel and layout.channels > 1 and own
     # A short history has nothing to tell of its own dynamics that the prior does not know.
@@ -181,7 +183,7 @@ def search(problem: OperatorProblem, score: Score, rival: float) -> list[Setting
     if own:
         lags = min(config.lookback, _MOST_LAGS)
         each = [Settings(False, lags=lags, stride=config.reach, **frame) for frame in frames]
-        found += [best(each[:1]), best(each[1:])]
+        found += [best(kind) for kind in (each[:1], each[1:]) if kind]
     if joint:
         counts = {min(count, most) for count in (max(config.reach, 4), max(2 * config.reach, 16))}
         found.append(

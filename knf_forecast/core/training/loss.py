@@ -34,7 +34,7 @@ def scaled_error(forecast: Forecast, batch: Batch) -> tuple[Tensor, Tensor]:
 
 
 def censored(miss: Tensor, forecast: Forecast, batch: Batch) -> Tensor:
-    """Errors (batch, horizon, channels, any), less those of passing a floor that the target is on."""
+    """Errors (batch, horizon, channels, any), less those of passing the floor at a zero."""
     assert batch.target is not None and forecast.floor is not None
     if not (on_floor := batch.target == forecast.floor).any():
         return miss

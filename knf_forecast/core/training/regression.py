@@ -90,7 +90,7 @@ def regress(
         if index > 1:
             errors = [e.clamp(-_HUBER * s, _HUBER * s) for e, s in zip(errors, sizes, strict=True)]
         scales = zip(precision, wavelets.inputs, fitted, errors, strict=True)
-        moment = sum(p * (inputs.T @ (fit + error)) for p, inputs, fit, error in scales)
+        moment = torch.stack([p * (x.T @ (fit + error)) for p, x, fit, error in scales]).sum(0)
         normal = torch.tensordot(precision, wavelets.grams, 1)
         for _ in range(2):
             used = variance.nonzero()[:, 0]
@@ -128,7 +128,8 @@ def _weigh_scales(
         variance = (energy + 1e-7) * count / max(count - spent, 0.2 * count)
         # Few differences say little of their variance, which seldom falls as the scale grows.
         previous = (count * variance + 4 * max(previous, variance)) / (count + 4)
-        sizes.append(size), variances.append(previous)
+        sizes.append(size)
+        variances.append(previous)
     return torch.tensor(sizes), 1 / torch.tensor(variances)
 
 

@@ -137,6 +137,7 @@ class TrainingRun:
 
     def _learn_history(self) -> None:
         windows = self.windows
+        split: tuple[Windows, Windows] | None
         if self.validation is not None:
             split = windows, self.validation
         else:

@@ -41,8 +41,8 @@ def calendar_terms(step: float, span: float) -> tuple[list[Term], list[Basis]]:
         (harmonics(1, 1, 10), year),
     ]
     pairs.append((week, year))
-    products = [(a, b) for left, right in pairs for a in left for b in right]
-    return [(basis,) for basis in single] + products, day + week + year
+    products: list[Term] = [(a, b) for left, right in pairs for a in left for b in right]
+    return [*((basis,) for basis in single), *products], day + week + year
 
 
 def covariate_terms(
