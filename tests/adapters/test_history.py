@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pytorch_lightning.callbacks import Callback, ModelCheckpoint
 
 from knf_forecast.benchmark.dynamics import lorenz
 from tests.helpers import forecaster, logistic, mae, model, network_of, panel_of, ts, walk, wave
@@ -84,6 +85,30 @@ def test_the_correction_learns_what_only_the_level_shows():
     assert backtest_error(fitted, values, 2000, 6) < 0.5 * backtest_error(
         untrained, values, 2000, 6
     )
+
+
+def test_a_fit_that_is_resumed_ends_with_the_operator_and_the_forcing_of_a_whole_one():
+    class Stop(Callback):
+        def on_train_epoch_start(self, trainer, module):
+            if trainer.current_epoch == 7 and trainer.ckpt_path is None:
+                raise MemoryError
+
+    flag = pd.DataFrame(1.0 * (np.random.default_rng(0).random(404) < 0.2))
+    y = pd.Series(logistic(404)) + 2 * flag[0]
+    trainer = {"callbacks": [Stop(), ModelCheckpoint("logs", "last")]}
+    with pytest.raises(MemoryError):
+        forecaster(12, 4, pl_trainer_kwargs=trainer, **QUICK).fit(y[:400], flag)
+    resumed = forecaster(12, 4, pl_trainer_kwargs=trainer, resume_from="logs/last.ckpt", **QUICK)
+    whole = forecaster(12, 4, **QUICK).fit(y[:400], flag)
+    assert network_of(whole).operators and network_of(whole).forcing
+    forecasts = [one.predict([1, 2], flag) for one in (resumed.fit(y[:400], flag), whole)]
+    np.testing.assert_allclose(*forecasts, atol=0.01)
+
+
+def test_the_levels_of_a_wandering_series_are_not_learned():
+    for values, recur in [(walk(2000), False), (wave(2000, slope=0), True)]:
+        statistics = network_of(model(**QUICK).fit(ts(values))).statistics["target"]
+        assert bool(statistics[2]) == recur
 
 
 def test_a_second_fit_on_too_little_keeps_what_the_first_learned(attractor):

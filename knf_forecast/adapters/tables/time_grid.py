@@ -104,24 +104,25 @@ class TimeGrid:
         return _numbers(self, start, stop), _usual_step(self)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=32)
 def _numbers(grid: TimeGrid, start: int, stop: int) -> np.ndarray:
     index = grid.labels(np.arange(start, stop))
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if not isinstance(index, pd.DatetimeIndex):
+    if isinstance(grid.start, int):
         return index.to_numpy(float)[:, None]
     # Habits follow the wall clock, summer time and all.
-    return index.tz_localize(None).as_unit("s").asi8[:, None] / 86_400
+    return _days(index if isinstance(index, pd.PeriodIndex) else index.tz_localize(None))[:, None]
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=32)
 def _usual_step(grid: TimeGrid) -> float:
     if isinstance(grid.start, int):
         return -float(grid.step)
-    ends = grid.labels(np.array([-_STEPS_AVERAGED, 0]))
-    ends = ends.to_timestamp() if isinstance(ends, pd.PeriodIndex) else ends
-    return (ends[1] - ends[0]) / pd.Timedelta(days=_STEPS_AVERAGED)
+    return float(np.diff(_days(grid.labels(np.array([-_STEPS_AVERAGED, 0]))))[0] / _STEPS_AVERAGED)
+
+
+def _days(index: pd.Index) -> np.ndarray:
+    periods = isinstance(index, pd.PeriodIndex)
+    return (index.asfreq("us", "start") if periods else index.as_unit("us")).asi8 / 86_400e6
 
 
 def _shifted(time: Any, count: int, step: Any) -> Any:

@@ -48,6 +48,8 @@ def times_of(windows: Windows) -> Times:
 
 def mean_and_deviation(rows: np.ndarray) -> np.ndarray:
     """(2, columns), leaving out NaN. A column that never varies has a deviation of exactly 0."""
-    masked = np.ma.masked_invalid(rows[~np.isnan(rows).all(1)] if np.isfinite(rows).any() else rows)
-    spread = masked.std(0) * (masked.max(0) > masked.min(0))
-    return np.stack([masked.mean(0).filled(0), spread.filled(0)])
+    known = ~np.isnan(rows)
+    count = np.maximum(known.sum(0), 1)
+    mean = rows.sum(0, where=known) / count
+    deviation = np.sqrt(np.square(rows - mean).sum(0, where=known) / count)
+    return np.stack([mean, deviation * (np.fmax.reduce(rows) > np.fmin.reduce(rows))])

@@ -16,6 +16,7 @@ _LEAST_EVIDENCE = 2
 _AMPLE_EVIDENCE = 500
 _LEAST_SERIES = 12
 _ALIKE = 3  # series within this factor of each other are of one scale
+_BATCH_VALUES = 500_000
 _PARTS, _LEAST_VISITS = 8, 32
 _LUCK_OF_WINDOWS, _LUCK_OF_TIMES = 0.05, 0.025
 # The newest third of a series gets about half of its draws.
@@ -147,6 +148,8 @@ class Windows:
         Its variance then lies between the parts of its history, and not within them.
         """
         (starts, stops), panel = self.spans, self.readable
+        if _PARTS * (starts < stops).sum() >= _LEAST_VISITS:
+            return np.ones(panel.layout.channels, bool)
         values, (series, position) = panel.flat("values"), panel.places()
         assert values is not None
         length = np.maximum(stops - starts, 1)[series]
@@ -161,17 +164,21 @@ class Windows:
     @cached_property
     def levels_and_sizes(self) -> tuple[np.ndarray, np.ndarray]:
         """Each series' mean, and the usual deviation of its lookbacks: (series, channels) each."""
-        lookback = max(self.config.lookback, 2)
+        lookback, panel = (
+            max(self.config.lookback, 2),
+            self.readable.without("past", "future", "time"),
+        )
         series, origins = stretches(*self.spans, lookback)
-        past = self.readable.gather(series, origins + lookback, lookback, 0).past
-        counts = (~past.isnan()).sum(1).numpy()
-        found = []
-        for part in level_and_size(past):
-            total, weight = np.zeros((2, len(self.counts), counts.shape[1]))
-            np.add.at(total, series, part[:, 0].numpy() * counts)
-            np.add.at(weight, series, counts)
-            found.append(total / np.where(weight > 0, weight, np.nan))
-        return found[0], found[1]
+        sums = np.zeros((3, len(self.counts), panel.layout.channels))
+        size = max(_BATCH_VALUES // (lookback * panel.layout.channels), 1)
+        for start in range(0, len(series), size):
+            some, at = series[start : start + size], origins[start : start + size]
+            past = panel.gather(some, at + lookback, lookback, 0).past
+            count = (~past.isnan()).sum(1).numpy()
+            parts = [part[:, 0].numpy() * count for part in level_and_size(past)]
+            np.add.at(sums, (slice(None), some), [*parts, count])
+        level, size_of_each = sums[:2] / np.where(sums[2] > 0, sums[2], np.nan)
+        return level, size_of_each
 
     def evidence(self) -> float:
         """How many separate horizons of one channel the windows' targets cover."""

@@ -15,9 +15,10 @@ from knf_forecast.core.model.forcing import Basis, Forcing, Inputs, Scales, Term
 from knf_forecast.core.training.regression import Rows, Wavelets, outlier_weights, regress
 from knf_forecast.core.training.terms import calendar_terms, covariate_terms
 
-OFFSETS = (0.1, 1.0)  # of the logarithms tried, as shares of the mean
+_OFFSETS = (0.1, 1.0)  # of the logarithms tried, as shares of the mean
 _STRETCH = 64  # rows are sampled in stretches this long
 _MOST_ROWS = 30_000
+_MOST_TARGETS = 1_000_000
 _KNOTS = (0.05, 0.2, 0.4, 0.6, 0.8, 0.95)
 _HALF_LIFE = 0.5  # of a row's weight, as a share of its series' length
 _CYCLE_HARMONICS = ((1, 1), (2, 4), (5, 32))
@@ -26,11 +27,13 @@ _CYCLE_HARMONICS = ((1, 1), (2, 4), (5, 32))
 class ForcingProblem:
     """The regression of one set of windows' rows on their calendar and covariates."""
 
-    def __init__(self, windows: Windows) -> None:
+    def __init__(self, windows: Windows, covariates_only: bool = False) -> None:
         self.windows, self.panel, config = windows, windows.readable, windows.config
         self.memory = _memory(self.panel.step, config.lookback)
         self.scales = _scales(self.panel)
         self.terms = self._terms()
+        if covariates_only:
+            self.terms = [term for term in self.terms if not all(basis.is_time for basis in term)]
 
     def _terms(self) -> list[Term]:
         panel, config, terms, coarse = self.panel, self.windows.config, list[Term](), list[Basis]()
@@ -53,8 +56,8 @@ class ForcingProblem:
         """The rows to regress on, their targets, and the shape of each term's weights."""
         starts, stops = self.windows.spans
         series, origins = stretches(starts, stops, _STRETCH)
-        filled = (stops - starts).sum() / len(series)
-        chosen = self._choose(series, origins, int(_MOST_ROWS / filled))
+        most = min(_MOST_ROWS, max(_MOST_TARGETS // self.panel.layout.channels, 16 * _STRETCH))
+        chosen = self._choose(series, origins, int(most * len(series) / (stops - starts).sum()))
         series, origins = series[chosen], origins[chosen]
         batch = self.panel.gather(series, origins, self.memory, _STRETCH, _STRETCH)
         assert batch.target is not None
@@ -102,12 +105,17 @@ class ForcingProblem:
         return Wavelets(rows, rows.weight)
 
     @property
+    def solvable(self) -> bool:
+        """Whether there are terms, and two rows of one series to compare."""
+        return bool(self.terms) and bool((np.diff(self._sample[0].series) == 0).any())
+
+    @property
     def offsets(self) -> tuple[float | None, ...]:
         """The scales worth trying: the plain one, and logarithms if no value is negative."""
         values = self.panel.flat("values")
         assert values is not None
         positive = self.windows.config.non_negative and not (values < 0).any()
-        return (None, *OFFSETS) if positive else (None,)
+        return (None, *_OFFSETS) if positive else (None,)
 
     def solve(self, offset: float | None, robust: bool) -> Forcing:
         """The forcing on one scale. If `robust`, a second round gives little weight to outliers."""

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.scaling import divide, level_and_size
 from knf_forecast.core.data.windows import Windows
@@ -144,6 +145,15 @@ class OperatorProblem:
         return replace(frame, axes=torch.block_diag(*(_axes(group) for group in groups)))
 
 
+def wants_operators(config: Config) -> bool:
+    """Whether there is anything to search. The paper preset has one only for past covariates."""
+    return _learns_dynamics(config) or config.layout.past > 0
+
+
+def _learns_dynamics(config: Config) -> bool:
+    return config.architecture.dynamics == "delay" and config.architecture.global_operator
+
+
 def search(problem: OperatorProblem, score: Score, rival: float) -> list[Settings]:
     """The best settings of each kind of operator, best first. `rival` is the network's score."""
     config = problem.config
@@ -173,7 +183,7 @@ def search(problem: OperatorProblem, score: Score, rival: float) -> list[Setting
 
     frames = [{"absolute": False}] + [{"absolute": True}] * problem.recurring
     frames += [{"absolute": True, "compressed": True}] * (problem.recurring and problem.alike)
-    own = switches.dynamics == "delay" and switches.global_operator
+    own = _learns_dynamics(config)
     crossing = switches.cross_channel and layout.channels > 1 and own
     # A short history has nothing to tell of its own dynamics that the prior does not know.
     own = own and len(problem.windows) * layout.channels >= _LEAST_ROWS

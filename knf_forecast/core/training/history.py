@@ -4,7 +4,10 @@ Each is fitted on the earlier windows and must improve the network's forecasts o
 ones. What is kept is fitted again on all windows when training ends.
 """
 
-from dataclasses import replace
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,12 +20,18 @@ from knf_forecast.core.model.fitted_operator import FittedOperator
 from knf_forecast.core.model.forcing import Forcing, Term
 from knf_forecast.core.model.network import KoopmanNetwork, state_columns
 from knf_forecast.core.training.fit_forcing import ForcingProblem, effect_at_rows
-from knf_forecast.core.training.fit_operator import OperatorProblem, Settings, search
+from knf_forecast.core.training.fit_operator import (
+    OperatorProblem,
+    Settings,
+    search,
+    wants_operators,
+)
 from knf_forecast.core.training.held_out import HeldOut
 from knf_forecast.core.training.loss import Criterion
 
 _SHARES = torch.tensor([0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 1], dtype=torch.float64)
 _SEARCH_VALUES = 12_000  # forecast steps on which each of an operator's settings is scored
+_MOST_SMOOTHED = 512
 _LONG_PERIOD = 8  # days; terms with a longer period are trusted or doubted together
 _DOUBT = 3.0  # margins by which a whole share must beat none
 _CERTAIN = 0.85  # a belief this high counts as full
@@ -52,9 +61,27 @@ class HistoryFit:
         yardstick.operators = ()
         yardstick.forcing = self._choose_forcing(yardstick, network.forcing)
         self._hold_effect(yardstick.forcing, self.early)
-        if self.held_out is not None:
+        if self.held_out is not None and wants_operators(self.windows.config):
             earlier = self._choose_operators(yardstick, earlier)
+        elif panel.layout.past and not earlier:
+            warnings.warn(
+                "The series are too short to hold any windows out, so the past covariates cannot "
+                "prove useful and have no effect. Shorten `output_chunk_length`, or pass "
+                "`val_series`.",
+                stacklevel=2,
+            )
         network.forcing, network.operators = yardstick.forcing, earlier
+
+    def to_state(self) -> dict[str, Any]:
+        """The choices as plain data, for a checkpoint."""
+        settings = self.settings and [asdict(one) for one in self.settings]
+        return {"forcing": self.forcing, "settings": settings}
+
+    def resume(self, state: Mapping[str, Any], network: KoopmanNetwork) -> None:
+        """Go back to the choices of a checkpoint, whose parts `network` has been given."""
+        self.forcing = state["forcing"]
+        self.settings = state["settings"] and [Settings(**one) for one in state["settings"]]
+        self._hold_effect(network.forcing, self.early)
 
     @torch.no_grad()
     def weigh(self, network: KoopmanNetwork) -> None:
@@ -88,14 +115,13 @@ class HistoryFit:
             panel.hold_effect(effect)
 
     def _choose_forcing(self, network: KoopmanNetwork, earlier: Forcing | None) -> Forcing | None:
-        problem, held_out = ForcingProblem(self.early), self.held_out
-        if not problem.terms:
+        # Covariates were given on purpose; the calendar was not, and needs proof.
+        held_out = self.held_out
+        problem = ForcingProblem(self.early, covariates_only=held_out is None)
+        if not problem.solvable:
             return earlier
         if held_out is None:
-            # Covariates were given on purpose; the calendar was not, and needs proof.
-            problem.terms = [term for term in problem.terms if _family(term) == "covariates"]
-            fitted = problem.solve(None, True) if problem.terms and earlier is None else None
-            return earlier or _shared(fitted, {})
+            return earlier or _shared(problem.solve(None, True), {})
 
         def loss(forcing: Forcing | None) -> float:
             network.forcing = forcing
@@ -217,8 +243,11 @@ def _best_shares(errors: Tensor, doubt: float) -> Tensor:
 def _smooth(values: Tensor) -> Tensor:
     """(steps, channels), averaged over neighbouring steps: more of them, the further ahead."""
     place = torch.arange(2, len(values) + 2, dtype=values.dtype).log()
-    kernel = (-((place[:, None] - place) / 0.5).square()).exp()
-    return kernel @ values / kernel.sum(1, keepdim=True)
+    stride = -(-len(values) // _MOST_SMOOTHED)
+    kernel = (-((place[::stride, None] - place) / 0.5).square()).exp()
+    return (kernel @ values / kernel.sum(1, keepdim=True)).repeat_interleave(stride, 0)[
+        : len(values)
+    ]
 
 
 def _family(term: Term) -> str:

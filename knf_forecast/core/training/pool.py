@@ -4,6 +4,7 @@ Most of a forward pass goes to the local and feedback operators. A trained netwo
 they are, so what they find in a window can be kept.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +17,9 @@ from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.default import DelayDynamics
 from knf_forecast.core.model.network import KoopmanNetwork
 
-_MOST_VALUES = 25_000_000
+_MOST_VALUES = 60_000_000
 _BATCH_VALUES = 60_000
-USES = 8  # how often training draws each window, if there are enough of them
+_USES = 2  # of each window, if there are enough; eight overfitted M4 Weekly's validation cuts
 
 
 def lag_weights(network: KoopmanNetwork) -> list[nn.Parameter] | None:
@@ -41,9 +42,7 @@ def lag_weights(network: KoopmanNetwork) -> list[nn.Parameter] | None:
 
 def described(network: KoopmanNetwork, batch: Batch) -> Batch:
     """`batch` with its description."""
-    size = _batch_size(network)
-    parts = [batch.rows(slice(start, start + size)) for start in range(0, len(batch.past), size)]
-    return replace(batch, described=_joined([network.describe(part) for part in parts]))
+    return replace(batch, described=_describe(network, len(batch.past), batch.rows))
 
 
 class Pool:
@@ -54,20 +53,21 @@ class Pool:
     ) -> None:
         config, self.windows = network.config, windows
         values = config.layout.channels * (config.lookback + 14 * config.reach + 120)
-        count = max(min(draws // USES, _MOST_VALUES // values), 64)
+        count = max(min(draws // _USES, _MOST_VALUES // values), 64)
         # A small set is drawn more often than that, so that hardly any window is left out.
         count = max(count, 8 * len(windows)) if len(windows) <= count else count
         rng = np.random.default_rng(seed)
-        first, second = early.random_places(rng, count), windows.random_places(rng, count // 2)
-        (self.series, self.origins), index = np.unique(
-            np.hstack([first, second]), False, True, axis=1
+        trial = 3 * count // 4
+        places = np.hstack(
+            [early.random_places(rng, trial), windows.random_places(rng, count - trial)]
         )
-        self.early, self.all = index[:count], index[count:]
-        size, parts = _batch_size(network), []
-        for start in range(0, len(self.series), size):
-            rows = slice(start, start + size)
-            parts.append(network.describe(windows.gather(self.series[rows], self.origins[rows])))
-        self.described = _joined(parts)
+        (self.series, self.origins), index = np.unique(places, return_inverse=True, axis=1)
+        self.early, self.all = np.split(index.ravel(), [trial])
+        self.described = _describe(
+            network,
+            len(self.series),
+            lambda rows: windows.gather(self.series[rows], self.origins[rows]),
+        )
         self.windows = replace(windows, panel=windows.panel.without("effect", "future", "past"))
         # Where series share their units, a calm window must not count for more than a wild one.
         scale, alike = self.described["scale"].mT, torch.from_numpy(windows.alike)
@@ -85,9 +85,16 @@ class Pool:
         return batch
 
 
-def _batch_size(network: KoopmanNetwork) -> int:
-    return max(_BATCH_VALUES // (network.config.layout.channels * network.config.lookback), 1)
-
-
-def _joined(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
-    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+def _describe(
+    network: KoopmanNetwork, count: int, windows: Callable[[slice], Batch]
+) -> dict[str, Tensor]:
+    """The description of `count` windows, made a few at a time and kept on the CPU."""
+    config, whole = network.config, {}
+    size = max(_BATCH_VALUES // (config.layout.channels * config.lookback), 1)
+    for start in range(0, count, size):
+        rows = slice(start, start + size)
+        for name, values in network.describe(windows(rows).to(network.calibration.device)).items():
+            if name not in whole:
+                whole[name] = torch.empty(count, *values.shape[1:], dtype=values.dtype)
+            whole[name][rows] = values
+    return whole

@@ -109,7 +109,7 @@ class TrainingRun:
 
         Without `regression`, the forcing and the fitted operators are left as they are.
         """
-        self.network, self.criterion = network, criterion
+        self.network, self.criterion, self.seed = network, criterion, seed
         before = snapshot(network), network.get_extra_state(), network.calibration.clone()
         # A user who freezes some weights expects all the others to train.
         free = all(weight.requires_grad for weight in network.parameters())
@@ -118,8 +118,7 @@ class TrainingRun:
             if regression and network.config.design == DESIGN:
                 self._learn_history()
             if fixed is not None and self.plan.steps >= _EPOCHS:
-                draws = self.plan.steps * self.loader_batch_size
-                self.pool = Pool(network, self.windows, self.early, draws, seed)
+                self._fill_pool()
                 for weight in fixed:
                     weight.requires_grad_(False)
             yield
@@ -134,6 +133,10 @@ class TrainingRun:
             self.windows.panel.hold_effect(None)
             self.pool = None
             network.zero_grad()
+
+    def _fill_pool(self) -> None:
+        draws = self.plan.steps * self.loader_batch_size
+        self.pool = Pool(self.network, self.windows, self.early, draws, self.seed)
 
     def _learn_history(self) -> None:
         windows = self.windows
@@ -155,9 +158,13 @@ class TrainingRun:
         network, channels = self.network, self.network.config.layout.channels
         self.agree = agree
         network.set_extra_state(agree(network.get_extra_state()))
+        if self.history is not None and "history" in self.state:
+            self.history.resume(self.state["history"], network)
+            if self.pool is not None:
+                self._fill_pool()
 
         def validator(windows: Windows, rows: int, least: int) -> Validator:
-            batch = windows.spaced(max(rows // channels, least)).to(network.calibration.device)
+            batch = windows.spaced(max(rows // channels, least))
             batch = batch if self.pool is None else described(network, batch)
             return Validator(network, batch, windows.evidence(), self.criterion, agree)
 
@@ -165,6 +172,10 @@ class TrainingRun:
         self._validator = validator(self.held_out, _SCORED_ROWS, 128) if self.held_out else None
         if not self.state:
             self.state = {"start": snapshot(network), "start_loss": self._probe.loss()}
+
+    def to_state(self) -> dict[str, Any]:
+        """What a checkpoint must hold for the run to be resumed."""
+        return self.state | ({"history": self.history.to_state()} if self.history else {})
 
     def resume(self, state: Mapping[str, Any]) -> None:
         """Carry on from a checkpoint's state."""
