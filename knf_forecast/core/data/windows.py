@@ -18,6 +18,7 @@ _LEAST_SERIES = 12
 _ALIKE = 3  # series within this factor of each other are of one scale
 _BATCH_VALUES = 500_000
 _PARTS, _LEAST_VISITS = 8, 32
+_FEW_ROWS = 60_000
 _LUCK_OF_WINDOWS, _LUCK_OF_TIMES = 0.05, 0.025
 # The newest third of a series gets about half of its draws.
 _RECENCY = 1.5
@@ -185,14 +186,16 @@ class Windows:
         covered = (self.counts - 1) * self.stride / self.config.horizon + 1
         return float(covered[self.counts > 0].sum()) * self.config.layout.channels
 
-    def doubt(self) -> float:
+    def doubt(self, trained_on: int) -> float:
         """By what share of the error a result on these windows may be luck.
 
-        Series often share their shocks, so many of them count for less than a long time does.
+        Series often share their shocks, so many of them count for less than a long time does. That
+        matters if the `trained_on` windows are few enough to be learned by heart.
         """
-        evidence = self.evidence()
-        horizons = evidence / (self.counts > 0).sum() / self.config.layout.channels
-        return _LUCK_OF_WINDOWS / math.sqrt(evidence) + _LUCK_OF_TIMES / math.sqrt(horizons)
+        evidence, channels = self.evidence(), self.config.layout.channels
+        horizons = evidence / (self.counts > 0).sum() / channels
+        few = min(_FEW_ROWS / (trained_on * channels), 1)
+        return _LUCK_OF_WINDOWS / math.sqrt(evidence) + few * _LUCK_OF_TIMES / math.sqrt(horizons)
 
     def split(self) -> "tuple[Windows, Windows] | None":
         """Earlier windows, and later ones whose targets they never see; None if there are too few.

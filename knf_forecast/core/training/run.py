@@ -219,7 +219,9 @@ class TrainingRun:
             restore(self.network, self.state["best"])
             share = SHARES[0]
         self._check()
-        kept, control = validator.keep_shares(start, self.warm, self.held_out.doubt())
+        kept, control = validator.keep_shares(
+            start, self.warm, self.held_out.doubt(len(self.windows))
+        )
         share *= kept
         if self.history is not None:
             self.history.weigh(self.network)
