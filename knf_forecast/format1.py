@@ -29,6 +29,10 @@ from knf_forecast.core.storage import build, to_state
 _MAX_FACTORS = 8
 _ECHO = 3  # a known input acts on its own step and the two after it
 DARTS_MODEL = "knf_forecast.adapters.darts_model.KNFModel"
+# Weights that `enable_finetuning` may name, whose work regression now does.
+CONTROL_WEIGHTS = tuple(
+    f"network.members.0.control.{n}.weight" for n in ("known.linear", "drive.push")
+)
 
 
 class _Attributes:
@@ -80,6 +84,11 @@ def network_for(network: KoopmanNetwork, weights: Mapping[str, Any]) -> KoopmanN
         return network
     config = Config.from_dict(config_of(network.config.to_dict()))
     return build(config).to(network.calibration)
+
+
+def resumable(network: KoopmanNetwork, checkpoint: str) -> KoopmanNetwork:
+    """`network`, or one of design 1 if an interrupted fit's `checkpoint` is of that."""
+    return network_for(network, torch.load(checkpoint, "cpu", weights_only=True)["state_dict"])
 
 
 def darts_state(state: dict[str, Any]) -> dict[str, Any]:

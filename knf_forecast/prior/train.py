@@ -71,6 +71,8 @@ def train(directory: Path, rounds: int, seed: int) -> KoopmanNetwork:
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         network = KoopmanNetwork(_CONFIG)
+    # A fit starts these anew, so the prior must not come to lean on them.
+    network.member(0).control.requires_grad_(False)
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.01, fused=True)
     done = 0
     if checkpoint.exists():

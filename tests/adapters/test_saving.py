@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sktime.base
+import torch
 from darts import TimeSeries
 from darts.models import (
     ConformalNaiveModel,
@@ -165,6 +166,14 @@ def test_a_format_1_model_can_be_saved_again_and_trained_on():
     darts.fit(*given)
     panel.update(before.iloc[:4], make.INPUTS)
     assert not any(map(np.array_equal, start, [weights(darts), weights(panel)]))
+
+
+def test_a_fit_that_format_1_interrupted_is_resumed_for_its_last_epoch():
+    path = FORMAT_1 / "more" / "sktime.ckpt"
+    resumed = forecaster(12, 4, resume_from=str(path), **make.TINY).fit(make.LONG.to_dataframe())
+    saved, name = torch.load(path)["state_dict"], "members.0.control.drive.push.weight"
+    before, after = saved[f"network.{name}"], network_of(resumed).get_parameter(name)
+    assert 0 < (after - before).norm() < 0.2 * before.norm()
 
 
 def test_new_files_name_the_public_classes_alone(darts_model):

@@ -33,6 +33,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(monkeypatch):
         train.train(Path("parts"), 2, 0)
     resumed = train.train(Path("parts"), 2, 0)
     assert all(map(torch.equal, whole.parameters(), resumed.parameters()))
+    assert not whole.member(0).control["correction"].output.weight.any()
 
 
 @pytest.mark.parametrize(("lookback", "period"), [(23, 5), (97, 17), (400, 131), (700, 24)])

@@ -4,16 +4,20 @@ Run it with the code of the release whose format is to be kept. It overwrites no
 `FORECASTS` loads each model and forecasts from it, both here and in the tests.
 """
 
+import contextlib
 import json
 import pickle
+import shutil
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import sktime.base
+import torch
 from darts import TimeSeries
 from darts.utils.likelihood_models import QuantileRegression
+from pytorch_lightning.callbacks import Callback, ModelCheckpoint
 
 from knf_forecast import KNFForecaster, KNFModel
 from tests.helpers import forecaster, model, walk, wave
@@ -33,6 +37,7 @@ SHOPS = [
     for size, values in enumerate(SALES.values())
 ]
 WIDE = TimeSeries.from_values(np.array([wave(50, 4 + i, seed=i) for i in range(10)]).T)
+LONG = TimeSeries.from_values(np.c_[wave(200), walk(200)])
 
 
 def save(folder):
@@ -42,6 +47,29 @@ def save(folder):
     forecaster(14, 4, **TINY).fit(PANEL, INPUTS.loc[PANEL.index]).save(folder / "sktime-panel")
     pretrained = forecaster(14, 4, training="none", max_steps=40, learning_rate=3e-3)
     pretrained.pretrain(PANEL).save(folder / "sktime-pretrained")
+
+
+class Interrupt(Callback):
+    def on_train_epoch_start(self, trainer, module):
+        if trainer.current_epoch == 7:
+            raise InterruptedError
+
+
+def interrupt(folder):
+    """Leave the checkpoints of two fits that lack their last epoch."""
+    darts = model(12, 4, save_checkpoints=True, model_name="run", work_dir="darts_logs", **TINY)
+    darts.trainer_params["callbacks"].append(Interrupt())
+    trainer = {"callbacks": [Interrupt(), ModelCheckpoint(folder, "sktime")]}
+    for fit in (
+        lambda: darts.fit(LONG),
+        lambda: forecaster(12, 4, pl_trainer_kwargs=trainer, **TINY).fit(LONG.to_dataframe()),
+    ):
+        with contextlib.suppress(InterruptedError):
+            fit()
+    shutil.move("darts_logs/run", folder)
+    for path in (folder / "sktime.ckpt", *(folder / "run" / "checkpoints").iterdir()):
+        # The callbacks' state is nothing but absolute paths.
+        torch.save(torch.load(path, weights_only=False) | {"callbacks": {}}, path)
 
 
 def static_quantiles(loaded):
@@ -65,6 +93,9 @@ FORECASTS = {
     "pickle": lambda folder: (
         pickle.loads((folder / "darts.pickle").read_bytes()).predict(30).values()
     ),
+    "checkpoint": lambda folder: (
+        KNFModel.load_from_checkpoint("run", folder, best=False).predict(30, LONG).values()
+    ),
     "panel": lambda folder: load(folder / "sktime-panel").predict_quantiles(STEPS, INPUTS, LEVELS),
     "pretrained": lambda folder: (
         load(folder / "sktime-pretrained").fit(pd.Series(wave(60))).predict(STEPS)
@@ -75,5 +106,6 @@ if __name__ == "__main__":
     target = Path(sys.argv[1])
     target.mkdir()
     save(target)
+    interrupt(target)
     recorded = {name: np.asarray(run(target)).tolist() for name, run in FORECASTS.items()}
     (target / "forecasts.json").write_text(json.dumps(recorded) + "\n")

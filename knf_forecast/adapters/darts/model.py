@@ -1,12 +1,12 @@
 """KNF as a darts model."""
 
+import fnmatch
 import inspect
 import secrets
 import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
-from fnmatch import fnmatch
 from functools import partial, wraps
 from pathlib import Path
 from typing import Any
@@ -52,8 +52,8 @@ from knf_forecast.core.training.trainer import (
     with_progress,
 )
 
-# The name by which `enable_finetuning` reaches the forcing and the fitted operators.
-_HISTORY_NAME = "network.members.0.control.history"
+# The names by which `enable_finetuning` reaches the forcing and the fitted operators.
+_HISTORY_NAMES = ("network.members.0.control.history", *format1.CONTROL_WEIGHTS)
 
 
 def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -377,7 +377,8 @@ class KNFModel(MixedCovariatesTorchModel):
         if not isinstance(self.enable_finetuning, dict):
             return True
         ((mode, patterns),) = self.enable_finetuning.items()
-        return any(fnmatch(_HISTORY_NAME, pattern) for pattern in patterns) == (mode == "unfreeze")
+        named = any(fnmatch.filter(_HISTORY_NAMES, pattern) for pattern in patterns)
+        return named == (mode == "unfreeze")
 
     # Forecasting
 

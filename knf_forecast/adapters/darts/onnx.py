@@ -34,7 +34,7 @@ def export_onnx(module: Any, dtype: torch.dtype, path: str, options: dict[str, A
         bundle.wrapper = _WithTimes(module, bundle.input_names)
         bundle.input_names = [*bundle.input_names, "time"]
         inputs.append(torch.rand(_EXAMPLES, steps, dtype=torch.float64))
-    bundle.example_inputs, batch = tuple(inputs), torch.export.Dim("batch")
+    bundle.example_inputs, batch = tuple(inputs), torch.export.Dim.DYNAMIC
     shapes = (tuple({0: batch} for _ in inputs),)
     _save_onnx_export(bundle, path, **{"dynamic_shapes": shapes, "verbose": False, **options})
     if module.network.reads_time:

@@ -1,4 +1,4 @@
-"""What the prior could not know: where a window lies in its data, and what each step ahead is like.
+"""What the prior cannot know: where a window lies in its data, and what each step is like.
 
 The operators see one window in its own units. A small network, trained on the user's data alone,
 corrects each step of their forecast and the width on either side of it.

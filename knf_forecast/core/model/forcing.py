@@ -23,12 +23,9 @@ _LOG_LIMIT = 8
 class Basis:
     """A few functions of one input.
 
-    | kind | of | first, last |
-    | "harmonics" | the period | the orders |
-    | a calendar field | | the values that get an indicator |
-    | "linear" | a covariate's column | the lags that are averaged |
-    | "hinges" | a covariate's column | the lags that are averaged |
-    | "static" | a static covariate's column | |
+    "harmonics" are those from `first` to `last` of the period `of`. A calendar field has an
+    indicator for each of its values from `first` to `last`. "linear" and "hinges" read the future
+    covariate in column `of`, averaged over the lags `first` to `last`; "static" reads a static one.
     """
 
     kind: str

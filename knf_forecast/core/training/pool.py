@@ -1,7 +1,7 @@
 """Windows that are described once and trained on many times.
 
-Most of a forward pass goes to the local and feedback operators. A trained network leaves those as
-they are, so what they find in a window can be kept.
+Most of a forward pass goes to the local and feedback operators. If training leaves those as
+they are, what they find in a window can be kept.
 """
 
 from collections.abc import Callable
@@ -18,13 +18,18 @@ from knf_forecast.core.model.default import DelayDynamics
 from knf_forecast.core.model.network import KoopmanNetwork
 
 _MOST_VALUES = 60_000_000
+_AMPLE_ROWS = 100_000
+_SHORT_LOOKBACK = 128
 _BATCH_VALUES = 60_000
 _USES = 2  # of each window, if there are enough; eight overfitted M4 Weekly's validation cuts
 
 
-def lag_weights(network: KoopmanNetwork) -> list[nn.Parameter] | None:
-    """The weights that must stay fixed for a pool to hold; None if the network cannot use one."""
+def lag_weights(network: KoopmanNetwork, windows: int) -> list[nn.Parameter] | None:
+    """The weights that must stay fixed for a pool to hold; None if training should use no pool."""
     config = network.config
+    # Ample data has something to teach those operators, and on short windows they cost little.
+    if windows * config.layout.channels >= _AMPLE_ROWS and config.lookback <= _SHORT_LOOKBACK:
+        return None
     if config.design != DESIGN or config.bundle < config.reach:
         return None
     each = []

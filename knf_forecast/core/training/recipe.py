@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
+from knf_forecast import format1
 from knf_forecast.core import config as limits
 from knf_forecast.core.config import Config, check_choice, check_count, check_number, resolve
 from knf_forecast.core.data.lookback import pick_lookback
@@ -99,6 +101,8 @@ class Recipe:
                     start.warn_untrained(**{name: getattr(self, name) for name in idle})
             if not trains:
                 return network.eval(), True
+            if self.resume_from is not None and Path(self.resume_from).is_file():
+                network = format1.resumable(network, self.resume_from)
             run = self.plan(windows, pretrained is not None, self.epochs())
             settings = self.pl_trainer_kwargs, self.learning_rate, self.verbose, self.resume_from
             return network, train(network, run, seed, *settings)

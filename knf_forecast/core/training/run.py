@@ -113,7 +113,8 @@ class TrainingRun:
         before = snapshot(network), network.get_extra_state(), network.calibration.clone()
         # A user who freezes some weights expects all the others to train.
         free = all(weight.requires_grad for weight in network.parameters())
-        fixed = lag_weights(network) if self.warm and self.automatic and free else None
+        pooled = self.warm and self.automatic and free
+        fixed = lag_weights(network, len(self.windows)) if pooled else None
         try:
             if regression and network.config.design == DESIGN:
                 self._learn_history()
@@ -195,10 +196,10 @@ class TrainingRun:
             return
         if epoch + 1 >= self.trial_epochs:
             self._decide(self._validator)
-        elif not self.warm and (loss := self._validator.loss()) < self.state.get(
-            "best_loss", math.inf
-        ):
-            self.state |= {"best": snapshot(self.network), "best_loss": loss}
+        elif not self.warm:
+            loss = self._validator.loss()
+            if loss < self.state.get("best_loss", math.inf):
+                self.state |= {"best": snapshot(self.network), "best_loss": loss}
 
     def finish(self) -> None:
         """Decide now if training stopped early, refuse a divergence, and fit on all windows."""
