@@ -112,7 +112,7 @@ EXPERIMENTS = {
     "m3-monthly": Experiment(partial(tasks.m3, "monthly", False), _panel() | _THETA),
     **{
         f"m3-{name}-alone": Experiment(
-            partial(tasks.m3, name, True), {**_LAST, **_THETA, "KNF": Row(run.knf_alone)}
+            partial(tasks.m3, name, True), {**_LAST, **_THETA, "KNF": Row(run.knf_alone, 1)}
         )
         for name in ("monthly", "quarterly", "yearly")
     },

@@ -29,6 +29,10 @@ VALUES, INPUT = np.c_[wave(150), walk(150)], walk(170, 1)
 FRAME, X = pd.DataFrame(VALUES, columns=["0", "1"]), pd.DataFrame({"0": INPUT})
 FORMAT_1 = ROOT / "tests" / "saved" / "format-1"
 STEPS = list(range(1, 16))
+with_pandas_3 = pytest.mark.skipif(
+    pd.__version__ < "3",
+    reason="pandas 2 cannot read the saved series, which pandas 3 pickled",
+)
 
 
 @pytest.fixture(scope="module")
@@ -133,6 +137,7 @@ def test_an_export_that_fails_halfway_leaves_the_old_files(darts_model, sktime_m
     assert {p: p.read_bytes() for p in Path().iterdir()} == before
 
 
+@with_pandas_3
 def test_format_1_models_give_their_recorded_forecasts():
     folder = FORMAT_1
     recorded = json.loads((folder / "forecasts.json").read_text())
@@ -148,12 +153,14 @@ def test_format_1_models_give_their_recorded_forecasts():
     np.testing.assert_allclose(exported.values(), np.array(recorded["sktime"])[:, 1::2], atol=1e-3)
 
 
+@with_pandas_3
 @pytest.mark.parametrize("kind", make.FORECASTS)
 def test_each_further_kind_of_format_1_model_gives_its_recorded_forecast(kind):
     recorded = json.loads((FORMAT_1 / "more" / "forecasts.json").read_text())[kind]
     np.testing.assert_allclose(make.FORECASTS[kind](FORMAT_1 / "more"), recorded, 1e-4, 1e-3)
 
 
+@with_pandas_3
 def test_a_format_1_model_can_be_saved_again_and_trained_on():
     darts, panel = KNFModel.load(FORMAT_1 / "darts.pt"), make.load(FORMAT_1 / "more/sktime-panel")
     darts.save("again.pt")
@@ -226,6 +233,7 @@ def test_load_weights_keeps_the_forecast_and_the_column_check(preset):
         fresh.predict(3, series[["b", "a"]])
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="the onnx extra asks for torch 2.13")
 def test_onnx_gives_the_same_quantiles_at_any_batch_size_and_runs_without_the_times():
     onnxruntime = pytest.importorskip("onnxruntime")
     days, lead = pd.date_range("2024-01-01", periods=170), np.diff(walk(173, 2))

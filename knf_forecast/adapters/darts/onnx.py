@@ -1,5 +1,6 @@
 """Export a fitted module to ONNX."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -27,6 +28,12 @@ def export_onnx(module: Any, dtype: torch.dtype, path: str, options: dict[str, A
     """Write one output chunk's graph, with inputs of `dtype` and a free batch size."""
     from darts.utils.onnx.export import _onnx_dummy_input, _save_onnx_export
 
+    if torch.__version__ < "2.13":
+        warnings.warn(
+            f"With torch {torch.__version__} the export may fail, or hold for one batch size only. "
+            "The `onnx` extra asks for torch 2.13 or later.",
+            stacklevel=3,
+        )
     bundle, config = module._onnx_wrapper(_onnx_dummy_input(module)), module.network.config
     inputs = [torch.cat([example] * _EXAMPLES).to(dtype) for example in bundle.example_inputs]
     steps = config.lookback + config.reach
