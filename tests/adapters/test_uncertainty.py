@@ -30,7 +30,8 @@ def test_quantiles_never_cross_follow_units_and_widen_like_a_random_walk():
     [
         "none",
         pytest.param(
-            "auto", marks=pytest.mark.xfail(reason="the learned correction of each step's width is noisy")
+            "auto",
+            marks=pytest.mark.xfail(reason="the learned correction of each step's width is noisy"),
         ),
     ],
 )

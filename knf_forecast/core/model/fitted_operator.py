@@ -117,6 +117,10 @@ class FittedOperator:
             trust = trust.reshape(-1, windows.shape[2], steps).mT
         return self.frame.leave(whole[:, self.lags :], centre, unit)[..., :channels], trust
 
+    def applies(self, past: Tensor) -> Tensor:
+        """Which channels (batch, 1, channels) are observed for at least half of the lags."""
+        return 2 * (~past.isnan()).sum(1, keepdim=True) >= self.lags
+
 
 def state_of(newest: Tensor, static: Tensor | None) -> Tensor:
     """Delay coordinates (rows, lags, coordinates) and static covariates, as (rows, state)."""

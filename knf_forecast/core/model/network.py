@@ -138,7 +138,7 @@ class KoopmanNetwork(nn.Module):
         for operator in self.operators:
             point, trust = operator.forecast(windows, inputs.static, steps)
             # A flat window stays flat.
-            trust = trust * (forecast.scale > 0)
+            trust = trust * (forecast.scale > 0) * operator.applies(inputs.past)
             share, narrowing = (by_step(t, steps).to(point) for t in operator.by_step)
             width = (1 + trust * (narrowing - 1)).to(forecast.offsets.dtype)
             point = forecast.point + trust * share * (point - forecast.point)

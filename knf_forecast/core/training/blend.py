@@ -38,6 +38,7 @@ class Blend:
     def _change(self, operator: FittedOperator, base: Tensor, rows: slice = slice(None)) -> Tensor:
         static = None if self.inputs.static is None else self.inputs.static[rows]
         point, trust = operator.forecast(self.windows[rows], static, base.shape[1])
+        trust = trust * operator.applies(self.inputs.past[rows])
         return trust * (self.base.scale[rows] > 0) * (point - base)
 
     def score(self, operator: FittedOperator | None) -> float:
