@@ -3,6 +3,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from knf_forecast.core.training.run import TrainingRun
+
 matplotlib.use("Agg")
 # The suite runs in two processes; more threads than cores would only slow it.
 torch.set_num_threads(1)
@@ -14,3 +16,9 @@ settings.load_profile("seeded")
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def gradients_only(monkeypatch):
+    """Leave regression out of every fit, so that it cannot stand in for broken training."""
+    monkeypatch.setattr(TrainingRun, "_learn_history", lambda self: None)

@@ -58,6 +58,7 @@ def test_quantile_regression_samples_have_the_predicted_quantiles():
 
 
 @pytest.mark.parametrize("training", ["auto", "scratch"])
+@pytest.mark.usefixtures("gradients_only")
 def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples(training):
     noise = 1e4 + 30 * np.random.default_rng(0).standard_normal(500)
     # The prior knows noise already; from scratch, it must be learned.

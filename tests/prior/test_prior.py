@@ -50,6 +50,7 @@ def test_untrained_it_beats_seasonal_naive_on_the_airline_holdout():
     assert mae(series[-24:], forecast) < 0.8 * mae(series[-24:], np.tile(series[-36:-24], 2))
 
 
+@pytest.mark.usefixtures("gradients_only")
 def test_a_default_fit_on_one_short_series_improves_on_the_prior():
     series = ts(sawtooth(600))
     options = {"start": 500, "forecast_horizon": 4, "retrain": False, "metric": darts_mae}

@@ -137,6 +137,7 @@ def test_random_state_fixes_the_fit():
     ],
     ids=["whole", "seldom validated", "stopped early"],
 )
+@pytest.mark.usefixtures("gradients_only")
 def test_checkpoints_give_back_the_last_and_the_best_model(options):
     series, deciles = ts(sawtooth(400)), QuantileRegression([0.1, 0.5, 0.9])
     saving = {"save_checkpoints": True, "model_name": "run", "work_dir": "logs"}
