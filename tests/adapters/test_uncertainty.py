@@ -73,6 +73,17 @@ def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples(training)
     )
 
 
+@pytest.mark.usefixtures("gradients_only")
+def test_gaussian_training_learns_a_signal_and_the_noise_around_it():
+    signal = 1e4 + 200 * np.sin(2 * np.pi * np.arange(504) / 5)
+    series = signal[:500] + 30 * np.random.default_rng(0).standard_normal(500)
+    effort = {"training": "scratch", "max_steps": 120, "batch_size": 64}
+    fitted = model(96, 4, likelihood=GaussianLikelihood(), **effort).fit(ts(series))
+    mean, deviation = fitted.predict(4, predict_likelihood_parameters=True).values().T
+    np.testing.assert_allclose(mean, signal[500:], atol=30)
+    np.testing.assert_allclose(deviation, 30, rtol=0.3)
+
+
 def test_one_distribution_is_behind_quantiles_intervals_variance_and_proba():
     values = np.random.default_rng(0).lognormal(2, 0.8, (300, 2))
     fitted, steps = forecaster(training="none").fit(panel_of([values, 9 * values])), [1, 3]
