@@ -177,7 +177,8 @@ class Windows:
             past = panel.gather(some, at + lookback, lookback, 0).past
             count = (~past.isnan()).sum(1).numpy()
             parts = [part[:, 0].numpy() * count for part in level_and_size(past)]
-            np.add.at(sums, (slice(None), some), [*parts, count])
+            for total, part in zip(sums, [*parts, count], strict=True):
+                np.add.at(total, some, part)
         level, size_of_each = sums[:2] / np.where(sums[2] > 0, sums[2], np.nan)
         return level, size_of_each
 

@@ -68,7 +68,7 @@ class HistoryFit:
 
     def to_state(self) -> dict[str, Any]:
         """The choices as plain data, for a checkpoint."""
-        settings = self.settings and [asdict(one) for one in self.settings]
+        settings = None if self.settings is None else [asdict(one) for one in self.settings]
         return {"forcing": self.forcing, "settings": settings}
 
     def resume(self, state: Mapping[str, Any], network: KoopmanNetwork) -> None:
