@@ -87,6 +87,16 @@ def test_a_covariates_wild_spell_is_not_amplified(size):
     assert fitted.backtest(series, past_covariates=lead, **options) < 1.02 * untrained
 
 
+@pytest.mark.xfail(reason="far outside the range seen in training, the effect fades: 0.089")
+def test_a_covariates_effect_grows_in_proportion_during_a_wild_spell():
+    fitted = model(24, 5).fit(ts(NOISE[:400]), past_covariates=ts(NOISE[5:405]))
+    wild, wilder = (
+        fitted.predict(5, ts(size * NOISE[400:440]), past_covariates=ts(size * NOISE[405:445]))
+        for size in (4, 12)
+    )
+    assert mae(wild.values() / 4, wilder.values() / 12) < 0.05
+
+
 def test_hundreds_of_channels_are_forecast_well_and_learn_from_each_other():
     values = np.array([wave(104, period=6 + i % 7, seed=i) for i in range(321)]).T
     forecast = model(36, 4, max_steps=8).fit(ts(values[:100])).predict(4)

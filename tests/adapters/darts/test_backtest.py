@@ -56,6 +56,10 @@ def test_a_retraining_backtest_learns_from_each_origins_past():
     assert learned < 0.5 * error(training="none")
 
 
+def test_a_retraining_backtest_beats_the_last_value():
+    assert model().backtest(ts(wave()), forecast_horizon=6, stride=30, metric=darts_mae) < 0.3
+
+
 def test_a_retraining_backtest_keeps_its_start_for_every_series():
     forecasts = model(24, 2, training="none").historical_forecasts(
         [ts(wave(30))] * 2, start=10, stride=9

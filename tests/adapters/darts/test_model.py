@@ -156,6 +156,16 @@ def test_checkpoints_give_back_the_last_and_the_best_model(options):
     assert errors[0] < 0.9 * errors[1]
 
 
+def test_a_default_fits_checkpoints_forecast_as_it_does():
+    series = ts(wave(400))
+    fitted = model(save_checkpoints=True, model_name="run", work_dir="logs", max_steps=16)
+    fitted.fit(series[:300], val_series=series[276:])
+    last = KNFModel.load_from_checkpoint("run", "logs", best=False)
+    assert last.predict(5, series) == fitted.predict(5, series)
+    best = KNFModel.load_from_checkpoint("run", "logs")
+    assert mae(best.predict(5, series).values(), fitted.predict(5, series).values()) < 0.1
+
+
 def test_frozen_weights_stay_and_load_weights_brings_them_back():
     frozen = model(enable_finetuning={"unfreeze": ["*.spread.*"]}).fit(ts(wave()))
     assert frozen.predict(6) == model(training="none").fit(ts(wave())).predict(6)
