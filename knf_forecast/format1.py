@@ -16,9 +16,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from knf_forecast.core.config import DESIGN, Config
+from knf_forecast.core.config import DEFAULT_POINT, DESIGN, Config
 from knf_forecast.core.data.batch import Batch, Forecast
-from knf_forecast.core.data.scaling import divide, normalise
+from knf_forecast.core.data.scaling import divide, filled, normalise
 from knf_forecast.core.model.layers import scaled_linear
 from knf_forecast.core.model.member import Encoding, Member, MemberInputs
 from knf_forecast.core.model.network import KoopmanNetwork
@@ -28,6 +28,9 @@ from knf_forecast.core.storage import build, to_state
 # More columns than this are read through as many learned factors, which keeps memory linear.
 _MAX_FACTORS = 8
 _ECHO = 3  # a known input acts on its own step and the two after it
+# Spikes are dropped if they are this many times any other step in their window. Several spikes
+# may be a season, so they must stand out much further than a lone one.
+_LONE_SPIKE, _FEW_SPIKES, _FEW_SPIKE_STEPS = 20.0, 1000.0, 9
 DARTS_MODEL = "knf_forecast.adapters.darts_model.KNFModel"
 # Weights that `enable_finetuning` may name, whose work regression now does.
 CONTROL_WEIGHTS = tuple(
@@ -110,7 +113,7 @@ def darts_state(state: dict[str, Any]) -> dict[str, Any]:
 def sktime_state(state: dict[str, Any]) -> dict[str, Any]:
     """A pickled `KNFForecaster`, which held its networks and its history as objects."""
     state.pop("_cutoff_before", None)
-    state["non_negative"] = True
+    state |= {"non_negative": True, "point": DEFAULT_POINT}
     if "pretrained_" in state:
         state["pretrained_"] = vars(state["pretrained_"])
     if "_held" in state:
@@ -133,7 +136,7 @@ class Network(KoopmanNetwork):
     def _new_member(self) -> Member:
         return _Member(self.config)
 
-    def prepare(self, batch: Batch) -> MemberInputs:
+    def prepare(self, batch: Batch, screened: bool = True) -> MemberInputs:
         inputs = super().prepare(batch)
         if batch.future_covariates is not None:
             known = self.standardise(batch.future_covariates, "future")
@@ -159,6 +162,11 @@ class _Member(Member):
         if effect is not None:
             forecast.point = forecast.point + effect[:, :steps]
         return replace(forecast, penalty=forecast.penalty + misfit)
+
+    def describe(self, inputs: MemberInputs, steps: int, brief: bool = False) -> dict[str, Tensor]:
+        if self.config.architecture.scaling == "robust":
+            inputs = replace(inputs, past=_without_spikes(inputs.past))
+        return super().describe(inputs, steps, brief)
 
     def encode(self, inputs: MemberInputs, steps: int) -> Encoding:
         inputs = self._without_known_effect(inputs)[0]
@@ -193,6 +201,22 @@ class _Member(Member):
         effect = effect * size
         rest = replace(inputs, past=inputs.past - effect[:, :lookback], future_covariates=None)
         return rest, effect[:, lookback:], misfit
+
+
+def _without_spikes(past: Tensor) -> Tensor:
+    """Windows (batch, time, columns) with their gaps filled, less any wild single values."""
+    if past.shape[1] < 8:
+        return past
+    begun = (~past.isnan()).to(past.dtype).cumsum(1) > 0
+    values = torch.where(past.isnan(), filled(past), past)
+    step = ((values[:, 1:] - values[:, :-1]).detach() * begun[:, :-1]).mT
+    rise, fall = step[..., :-1], -step[..., 1:]
+    height = torch.minimum(rise, fall).clamp(min=0) + torch.maximum(rise, fall).clamp(max=0)
+    largest = step.abs().topk(min(_FEW_SPIKE_STEPS, step.shape[-1] // 2)).values
+    # A spike makes two large steps, so the third largest shows what is usual beside a lone one.
+    lone, few = _LONE_SPIKE * largest[..., 2:3], _FEW_SPIKES * largest[..., -1:]
+    wild = (height.abs() > lone) & (lone > 0) | (height.abs() > few) & (few > 0)
+    return torch.where(begun, values - pad(torch.where(wild, height, 0.0), (1, 1)).mT, torch.nan)
 
 
 class _KnownInputs(nn.Module):
@@ -255,8 +279,9 @@ class _ControlInput(nn.Module):
             histories.append(self.channels(values[:, -self.lags :]))
         if self.covariates is not None and inputs.past_covariates is not None:
             raw = inputs.past_covariates.mT
+            calm = _without_spikes(inputs.past_covariates).mT.flatten(0, 1)
             # Both forms: an event is read against its usual level, a wandering lead against itself.
-            window = normalise(raw.flatten(0, 1), "robust", values.dtype)
+            window = normalise(calm, "robust", values.dtype)
             # The correction is in the target window's units, so a wild spell must not count twice.
             calmed = raw.nan_to_num() / window.scale.view(-1, raw.shape[1], 1).clamp(min=1)
             for form in (window.values.view(raw.shape), calmed.to(values.dtype)):

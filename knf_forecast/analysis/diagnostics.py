@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import spatial, stats
 
-from knf_forecast.adapters.tables.inputs import named_frames
+from knf_forecast.adapters.tables.inputs import Reading, named_frames
 from knf_forecast.core.config import check_count
 from knf_forecast.core.data.panel import Panel, Record
 from knf_forecast.core.data.seasonality import LEAST_LENGTH, bridge, seasonal_period
@@ -16,16 +16,26 @@ _DIVERGENCE_STEPS = 5
 _LYAPUNOV_POINTS = 5000
 
 
-def diagnose(series: Any, slice_length: int = 100) -> pd.DataFrame:
+def diagnose(
+    series: Any,
+    slice_length: int = 100,
+    *,
+    time_col: Any = None,
+    id_col: Any = None,
+    target_col: Any = None,
+    dayfirst: bool | None = None,
+) -> pd.DataFrame:
     """Measure forecastability, the largest Lyapunov exponent, trend and seasonality.
 
     Parameters
     ----------
     series
-        A darts `TimeSeries`, a pandas Series or DataFrame (a panel if it has a MultiIndex), an
-        array with time along its first axis, or a list or dict of these. Gaps are bridged by lines.
+        Anything that `compare` takes, or an array with time along its first axis. Gaps are bridged
+        by lines.
     slice_length
         Trend and seasonality are averaged over slices this long. A slice must hold two cycles.
+    time_col, id_col, target_col, dayfirst
+        How to read a table that can be read in more than one way, as in `compare`.
 
     Returns
     -------
@@ -34,12 +44,7 @@ def diagnose(series: Any, slice_length: int = 100) -> pd.DataFrame:
     """
     check_count("slice_length", slice_length, LEAST_LENGTH)
     rows = {}
-    for key, frame in named_frames(series):
-        text = [
-            name for name, kind in frame.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)
-        ]
-        if text:
-            raise TypeError(f"Column {text[0]!r} of series {key!r} is not numeric.")
+    for key, frame in named_frames(series, Reading(time_col, id_col, target_col, dayfirst)):
         table = frame.to_numpy(dtype=float, na_value=np.nan)
         Panel([Record(f"series {key!r}", table, list(frame.columns))], least=LEAST_LENGTH)
         for name, column in zip(frame.columns, table.T, strict=True):

@@ -9,18 +9,23 @@ import pandas as pd
 import torch
 
 from knf_forecast.analysis.inputs import forcing_parts, operator_parts, other_part
-from knf_forecast.analysis.modes import Mode, delay_modes, segment_modes
+from knf_forecast.analysis.modes import Decomposition, Mode, delay_modes, segment_modes
 from knf_forecast.analysis.parts import Parts
 from knf_forecast.analysis.shift import change_score
 from knf_forecast.analysis.spectrum import Spectrum
 from knf_forecast.core.config import DESIGN
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.scaling import filled
+from knf_forecast.core.data.screening import screen
 from knf_forecast.core.model import inference
+from knf_forecast.core.model.curve import Curve
 from knf_forecast.core.model.default import DelayDynamics
-from knf_forecast.core.model.member import Encoding
+from knf_forecast.core.model.member import Encoding, MemberInputs
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.model.paper import SegmentDynamics
+
+_NO_DISTANCE = 1e-4  # in deviations of the window
 
 
 @dataclass
@@ -44,18 +49,15 @@ def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -
     network, panel, config = subject.network, subject.panel, subject.network.config
     channel, length = _channel(subject.columns, component), int(panel.lengths[0])
     batch = panel.context(np.array([0]), panel.lengths, config.lookback, config.reach)
-    encoding, dynamics = _encode(network, batch, config.bundle), _operators(network)
+    batch, dynamics = batch.to(network.calibration.device), _operators(network)
+    inputs = network.prepare(batch)
+    encoding = network.member(0).encode(inputs, config.bundle)
     if isinstance(dynamics, DelayDynamics):
         found = delay_modes(dynamics, encoding, channel, config.reach, feedback)
     else:
         found = segment_modes(dynamics, encoding, channel, config.reach, feedback)
-    centre, scale = float(encoding.window.centre[channel]), float(encoding.window.scale[channel])
-    modes = [
-        replace(m, lookback=scale * m.lookback, forecast=scale * m.forecast) for m in found.modes
-    ]
-    modes = _with_other_parts(
-        subject, batch.to(network.calibration.device), encoding, modes, channel
-    )
+    modes, levels = _in_series_units(found, encoding, inputs.curve, channel)
+    modes = _with_other_parts(subject, batch, inputs, modes, channel)
     shown = min(length, config.lookback)
     past = np.array([mode.lookback[-shown:] for mode in modes])
     future = np.array([mode.forecast[config.shift :] for mode in modes])
@@ -69,13 +71,13 @@ def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -
         return Parts(wrap(total), wrap(level), ranked, wrap(total - level - modes.sum(0)))
 
     seen = panel.records[0].values[-shown:, channel].astype(float)
-    point = inference.run(network, batch.to(network.calibration.device), config.reach).median
+    point = inference.point_of(inference.run(network, batch, config.reach), config.point)
     forecast = point[0, config.shift :, channel].cpu().numpy()
-    level = centre + scale * found.levels[1][config.shift :]
+    level = levels[1][config.shift :]
     movement = np.linalg.norm(forecast - float(batch.past[0, :, channel].nanmean()))
     missed = np.linalg.norm(forecast - level - future.sum(0))
     return Spectrum(
-        parts(seen, centre + scale * found.levels[0][-shown:], past, length - shown),
+        parts(seen, levels[0][-shown:], past, length - shown),
         parts(forecast, level, future, length + config.shift),
         float(missed / movement) if movement else 0.0,
         *found.operators,
@@ -96,7 +98,9 @@ def explain_shift(subject: ExplainedSeries) -> Any:
     for start in range(config.lookback, length + 1, size):
         origins = np.arange(start, min(start + size, length + 1))
         batch = panel.gather(np.zeros_like(origins), origins, config.lookback, 1)
-        encoding = _encode(network, batch, 1)
+        # What a forecast is kept from seeing is the very thing to be scored.
+        inputs = network.prepare(batch.to(network.calibration.device), screened=False)
+        encoding = network.member(0).encode(inputs, 1)
         scale, missing = encoding.window.scale, batch.past[:, -1].isnan()
         error = (encoding.output.lookback_error[:, -1:] * scale).cpu().view_as(missing)
         errors.append(error.masked_fill(missing, float("nan")).numpy())
@@ -105,18 +109,43 @@ def explain_shift(subject: ExplainedSeries) -> Any:
     return subject.wrap(score, config.lookback - 1, subject.columns)
 
 
-def _with_other_parts(
-    subject: ExplainedSeries, batch: Batch, encoding: Encoding, modes: list[Mode], channel: int
-) -> list[Mode]:
-    """The modes, in the series' units, beside the correction, fitted operators and forcing."""
-    network, config, window = subject.network, subject.network.config, encoding.window
-    inputs, blank = network.prepare(batch), np.zeros(config.lookback)
-    forecast = network.ensemble(inputs, config.reach)
+def _in_series_units(
+    found: Decomposition, encoding: Encoding, curve: Curve | None, channel: int
+) -> tuple[list[Mode], list[np.ndarray]]:
+    """The modes and the correction, and the level under the lookback and under the forecast.
+
+    On a bent scale, each step's distance from the level is shared out in the modes' proportions.
+    """
+    window, modes = encoding.window, found.modes
     correction = encoding.output.parts.get("correction")
     if correction is not None and correction.any():
-        values = (correction * window.scale)[channel].cpu().numpy()
-        values = np.pad(values, (0, config.reach - len(values)))
-        modes = [*modes, other_part("correction", "", blank, values)]
+        values = correction[channel].double().cpu().numpy()
+        values = np.pad(values, (0, len(found.levels[1]) - len(values)))
+        modes = [*modes, other_part("correction", "", 0 * found.levels[0], values)]
+
+    def restored(scaled: np.ndarray) -> np.ndarray:
+        values = window.centre[channel] + window.scale[channel] * window.scale.new_tensor(scaled)
+        if curve is not None:
+            values = curve.invert(values.view(1, -1, 1, 1))[0, :, channel, 0]
+        return values.cpu().numpy()
+
+    totals = sum(mode.lookback for mode in modes), sum(mode.forecast for mode in modes)
+    gains = []
+    for level, total in zip(found.levels, totals, strict=True):
+        total = np.where(np.abs(total) < _NO_DISTANCE, _NO_DISTANCE, total)
+        gains.append((restored(level + total) - restored(level)) / total)
+    modes = [
+        replace(m, lookback=gains[0] * m.lookback, forecast=gains[1] * m.forecast) for m in modes
+    ]
+    return modes, [restored(level) for level in found.levels]
+
+
+def _with_other_parts(
+    subject: ExplainedSeries, batch: Batch, inputs: MemberInputs, modes: list[Mode], channel: int
+) -> list[Mode]:
+    """The modes beside the fitted operators and the forcing."""
+    network, config = subject.network, subject.network.config
+    forecast, blank = network.ensemble(inputs, config.reach), np.zeros(config.lookback)
     if network.operators:
         left, change, parts = operator_parts(
             network, inputs, forecast, channel, subject.past_columns
@@ -127,19 +156,15 @@ def _with_other_parts(
         modes += [other_part("history", "", blank, own), *parts]
         forecast = network.blend(forecast, inputs)
     if network.forcing is not None and inputs.link is not None:
-        rest = torch.cat(
-            [(window.centre + window.scale * window.values).T[None], forecast.point], 1
-        )
+        rest = torch.cat([filled(inputs.past), forecast.point], 1)
+        if config.screens:
+            batch = replace(batch, past=screen(batch.past, network.times.seasons))
         modes += forcing_parts(network.forcing, batch, rest, channel, subject.future_columns)
     # A covariate in which the fit found nothing is shown too, as zero.
     named = {mode.name for mode in modes if mode.source == "covariate"}
     idle = [str(n) for n in (*subject.past_columns, *subject.future_columns) if str(n) not in named]
     unused = idle if config.design == DESIGN else []
     return modes + [other_part("covariate", n, blank, np.zeros(config.reach)) for n in unused]
-
-
-def _encode(network: KoopmanNetwork, batch: Batch, steps: int) -> Encoding:
-    return network.member(0).encode(network.prepare(batch.to(network.calibration.device)), steps)
 
 
 def _operators(network: KoopmanNetwork) -> DelayDynamics | SegmentDynamics:

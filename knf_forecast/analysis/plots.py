@@ -1,5 +1,6 @@
-"""Pictures of a spectrum."""
+"""Pictures of a spectrum, and of a backtest."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -13,6 +14,7 @@ from knf_forecast.analysis.parts import Parts
 from knf_forecast.core.config import check_count
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_MOST_PANELS = 4
 _TITLES = {
     "trend": "trend",
     "calendar": "calendar: {name}, period {period:.1f}",
@@ -79,3 +81,38 @@ def _draw_parts(axes: Axes, past: Any, future: Any, colour: str) -> None:
         )
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(False)
+
+
+def plot_forecasts(
+    truths: Sequence[tuple[Any, pd.DataFrame]],
+    forecasts: Mapping[str, list[np.ndarray]],
+    steps: int,
+) -> None:
+    """Each model's folds of `steps` over the end of the first few named series, in a new figure."""
+    shown = [(i, j) for i, (_, truth) in enumerate(truths) for j in range(truth.shape[1])]
+    count = min(len(shown), _MOST_PANELS)
+    figure, axes = plt.subplots(
+        count, figsize=(10, 1 + 2.4 * count), squeeze=False, layout="constrained"
+    )
+    for axis, (i, j) in zip(axes[:, 0], shown, strict=False):
+        name, truth = truths[i]
+        held = max((len(each[i]) for each in forecasts.values()), default=steps)
+        truth = truth.iloc[-2 * held :, j]
+        axis.plot(truth.index, truth, color="black", linewidth=1.8, label="actual")
+        for rank, (model, each) in enumerate(forecasts.items()):
+            for start in range(0, held, steps):
+                times, values = truth.index[start - held :][:steps], each[i][start:, j][:steps]
+                style = {
+                    "color": f"C{rank}",
+                    "marker": "." if steps == 1 else None,
+                    "zorder": 3 - rank / 99,
+                }
+                axis.plot(times, values, linewidth=1.1, label=None if start else model, **style)
+        for start in range(0, held, steps):
+            axis.axvline(truth.index[start - held], color="0.8", linewidth=0.8, zorder=0)
+        if isinstance(truth.index, pd.DatetimeIndex):
+            axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
+        axis.set_ylabel(truth.name)
+        axis.set_title(f"series {name}" if truths[1:] else "", loc="left", fontsize="medium")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper")
+    figure.suptitle("Backtest" + f", the first {count} of {len(shown)}" * (len(shown) > count))

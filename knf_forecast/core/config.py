@@ -12,6 +12,7 @@ MIN_OBSERVATIONS = 3
 MAX_LOOKBACK = 10_000
 MAX_CHUNK = 10_000
 MAX_STEPS_AHEAD = 1_000_000
+MAX_SAMPLE_BYTES = 16e9
 MAX_SEGMENT = 512
 MAX_MEMBERS = 100
 MAX_HIDDEN = 4096
@@ -28,6 +29,7 @@ DESIGN = 2
 DEFAULT_PRESET = "default"
 DEFAULT_TRAINING = "auto"
 DEFAULT_MEMBERS = 1
+DEFAULT_POINT = "median"
 TRAINING_MODES = ("auto", "scratch", "none")
 
 Dictionary = tuple[str, ...] | tuple[tuple[str, ...], ...]
@@ -156,6 +158,7 @@ class Config:
     architecture: Architecture = Architecture()
     layout: Layout = Layout()
     non_negative: bool = True
+    point: str = DEFAULT_POINT
     design: int = DESIGN
 
     @property
@@ -170,8 +173,16 @@ class Config:
         longest = LONGEST_BUNDLE if plain else PRIOR_HORIZON
         return min(self.architecture.bundle or longest, self.reach)
 
-    def arguments(self) -> dict[str, Any]:
-        """The estimators' shared arguments that give this configuration."""
+    @property
+    def screens(self) -> bool:
+        """Whether outliers and old levels are hidden from a window, and its scale may bend."""
+        return self.design == DESIGN and self.architecture.scaling == "robust"
+
+    def arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The estimators' shared arguments that give this configuration.
+
+        `point` changes no weight, so it is left out if it is among those `given`.
+        """
         switches = self.architecture
         preset = "paper" if switches.dynamics == "segment" else DEFAULT_PRESET
         changed = {k: v for k, v in vars(switches).items() if v != getattr(PRESETS[preset], k)}
@@ -183,7 +194,7 @@ class Config:
             "preset": preset,
             "architecture": changed or None,
             "non_negative": self.non_negative,
-        }
+        } | ({} if "point" in given else {"point": self.point})
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, fit for JSON and for darts' safe loading."""
@@ -209,10 +220,12 @@ def resolve(
     architecture: Mapping[str, Any] | None = None,
     output_chunk_shift: int = 0,
     non_negative: bool = True,
+    point: str = DEFAULT_POINT,
 ) -> Config:
     """Check the estimators' shared arguments and fill in their defaults."""
     check_choice("preset", preset, tuple(PRESETS))
     check_choice("non_negative", non_negative, (True, False))
+    check_choice("point", point, ("median", "mean"))
     if architecture is not None and not isinstance(architecture, Mapping):
         raise ValueError(f"`architecture` must be a dict or None; received {architecture!r}.")
     for name in architecture or {}:
@@ -238,6 +251,7 @@ def resolve(
         members=check_count("ensemble_size", ensemble_size, 1, MAX_MEMBERS),
         architecture=switches,
         non_negative=bool(non_negative),
+        point=point,
     )
     for name, length, limit in (
         ("output_chunk_length", config.reach, MAX_LOOKBACK_BY_CHUNK),

@@ -14,13 +14,18 @@ _SHAPE_POINTS = 256
 
 
 def generate(rng: Generator, count: int, length: int) -> np.ndarray:
-    """Draw series from every family, in random order and arbitrary units."""
-    shares = {structural: 0.61, counts: 0.04, motion: 0.04, ringing: 0.07, nonlinear: 0.015}
-    shares |= {plain: 0.055, stepped: 0.03, growth: 0.06, activity: 0.05}
+    """Draw series from every family, in random order. Zero matters if none is below it."""
+    shares = {structural: 0.475, counts: 0.025, motion: 0.035, ringing: 0.06, nonlinear: 0.015}
+    shares |= {plain: 0.045, stepped: 0.025, growth: 0.07, activity: 0.07}
+    shares |= {sales: 0.08, intermittent: 0.035, tidal: 0.04}
     shares[switching] = 1 - sum(shares.values())
     sizes = rng.multinomial(count, list(shares.values()))
     parts = [family(rng, n, length) for family, n in zip(shares, sizes, strict=True) if n]
-    return rng.permutation(np.concatenate(parts))
+    series = rng.permutation(np.concatenate(parts))
+    # Most measured quantities are positive, with zero anywhere from near to far.
+    least, most = series.min(1, keepdims=True), series.max(1, keepdims=True)
+    raised = series - least + (most - least) * _size(rng, count, 0.02, 12)
+    return np.where(_chance(rng, count, 0.75) & (least < 0), raised, series)
 
 
 def structural(rng: Generator, count: int, length: int) -> np.ndarray:
@@ -60,7 +65,7 @@ def growth(rng: Generator, count: int, length: int) -> np.ndarray:
 
 def activity(rng: Generator, count: int, length: int) -> np.ndarray:
     """A cycle that falls back to a floor, with peaks that vary, and at times a weekend."""
-    period = _periods(rng, count, length if length < 150 else length // 3)
+    period = _periods(rng, count, length if length < 150 else length // 2)
     phase = np.arange(length) / period + rng.random((count, 1))
     quiet = np.cos(np.pi * phase) ** (2 * rng.integers(1, 4, (count, 1)))
     day = phase.astype(int)
@@ -71,7 +76,53 @@ def activity(rng: Generator, count: int, length: int) -> np.ndarray:
     log += weekend * change * _chance(rng, count, 0.75)
     log += np.take_along_axis(_noise(rng, count, length + 1), day, 1) * _size(rng, count, 0.01, 0.3)
     log += _noise(rng, count, length) * _size(rng, count, 0.02, 0.25)
-    return np.exp((log - quiet * _size(rng, count, 0.3, 4)).clip(-8, 8))
+    # Some are shut for part of each cycle, as a shop or a solar panel is.
+    opening = (1 - quiet ** (1 / 3) * _size(rng, count, 1.1, 4, chance=0.2)).clip(0)
+    return np.exp((log - quiet * _size(rng, count, 0.3, 4)).clip(-8, 8)) * opening
+
+
+def tidal(rng: Generator, count: int, length: int) -> np.ndarray:
+    """A smooth cycle whose level, size and shape follow slow, smooth forces, with little noise."""
+    period = _periods(rng, count, length if length < 100 else length // 4)
+    phase = 2 * np.pi * (np.arange(length) / period + rng.random((count, 1)))
+    persistence = 1 - 1 / (1 + period * _size(rng, count, 0.3, 5))
+
+    def force(low: float, high: float) -> np.ndarray:
+        rough = _autoregress(rng.standard_normal((count, length)), persistence)
+        start = rough[:, :1] / np.sqrt(1 - persistence)
+        smooth = _autoregress(np.c_[start, rough[:, 1:]], persistence)
+        return smooth * (1 - persistence) ** 1.5 * 2 * _size(rng, count, low, high)
+
+    calm = _size(rng, count, 0.05, 1)
+    cycle = np.cos(phase) + _pattern(rng, period, length) * _size(rng, count, 0.01, 0.3, 0.6)
+    cycle += np.cos(2 * phase + 7 * rng.random((count, 1))) * (0.3 + calm * force(0.02, 0.2))
+    weekly = _pattern(rng, 7 * period, length) * _size(rng, count, 0.02, 0.2, chance=0.4) * calm
+    series = cycle * np.exp(calm * force(0.05, 0.4) + weekly) + calm * force(0.2, 1.5) + weekly
+    return series + calm * _noise(rng, count, length) * _size(rng, count, 0.005, 0.1)
+
+
+def sales(rng: Generator, count: int, length: int) -> np.ndarray:
+    """A level that drifts or jumps, times a season, with skewed noise and one-off events."""
+    period = _periods(rng, count, length)
+    period = np.where(_chance(rng, count, 0.5 * (length > 20)), 7, period)
+    log = _pattern(rng, period, length) * _size(rng, count, 0.05, 0.6, chance=0.7)
+    walk = _autoregress(_shocks(rng, count, length), 1 - _size(rng, count, 0.002, 0.2))
+    log += _standardise(walk) * _size(rng, count, 0.01, 0.4, chance=0.65)
+    log += rng.standard_normal((count, length)) * _size(rng, count, 0.02, 1.0)
+    log += _events(rng, count, length, 1.0).cumsum(1) * _size(rng, count, 0.2, 1.5, chance=0.25)
+    events = _events(rng, count, length, 3.0)
+    log += np.where(events < -1, events, abs(events)) * _size(rng, count, 0.3, 2, chance=0.45)
+    launched = np.arange(length) >= length * rng.random((count, 1)) * _chance(rng, count, 0.1)
+    rate = np.exp(log.clip(-6, 6)) * launched * _size(rng, count, 0.5, 300)
+    return np.where(_chance(rng, count, 0.5), rng.poisson(rate), rate)
+
+
+def intermittent(rng: Generator, count: int, length: int) -> np.ndarray:
+    """Zeros between orders of random size, whose chance may drift or have a season."""
+    log = _standardise(structural(rng, count, length)).clip(-3, 3) * _size(rng, count, 0.1, 1, 0.5)
+    ordered = rng.random((count, length)) < np.exp(log) * _size(rng, count, 0.02, 0.9)
+    spread = rng.standard_normal((count, length)) * _size(rng, count, 0.1, 1, chance=0.5)
+    return ordered * (1.0 + rng.poisson(np.exp(spread) * _size(rng, count, 0.1, 30)))
 
 
 def plain(rng: Generator, count: int, length: int) -> np.ndarray:

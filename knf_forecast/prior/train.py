@@ -9,23 +9,31 @@ import math
 from pathlib import Path
 
 import numpy as np
+import safetensors.torch
 import torch
+from torch import nn
 from tqdm.auto import tqdm
 
 from knf_forecast.core.config import PRIOR_HORIZON, Config
 from knf_forecast.core.data.batch import Batch
+from knf_forecast.core.data.statistics import Times
+from knf_forecast.core.model.distribution import observed_scores
 from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.paths import totals_loss
 from knf_forecast.core.model.quantiles import deviation, pinball
 from knf_forecast.core.storage import write_network
-from knf_forecast.core.training.loss import scaled_error
+from knf_forecast.core.training.loss import censored, scaled_error
 from knf_forecast.prior.synthetic import generate
 
 LOOKBACK = 512
-_CONFIG = Config(LOOKBACK, PRIOR_HORIZON, segment=16, non_negative=False)
+_LONGEST_HORIZON = 192  # with long lookbacks only
+_CONFIG = Config(LOOKBACK, _LONGEST_HORIZON, segment=16)
 _BATCH = 192
 _ROUND = 256  # steps between checkpoints, all drawn from one seed
 _REUSE = 8  # batches cut from one draw of series
 _PEAK_RATE = 2e-3
+# A fit knows its data's seasons. The commonest ones stand in, for short and for long lookbacks.
+_SEASONS, _LONG_LOOKBACK = ((7, 12), (7, 24)), 128
 
 
 def draw_round(seed: int, index: int) -> list[tuple[Batch, int]]:
@@ -35,45 +43,65 @@ def draw_round(seed: int, index: int) -> list[tuple[Batch, int]]:
     for _ in range(_ROUND // _REUSE):
         lookback = int(np.clip(np.exp(rng.normal(3.8, 0.95)), 4, LOOKBACK))
         horizon = int(np.clip(lookback * rng.uniform(0.15, 0.7), 6, PRIOR_HORIZON))
-        if rng.random() < 0.06:
+        if (kind := rng.random()) < 0.06:
             horizon = min(2 * lookback, PRIOR_HORIZON)
+        elif kind < 0.26:  # as the lookbacks that are picked for long series are
+            lookback = int(rng.uniform(90, LOOKBACK))
+            horizon = int(np.clip(lookback * 0.4 * rng.random() ** 1.5, 8, _LONGEST_HORIZON))
         length, rows = lookback + horizon, _BATCH if lookback < 160 else _BATCH // 2
         series = generate(rng, 3 * rows, length + length // 3)
         for _ in range(_REUSE):
             start = rng.integers(length // 3 + 1, size=(rows, 1))
             cut = series[rng.permutation(len(series))[:rows, None], start + np.arange(length)]
             windows = torch.from_numpy(cut).unsqueeze(-1)
+            batch = Batch(windows[:, :lookback], target=windows[:, lookback:])
+            batch.negative = (windows < 0).any(1)
             segment = min(rng.choice([8, 16, 16, 16, 16, 24, 24]), lookback // 2)
-            batches.append(
-                (Batch(windows[:, :lookback], target=windows[:, lookback:]), int(segment))
-            )
+            batches.append((batch, int(segment)))
     return [batches[i] for i in rng.permutation(len(batches))]
 
 
 def prior_loss(network: KoopmanNetwork, batch: Batch, segment: int) -> torch.Tensor:
-    """L1 and quantile loss, weighted up where the network expects a small error.
+    """L1 and quantile loss, weighted up where a small error is expected, and that of totals.
 
     Unweighted, the unpredictable series would take all the gradient and the clean ones none.
     """
     assert batch.target is not None
     network.get_submodule("members.0.dynamics.feedback").segment = segment  # type: ignore[assignment]
+    short = batch.past.shape[1] < _LONG_LOOKBACK
+    network.times = Times(seasons=_SEASONS[0 if short else 1])
     forecast = network(batch, batch.target.shape[1], member=0)
     error, weight = scaled_error(forecast, batch)
     weight = weight / (deviation(forecast.offsets.detach()) + 0.15)
-    loss = error.abs() + pinball(error.detach().unsqueeze(-1) - forecast.offsets)
-    return (loss * weight).mean() + forecast.penalty
+    point = censored(error.unsqueeze(-1), forecast, batch).squeeze(-1).abs()
+    loss = point + pinball(
+        censored(error.detach().unsqueeze(-1) - forecast.offsets, forecast, batch)
+    )
+    with torch.no_grad():
+        scores = observed_scores(forecast, batch.target)
+    assert forecast.persistence is not None
+    totals = totals_loss(forecast.persistence, scores, weight > 0)
+    return (loss * weight).mean() + forecast.penalty + totals
 
 
-def train(directory: Path, rounds: int, seed: int) -> KoopmanNetwork:
-    """Run or resume `rounds` rounds of training and write the weights."""
+def train(directory: Path, rounds: int, seed: int, start: Path | None = None) -> KoopmanNetwork:
+    """Run or resume `rounds` rounds of training and write the weights.
+
+    They begin at those in the safetensors file `start`, as far as it has them, or else at random.
+    """
     directory.mkdir(parents=True, exist_ok=True)
     checkpoint = directory / "checkpoint.pt"
     with torch.random.fork_rng():
         torch.manual_seed(seed)
         network = KoopmanNetwork(_CONFIG)
+    if start is not None:
+        network.load_state_dict(safetensors.torch.load_file(start), strict=False)
     # A fit starts these anew, so the prior must not come to lean on them.
-    network.member(0).control.requires_grad_(False)
-    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.01, fused=True)
+    member = network.member(0)
+    control, member.control = member.control, nn.ModuleDict()
+    assert member.persistence is not None
+    lasting = [weight.requires_grad_() for weight in member.persistence.buffers()]
+    optimiser = torch.optim.AdamW([*network.parameters(), *lasting], weight_decay=0.01, fused=True)
     done = 0
     if checkpoint.exists():
         saved = torch.load(checkpoint, weights_only=True)
@@ -99,6 +127,7 @@ def train(directory: Path, rounds: int, seed: int) -> KoopmanNetwork:
         state = {"network": network.state_dict(), "optimiser": optimiser.state_dict()}
         torch.save({**state, "done": index + 1, "run": [rounds, seed]}, directory / "partial.pt")
         (directory / "partial.pt").replace(checkpoint)
+    member.control, network.times = control, Times()
     write_network(directory / "prior.json", network, {"steps": rounds * _ROUND, "seed": seed})
     return network
 
@@ -107,10 +136,11 @@ def main() -> None:
     """The command line."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("directory", type=Path, help="for the checkpoint and the weights")
-    parser.add_argument("--rounds", type=int, default=600, help=f"of {_ROUND} steps each")
+    parser.add_argument("--rounds", type=int, default=360, help=f"of {_ROUND} steps each")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--start", type=Path, help="an earlier prior.safetensors to begin at")
     arguments = parser.parse_args()
-    train(arguments.directory, arguments.rounds, arguments.seed)
+    train(arguments.directory, arguments.rounds, arguments.seed, arguments.start)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from darts import TimeSeries
 from darts.models import NaiveSeasonal
 from sktime.datasets import load_airline
 from sktime.forecasting.naive import NaiveForecaster
 
-from knf_forecast import compare
+from knf_forecast import KNFModel, compare
 from tests.helpers import mae, ts, walk, wave
 
 
@@ -44,3 +46,39 @@ def test_one_model_needs_no_list_and_a_class_is_refused():
 def test_too_short_a_series_is_refused_with_the_length_needed():
     with pytest.raises(ValueError, match="need 44"):
         compare(pd.Series(wave(30)), horizon=12)
+
+
+def shops():
+    """A large shop, a small one, and a new one. An offer, in words, adds a half to the day."""
+    rng, days, parts = np.random.default_rng(0), pd.date_range("2024-01-01", periods=120), []
+    for shop, size in [("large", 1000), ("small", 1)]:
+        offer = rng.random(120) < 0.3
+        sales = size * (10 + days.dayofweek + 5 * offer + rng.normal(0, 0.2, 120))
+        columns = {"day": days, "sales": sales, "offer": np.where(offer, "yes", "no")}
+        parts.append(pd.DataFrame({"shop": shop, **columns}))
+    return pd.concat([*parts, parts[0][-2:].assign(shop="new")])
+
+
+def test_a_long_table_is_fitted_once_a_fold_with_its_covariates_and_drawn(monkeypatch):
+    fits, fit, table = [], KNFModel.fit, shops()
+    monkeypatch.setattr(
+        KNFModel,
+        "fit",
+        lambda self, series, **k: fits.append(len(series)) or fit(self, series, **k),
+    )
+    with pytest.warns(UserWarning, match="'new' has 2 steps.*left out"):
+        found = compare(table, 7, folds=2, covariates="offer", verbose=False, plot=True)
+    assert fits == [2, 2] and (found["error"] == "").all()
+    each = [rows["sales"].diff(7).abs().to_numpy() for _, rows in table[:240].groupby("shop")]
+    by_hand = np.mean([steps[-14:].mean() / np.nanmean(steps[:-14]) for steps in each])
+    assert found.loc["Seasonal naive", "mase"] == pytest.approx(by_hand)
+    assert found.loc["KNF", "mase"] < 0.2 * by_hand
+    assert found.loc[["ARIMA", "Random forest"], "mase"].max() < by_hand
+    lines = {line.get_label(): line.get_ydata() for line in plt.gcf().axes[1].lines}
+    np.testing.assert_allclose(lines["actual"], table["sales"][240 - 28 : 240])
+    np.testing.assert_allclose(lines["Last value"], table["sales"].iloc[240 - 15])
+
+
+def test_text_ids_among_the_static_covariates_are_ignored():
+    series = TimeSeries.from_group_dataframe(shops()[:240], "shop", "day", "sales")
+    assert (compare(series, 7, folds=1, verbose=False)["error"] == "").all()

@@ -57,6 +57,20 @@ def to_records(series: Many, static: bool, ahead: int = 0, **aligned: Many | Non
     return records
 
 
+def conversion(given: Any) -> str:
+    """The line that makes darts series of what was `given` in their place."""
+    if isinstance(given, pd.Series):
+        return "Use TimeSeries.from_series(series)."
+    if isinstance(given, np.ndarray):
+        return "Use TimeSeries.from_values(series)."
+    if hasattr(given, "columns"):
+        return (
+            "Use TimeSeries.from_dataframe(series, time_col=...), or for a long table "
+            "TimeSeries.from_group_dataframe(series, group_cols=..., time_col=...)."
+        )
+    return ""
+
+
 def check_cover(series: Many, others: Many | None, kind: str, starts: Any, stops: Any) -> None:
     """Refuse covariates or weights that do not span the positions `starts` to `stops`."""
     for index, other in enumerate(others or []):

@@ -35,6 +35,7 @@ from knf_forecast.core import config as defaults
 from knf_forecast.core import storage
 from knf_forecast.core.config import Config, Layout, check_count
 from knf_forecast.core.data.columns import check_columns, expected_columns
+from knf_forecast.core.data.lookback import USUAL_LOOKBACK
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model import inference
@@ -80,7 +81,8 @@ class KNFModel(MixedCovariatesTorchModel):
     Parameters
     ----------
     input_chunk_length
-        The lookback. Make it at least two of the longest cycles; shorter series are padded.
+        The lookback. By default `fit` picks it from the data. Make your own at least two of the
+        longest cycles; shorter series are padded.
     output_chunk_length
         Steps that training forecasts; half the lookback, up to 48, by default. Any `n` can be
         predicted.
@@ -107,6 +109,9 @@ class KNFModel(MixedCovariatesTorchModel):
     non_negative
         Whether a series that has never been negative is taken to stay so, and may have effects
         that multiply. With False, zero means nothing, and forecasts follow any shift of the data.
+    point
+        What a point forecast is. The median has the least absolute error. Means add up, so choose
+        "mean" for totals, and for intermittent demand, whose median is zero.
     **kwargs
         The arguments of darts' torch models, such as `random_state`, `likelihood`, `loss_fn`,
         `optimizer_kwargs`, `add_encoders` and `pl_trainer_kwargs`.
@@ -134,7 +139,7 @@ class KNFModel(MixedCovariatesTorchModel):
 
     def __init__(
         self,
-        input_chunk_length: int,
+        input_chunk_length: int | None = None,
         output_chunk_length: int | None = None,
         output_chunk_shift: int = 0,
         segment_length: int | None = None,
@@ -147,16 +152,16 @@ class KNFModel(MixedCovariatesTorchModel):
         batch_size: int | None = None,
         use_static_covariates: bool = True,
         non_negative: bool = True,
+        point: str = defaults.DEFAULT_POINT,
         **kwargs: Any,
     ) -> None:
         arguments = self.model_params
         Recipe.of(arguments)
-        check_likelihood(kwargs.get("likelihood"))
+        check_likelihood(kwargs.get("likelihood"), point)
         normalised = kwargs.get("use_reversible_instance_norm", True)
         defaults.check_choice("use_reversible_instance_norm", normalised, (True, False))
         if not normalised:
             architecture = {**(architecture or {}), "scaling": "none"}
-        check_count("input_chunk_length", input_chunk_length, 1, defaults.MAX_LOOKBACK)
         config = config_of({**arguments, "architecture": architecture})
         start.starts_warm(config, training)
         if training == "none" and (max_steps or n_epochs):
@@ -170,7 +175,11 @@ class KNFModel(MixedCovariatesTorchModel):
         with private_generator():
             super().__init__(**self._extract_torch_model_params(**{**self.model_params, **given}))
         self.trainer_params.setdefault("precision", "32-true")
-        chunks = {"input_chunk_length": config.lookback, "output_chunk_length": config.horizon}
+        # darts asks for both lengths before `fit` has picked them.
+        chunks = {"input_chunk_length": input_chunk_length or USUAL_LOOKBACK}
+        chunks["output_chunk_length"] = (
+            config.horizon if input_chunk_length else output_chunk_length or 1
+        )
         chunks["output_chunk_shift"] = config.shift
         # The core normalises, so darts must not do it again.
         chunks["use_reversible_instance_norm"] = False
@@ -216,7 +225,8 @@ class KNFModel(MixedCovariatesTorchModel):
         """A fitted model from either estimator's `export`; `kwargs` go to the constructor."""
         network, notes = storage.read_network(path)
         config = network.config
-        model = cls(**config.arguments(), output_chunk_shift=config.shift, **kwargs)
+        model = cls(**config.arguments(kwargs), output_chunk_shift=config.shift, **kwargs)
+        network.config = replace(config, point=model.model_params["point"])
         model.train_sample = data.sample_for(config)
         model.pl_module_params["train_sample_shape"] = model.train_sample.sample_shapes()
         model._hold(network)
@@ -269,12 +279,29 @@ class KNFModel(MixedCovariatesTorchModel):
     def _requires_training(self) -> bool:
         return super()._requires_training and self.model_params["training"] != "none"
 
+    @property
+    def _picks_lengths(self) -> bool:
+        """Whether the lookback is still to be picked."""
+        return self.model is None and self.model_params["input_chunk_length"] is None
+
+    def _set_lengths(self, config: Config) -> None:
+        lengths = {name: getattr(config, name) for name in ("lookback", "horizon", "segment")}
+        chunks = {"input_chunk_length": config.lookback, "output_chunk_length": config.horizon}
+        self._settings, self.pl_module_params = (
+            self._settings | lengths,
+            self.pl_module_params | chunks,
+        )
+
     def _setup_for_fit_from_dataset(self, series: Any, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(series, TimeSeries | Sequence) or not len(series2seq(series)):
             raise TypeError(
                 f"`series` must be a darts TimeSeries or a non-empty list of them; received "
-                f"{type(series).__name__}. `TimeSeries.from_series` converts from pandas."
+                f"{type(series).__name__}. {data.conversion(series)}"
             )
+        if self._picks_lengths:
+            panel = Panel(data.to_records(series2seq(series), False))
+            warm = start.starts_warm(self._config(Layout()), self._recipe.training)
+            self._set_lengths(config_of(self.model_params, panel, warm=warm))
         reach = self.output_chunk_length + self.output_chunk_shift
         if self.add_encoders and self.initialize_encoders().past_encoders:
             for index, one in enumerate(series2seq(series)):
@@ -306,6 +333,8 @@ class KNFModel(MixedCovariatesTorchModel):
 
     def _setup_for_train(self, train_dataset: Any, **given: Any) -> dict[str, Any]:
         self._verify_train_dataset_type(train_dataset)
+        if self._picks_lengths and not isinstance(train_dataset, TrainingWindows):
+            raise ValueError("Training on your own dataset needs `input_chunk_length`.")
         trainer, epochs, val = (given.get(name) for name in ("trainer", "epochs", "val_dataset"))
         if not self._requires_training:
             start.warn_untrained(epochs=epochs, trainer=trainer, val_series=val)
@@ -409,7 +438,8 @@ class KNFModel(MixedCovariatesTorchModel):
 
     @property
     def min_input_chunk_length(self) -> int:
-        return self._least_history or self.input_chunk_length
+        least = defaults.MIN_OBSERVATIONS if self._picks_lengths else self.input_chunk_length
+        return self._least_history or least
 
     @property
     def min_train_series_length(self) -> int:
@@ -450,7 +480,9 @@ class KNFModel(MixedCovariatesTorchModel):
         loader = {"pin_memory": False, **(kwargs.get("dataloader_kwargs") or {})}
         if isinstance(dataset, InferenceWindows):
             loader.setdefault("collate_fn", keep_batch)
-        steps = n * max(kwargs.get("num_samples", 1) // 8, 1)
+        count = kwargs.get("num_samples", 1)
+        inference.check_samples(count, n * self._network().config.layout.channels, len(dataset))
+        steps = n * max(count // 8, 1)
         size = inference.batch_size(self._network().config, steps)
         kwargs["batch_size"] = kwargs.get("batch_size") or self._recipe.batch_size or size
         kwargs["trainer"] = kwargs.get("trainer") or self._local_trainer(kwargs.get("verbose"))
@@ -468,7 +500,10 @@ class KNFModel(MixedCovariatesTorchModel):
         if series is None:
             raise ValueError("Pass one TimeSeries to explain; only a lone training series is kept.")
         if not isinstance(series, TimeSeries):
-            raise ValueError(f"`series` must be one TimeSeries; received {type(series).__name__}.")
+            raise ValueError(
+                f"`series` must be one TimeSeries; received {type(series).__name__}. "
+                + data.conversion(series)
+            )
         past = self.past_covariate_series if past is None else past
         future = self.future_covariate_series if future is None else future
         if self.encoders is not None and self.encoders.encoding_available:
@@ -517,12 +552,14 @@ class KNFModel(MixedCovariatesTorchModel):
 
     @property
     def _ckpt_skipped_params(self) -> list[str]:
-        return [*super()._ckpt_skipped_params, "training", "max_steps", "non_negative"]
+        return [*super()._ckpt_skipped_params, "training", "max_steps", "non_negative", "point"]
 
     def _check_ckpt_parameters(self, tfm_save: Any) -> None:
         super()._check_ckpt_parameters(tfm_save)
         # `load_weights` shows the saved model nowhere else.
         self._columns = tfm_save._columns
+        if self.model_params["input_chunk_length"] is None:
+            self._set_lengths(Config.from_dict(tfm_save._settings))
 
     def __getstate__(self) -> dict[str, Any]:
         unsaved = ("_module_path", "_module_name", "_device", "_writes")

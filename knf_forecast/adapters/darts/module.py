@@ -15,7 +15,7 @@ from knf_forecast import format1
 from knf_forecast.adapters.darts.data import times_of, to_core
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, Forecast, to_device
-from knf_forecast.core.model.inference import quantiles, run, samples
+from knf_forecast.core.model.inference import point_of, quantiles, run, samples
 from knf_forecast.core.model.quantiles import deviation
 from knf_forecast.core.storage import FORMAT_VERSION, check_version, network_class
 from knf_forecast.core.training.lightning import TrainingModule
@@ -27,12 +27,17 @@ _SCHEDULE_KEYS = {
 }  # fmt: skip
 
 
-def check_likelihood(likelihood: Any) -> None:
+def check_likelihood(likelihood: Any, point: str) -> None:
     """Refuse a likelihood that the spread head cannot stand for."""
     if likelihood is not None and type(likelihood) not in (QuantileRegression, GaussianLikelihood):
         raise ValueError(
             f"KNFModel does not support {type(likelihood).__name__} as `likelihood`; "
             "use QuantileRegression(...) or GaussianLikelihood()."
+        )
+    if likelihood is not None and point == "mean":
+        raise ValueError(
+            "With a `likelihood`, darts returns samples and no point forecast, so `point='mean'` "
+            "has no effect. Leave one of them out, or call `.mean()` on the sampled forecast."
         )
     for name in ("prior_mu", "prior_sigma", "beta_nll"):
         if getattr(likelihood, name, None) != getattr(GaussianLikelihood(), name):
@@ -88,7 +93,7 @@ class KNFModule(TrainingModule, PLForecastingModule):
         return loss
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int | None = None) -> Any:
-        """(samples, batch, n, columns). Samples are drawn around one rollout, step by step."""
+        """(samples, batch, n, columns). Each sample is a path around one rollout."""
         if self.pred_mc_dropout:
             raise ValueError("KNFModel has no dropout; use `likelihood=` instead of `mc_dropout`.")
         shift = self.output_chunk_shift
@@ -146,11 +151,12 @@ class KNFModule(TrainingModule, PLForecastingModule):
             return quantiles(forecast, self.likelihood.quantiles)
         if isinstance(self.likelihood, GaussianLikelihood):
             return torch.stack([forecast.median, deviation(forecast.spread())], -1)
-        return forecast.median.unsqueeze(-1)
+        return point_of(forecast, self.network.config.point).unsqueeze(-1)
 
     def _measure(self, forecast: Forecast, batch: Batch, metrics: Any) -> None:
         if len(metrics) and batch.target is not None:
-            point = forecast.median[:, self.output_chunk_shift :].flatten(0, 1)
+            point = point_of(forecast, self.network.config.point)
+            point = point[:, self.output_chunk_shift :].flatten(0, 1)
             target = batch.target.flatten(0, 1)
             known = ~target.isnan().any(1)
             metrics.update(point[known].to(self.dtype), target[known].to(self.dtype))

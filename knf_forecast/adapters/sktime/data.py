@@ -56,6 +56,10 @@ def knowing(history: History, X: pd.DataFrame | None) -> History:
     series = dict(history.series)
     for key, times, rows in frames.split(frames.by_name(X, history.inputs, "X")):
         if one := series.get(key):
+            if isinstance(one.grid.step, tuple):
+                # What is known of closed times is of no use.
+                is_open = ~one.grid.find(times, f"X of {name_of(key)}")[1]
+                times, rows = times[is_open], rows[is_open]
             series[key] = one.knowing(one.grid.locate(times, f"X of {name_of(key)}"), rows)
     return replace(history, series=series)
 
@@ -64,17 +68,13 @@ def horizons(history: History, fh: Any) -> tuple[np.ndarray, pd.Index]:
     """Steps from each series' own end (series, len(wanted)), and the forecast's index."""
     wanted, relative = fh.to_pandas(), fh.is_relative
     found: dict[int, tuple[int, np.ndarray, pd.Index]] = {}
-    for key, one in history.series.items():
+    for one in history.series.values():
         if id(grid := one.grid) not in found:
             if relative and pd.api.types.is_integer_dtype(wanted):
                 steps = wanted.to_numpy(dtype=int)
             else:
                 steps = grid.locate(grid.start + wanted if relative else wanted, "`fh`")
-            if steps[0] < 1:
-                raise NotImplementedError(
-                    f"`fh` must lie after the end of {name_of(key)}, {grid.start}."
-                )
-            check_count("forecast horizon", steps[-1], 1, MAX_STEPS_AHEAD)
+            check_count("forecast horizon", max(steps[-1], 1), 1, MAX_STEPS_AHEAD)
             found[id(grid)] = len(found), steps, _labels(grid, steps, fh)
     choice = np.array([found[id(one.grid)][0] for one in history.series.values()])
     _, each, labels = zip(*found.values(), strict=True)

@@ -28,6 +28,7 @@ from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.training.online import refine
 from knf_forecast.core.training.recipe import Recipe, config_of
 
+_APART = 1e7
 _FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 
 
@@ -71,6 +72,9 @@ class KNFForecaster(BaseForecaster):
     non_negative : bool, default=True
         Whether a series that has never been negative is taken to stay so, and may have effects
         that multiply. With False, zero means nothing, and forecasts follow any shift of the data.
+    point : {"median", "mean"}
+        What a point forecast is. The median has the least absolute error. Means add up, so choose
+        "mean" for totals, and for intermittent demand, whose median is zero.
 
     Attributes
     ----------
@@ -101,9 +105,9 @@ class KNFForecaster(BaseForecaster):
         "capability:multivariate": True,
         "capability:exogenous": True,
         "capability:categorical_in_X": False,
-        "capability:insample": False,
+        "capability:insample": True,
         "capability:pred_int": True,
-        "capability:pred_int:insample": False,
+        "capability:pred_int:insample": True,
         "capability:missing_values": True,
         "capability:pretrain": True,
         "capability:update": True,
@@ -130,6 +134,7 @@ class KNFForecaster(BaseForecaster):
         verbose: bool | None = None,
         random_state: Any = None,
         non_negative: bool = True,
+        point: str = defaults.DEFAULT_POINT,
     ) -> None:
         self.input_chunk_length = input_chunk_length
         self.output_chunk_length = output_chunk_length
@@ -146,6 +151,7 @@ class KNFForecaster(BaseForecaster):
         self.verbose = verbose
         self.random_state = random_state
         self.non_negative = non_negative
+        self.point = point
         super().__init__()
 
     def __post_init__(self) -> None:
@@ -186,7 +192,7 @@ class KNFForecaster(BaseForecaster):
                 f"{path} uses `output_chunk_shift`, past covariates or static covariates, which "
                 "sktime cannot supply. Load it with `KNFModel.from_export`."
             )
-        forecaster = cls(**config.arguments(), **{"training": "none", **kwargs})
+        forecaster = cls(**config.arguments(kwargs), **{"training": "none", **kwargs})
         forecaster.pretrained_ = storage.to_state(network)
         forecaster.pretrained_columns_ = notes.get("columns", {})
         forecaster._pretrained_attrs = ["pretrained_", "pretrained_columns_"]
@@ -273,6 +279,7 @@ class KNFForecaster(BaseForecaster):
         )
         horizon = None if fh is None or pretrained else int(data.horizons(history, fh)[0].max())
         panel = history.panel(least=defaults.MIN_OBSERVATIONS)
+        horizon = horizon if horizon and horizon > 0 else None
         network, self._writes = recipe.fit(panel, vars(self), horizon, pretrained)
         return network
 
@@ -286,7 +293,7 @@ class KNFForecaster(BaseForecaster):
         return self
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
-        values, index = self._forecast(fh, X, lambda forecast: forecast.median)
+        values, index = self._forecast(fh, X, partial(inference.point_of, kind=self.point))
         return pd.DataFrame(values, index, self._history.columns)
 
     def _predict_quantiles(
@@ -299,21 +306,24 @@ class KNFForecaster(BaseForecaster):
     def _predict_proba(self, fh: ForecastingHorizon, X: Any, marginal: bool = True) -> Any:
         from knf_forecast.adapters.sktime.distribution import ForecastDistribution
 
-        if not marginal:
-            warnings.warn("KNF gives each step's own distribution, not a joint one.", stacklevel=2)
-        knots, index = self._forecast(fh, X, inference.knots)
-        return ForecastDistribution(knots, index, pd.Index(self._history.columns))
+        law, index = self._forecast(fh, X, inference.law)
+        # The clocks of two series are set far apart, so that their paths are independent.
+        law[..., -1] += (np.arange(len(law)) // len(fh) % 2 * _APART)[:, None]
+        return ForecastDistribution(law, index, pd.Index(self._history.columns))
 
     def _predict_var(self, fh: ForecastingHorizon, X: Any = None, cov: bool = False) -> Any:
-        return self._predict_proba(fh, X, marginal=not cov).var()
+        if cov:
+            message = "KNF gives variances only; for covariances, sample from `predict_proba`."
+            warnings.warn(message, stacklevel=2)
+        return self._predict_proba(fh, X).var()
 
     def _forecast(self, fh: ForecastingHorizon, X: Any, read: Any) -> tuple[np.ndarray, pd.Index]:
         history = data.knowing(self._history, X)
         steps, index = data.horizons(history, fh)
         history.check_inputs(steps - 1)
-        panel = history.panel(tail=self._network.config.lookback, ahead=int(steps.max()))
-        values = inference.forecast_panel(self._network, panel, int(steps.max()), read)
-        values = values[np.arange(len(steps))[:, None], steps - 1]
+        tail = self._network.config.lookback + max(1 - int(steps.min()), 0)
+        panel = history.panel(tail=tail, ahead=max(int(steps.max()), 0))
+        values = inference.forecast_panel(self._network, panel, steps, read)
         return values.reshape(len(index), *values.shape[2:]), index
 
     def _subject(self, series: Any, X: Any, ahead: bool) -> ExplainedSeries:

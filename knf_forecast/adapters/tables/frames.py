@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from knf_forecast.adapters.tables.advice import check_index
 from knf_forecast.adapters.tables.time_grid import TimeGrid
 from knf_forecast.core.data.history import GridSeries, Key, name_of, place
 
@@ -14,19 +15,14 @@ _SHOWS_FREQUENCY = 8
 
 
 def tidy(frame: Any, label: str) -> Any:
-    """Sort the rows of pandas input, and refuse repeated time stamps and text."""
+    """Sort the rows of pandas input, and refuse what is not numbers indexed by series and time."""
     if not isinstance(frame, pd.Series | pd.DataFrame):
         return frame
     table = frame.to_frame() if isinstance(frame, pd.Series) else frame
     if not len(table):
         raise ValueError(f"`{label}` is empty.")
-    if not frame.index.is_unique:
-        position = int(frame.index.duplicated().argmax())
-        raise ValueError(
-            f"`{label}` has the duplicate time stamp {frame.index[position]} at "
-            f"position {position}. "
-            "Aggregate the repeats; if daylight saving caused them, give the index a time zone."
-        )
+    check_index(table, label)
+    frame = table if isinstance(frame.index, pd.MultiIndex) else frame
     for name, kind in table.dtypes.items():
         # Nested panels keep a whole series in each cell.
         if not pd.api.types.is_numeric_dtype(kind) and not isinstance(
@@ -66,23 +62,28 @@ def split(frame: pd.DataFrame) -> Iterator[tuple[Key, pd.Index, np.ndarray]]:
 def read(frame: pd.DataFrame) -> dict[Key, GridSeries]:
     """Each series on its regular grid, with NaN for missing rows."""
     pieces = list(split(frame))
+    return dict(zip((key for key, _, _ in pieces), on_grids(pieces), strict=True))
+
+
+def on_grids(pieces: Sequence[tuple[Key, pd.Index, np.ndarray]]) -> list[GridSeries]:
+    """`read`, from what `split` gives."""
     grids: dict[int, tuple[TimeGrid, np.ndarray]] = {}
     common = None
     # Longest first, since that settles the frequency of series too short to show their own.
     for key, times, _ in sorted(pieces, key=lambda piece: -len(piece[1])):
         if id(times) not in grids:
-            if common is None or len(times) >= _SHOWS_FREQUENCY:
+            if common is None or (len(times) >= _SHOWS_FREQUENCY and not common.is_open_at(times)):
                 grid = TimeGrid.infer(times, name_of(key))
             else:
                 grid = replace(common, start=times[:1].tolist()[0])
             positions = grid.locate(times, name_of(key))
             common = common or grid
             grids[id(times)] = grid.moved(int(positions[-1])), positions
-    series = {}
-    for key, times, rows in pieces:
+    series = []
+    for _, times, rows in pieces:
         grid, positions = grids[id(times)]
         values = rows if positions[-1] + 1 == len(rows) else place(rows[:0], positions, rows)
-        series[key] = GridSeries(values, None, len(values), grid)
+        series.append(GridSeries(values, None, len(values), grid))
     return series
 
 

@@ -1,5 +1,6 @@
 """Regular time axes for pandas data."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -8,16 +9,19 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
+from knf_forecast.adapters.tables import open_times
+
 # With fewer stamps than this share of its steps, a grid is a coincidence and not a frequency.
 _LEAST_FILLED = 0.4
-_STEPS_AVERAGED = 20
+_STEPS_AVERAGED = 40  # whole weeks of business days, and of business hours
 
 
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
     """Maps positions to time labels.
 
-    Position 0 is `start`, and each is one `step` after the last.
+    Position 0 is `start`, and each is one `step` after the last. A tuple for `step` holds the
+    times of the week at which there are rows; see `open_times.py`.
     """
 
     start: Any
@@ -54,6 +58,8 @@ class TimeGrid:
 
     def labels(self, positions: np.ndarray) -> pd.Index:
         """The time labels at increasing `positions`."""
+        if isinstance(self.step, tuple):
+            return self._open_labels(positions)
         first, count = int(positions[0]), int(positions[-1] - positions[0]) + 1
         start = _shifted(self.start, first, self.step)
         if isinstance(start, pd.Period):
@@ -64,8 +70,35 @@ class TimeGrid:
             whole = pd.RangeIndex(start, start + count * self.step, self.step, name=self.name)
         return whole if count == len(positions) else whole[positions - first]
 
+    def _open_labels(self, positions: np.ndarray) -> pd.DatetimeIndex:
+        first = open_times.numbered(pd.DatetimeIndex([self.start]), self.step)[0]
+        wall = open_times.times_at(first + positions, self.step).as_unit(self.start.unit)
+        summer = np.ones(len(wall), bool)
+        times = wall.tz_localize(self.start.tz, summer, "shift_forward").rename(self.name)
+        with suppress(ValueError):
+            times.freq = open_times.nearest_frequency(self.step)
+        return times
+
+    def is_open_at(self, index: pd.Index) -> bool:
+        """Whether this is a grid of open times, and all of `index` are among them."""
+        dated = isinstance(self.step, tuple) and isinstance(index, pd.DatetimeIndex)
+        return dated and not open_times.numbered(index, self.step)[1].any()
+
     def locate(self, index: pd.Index, label: str) -> np.ndarray:
         """The positions of sorted time labels, which must lie on the grid."""
+        positions, off = self.find(index, label)
+        if not off.any():
+            return positions
+        found = f"The time {index[np.flatnonzero(off)[0]]} of {label}"
+        if isinstance(self.step, tuple):
+            raise ValueError(
+                f"{found} is at a time of the week that had no rows in `fit`, and so counts as "
+                "closed. Drop it, or fit on data that has a row for every step (`asfreq`)."
+            )
+        raise ValueError(f"{found} is not a whole number of steps ({self.step}) from {self.start}.")
+
+    def find(self, index: pd.Index, label: str) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of sorted time labels, and which of them lie off the grid."""
         start = self.start
         if (
             isinstance(start, pd.Period)
@@ -79,6 +112,9 @@ class TimeGrid:
                     f"The time zone of {label} is {index.tz}, but was {start.tz} in `fit`."
                 )
             index = index.tz_convert(start.tz) if start.tz else index
+            if isinstance(self.step, tuple):
+                numbers, closed = open_times.numbered(index.insert(0, start), self.step)
+                return numbers[1:] - numbers[0], closed[1:]
             grid = pd.date_range(start, max(index[-1], start), freq=self.step)
             before = 0
             if index[0] < start:
@@ -92,12 +128,7 @@ class TimeGrid:
             raise TypeError(
                 f"The index of {label} is {index.dtype}, but times were like {start!r} in `fit`."
             )
-        if off.any():
-            raise ValueError(
-                f"The time {index[np.flatnonzero(off)[0]]} of {label} is not a whole number of "
-                f"steps ({self.step}) from {start}."
-            )
-        return positions
+        return positions, off != 0
 
     def numbers(self, start: int, stop: int) -> tuple[np.ndarray, float]:
         """`Record.time` for the positions from `start` to `stop`, and `Record.step`."""
@@ -117,6 +148,8 @@ def _numbers(grid: TimeGrid, start: int, stop: int) -> np.ndarray:
 def _usual_step(grid: TimeGrid) -> float:
     if isinstance(grid.start, int):
         return -float(grid.step)
+    if isinstance(grid.step, tuple):
+        return 7 / len(grid.step)
     return float(np.diff(_days(grid.labels(np.array([-_STEPS_AVERAGED, 0]))))[0] / _STEPS_AVERAGED)
 
 
@@ -142,20 +175,24 @@ def _frequency(index: pd.DatetimeIndex, label: str) -> Any:
         return to_offset(name)
     offsets, month = pd.offsets, index[0].month
     # Coarsest first: a finer grid would hold the same stamps with more holes.
-    candidates = [
+    coarse = [
         *(kind(month=month) for kind in (offsets.YearBegin, offsets.YearEnd)),
         *(kind(startingMonth=month) for kind in (offsets.QuarterBegin, offsets.QuarterEnd)),
         offsets.MonthBegin(), offsets.MonthEnd(), offsets.BMonthBegin(), offsets.BMonthEnd(),
-        offsets.DateOffset(months=1), offsets.Week(weekday=index[0].weekday()),
-        offsets.BDay(), offsets.Day(),
+        offsets.DateOffset(months=1), offsets.Week(weekday=index[0].weekday()), offsets.BDay(),
     ]  # fmt: skip
+
+    def holds(step: Any) -> bool:
+        # Checked before the grid is built, which could be vast or past the last valid date.
+        most = int(len(index) / _LEAST_FILLED)
+        near = _shifted(index[0], 1, step) <= index[1] and index[0] + most * step > index[-1]
+        return near and index.isin(pd.date_range(index[0], index[-1], freq=step)).all()
+
     if len(index) >= 3:
-        for step in [*candidates, to_offset((index[1:] - index[:-1]).min())]:
-            most = int(len(index) / _LEAST_FILLED)
-            # Checked before the grid is built, which could be vast or past the last valid date.
-            if _shifted(index[0], 1, step) <= index[1] and index[0] + most * step > index[-1]:
-                if index.isin(pd.date_range(index[0], index[-1], freq=step)).all():
-                    return step
+        fine = filter(holds, [offsets.Day(), to_offset((index[1:] - index[:-1]).min())])
+        step = next(filter(holds, coarse), None) or open_times.open_slots(index) or next(fine, None)
+        if step is not None:
+            return step
     raise ValueError(
         f"Cannot infer a frequency from the {len(index)} time stamp(s) of {label}, which begin "
         f"{[str(stamp) for stamp in index[:3]]}. Resample it, or set one with `asfreq`."

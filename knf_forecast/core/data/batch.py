@@ -56,6 +56,7 @@ class Forecast:
     offsets: Tensor  # (batch, steps, channels, levels): quantiles less the point, in that unit
     penalty: Tensor | float = 0.0
     floor: Tensor | None = None  # (batch, 1, channels); `point` and `offsets` take no heed of it
+    persistence: Tensor | None = None  # (batch, channels, 4), if errors last; see `model/paths.py`
 
     def bounded(self, values: Tensor) -> Tensor:
         """`values` (batch, steps, channels, any) raised to the floor."""

@@ -80,6 +80,25 @@ class Panel:
         arrays = [self.flat(kind) for kind in ("values", "past", "future", "static")]
         return Layout(*(0 if array is None else array.shape[1] for array in arrays))
 
+    @cached_property
+    def spacing(self) -> float:
+        """The time between most rows, which is under `step` if there are closed times."""
+        times = self.flat("time")
+        if times is None or not 0 < self.step < 2:
+            return self.step
+        steps = np.diff(times[:1000, 0])
+        return (
+            min(float(np.median(steps[steps > 0])), self.step) if (steps > 0).any() else self.step
+        )
+
+    def steps_in(self, days: float) -> int:
+        """How many rows lie between one and the one that is so many `days` later."""
+        if days > 1 or self.spacing > 0.99 * self.step:
+            return round(days / self.step)
+        times = max((record.time for record in self.records), key=len)[:1000, 0]  # type: ignore[arg-type, index]
+        later = np.searchsorted(times, times + days - self.spacing / 2)
+        return int(np.median(later - np.arange(len(times))))
+
     def flat(self, kind: str) -> np.ndarray | None:
         """All rows of one kind, without the padding row."""
         return self._arrays[kind][0][1:] if kind in self._arrays else None
@@ -173,11 +192,12 @@ class Panel:
         }
         return result
 
-    def longest(self) -> np.ndarray:
-        """The values (time, channels) of the series whose first channel has most observations."""
+    def longest(self, most: int = 1) -> list[np.ndarray]:
+        """The first channel of the longest series, then of others spread over the longer half."""
         values, starts = self._arrays["values"]
-        index = int(np.add.reduceat(~np.isnan(values[:, 0]), starts[:-1], dtype=int).argmax())
-        return values[starts[index] : starts[index + 1]]
+        counts = np.add.reduceat(~np.isnan(values[:, 0]), starts[:-1], dtype=int)
+        half = np.argsort(-counts, kind="stable")[: max(((counts > 0).sum() + 1) // 2, 1)]
+        return [values[starts[i] : starts[i + 1], 0] for i in half[:: -(-len(half) // most)]]
 
     def places(self, kind: str = "values") -> tuple[np.ndarray, np.ndarray]:
         """The series and the position of each row of `flat(kind)`."""
@@ -245,6 +265,8 @@ class Panel:
                 f"Cannot use {self.records[int(self.lengths.argmin())].name}: it is empty."
             )
         counts = np.add.reduceat(~np.isnan(values), starts[:-1], dtype=int)
+        # A new item may be shorter, beside a series that there is something to learn from.
+        least = min(least, 1) if (counts >= least).all(1).any() else least
         for series, column in np.argwhere(counts < least)[:1].tolist():
             record, count = self.records[series], counts[series, column]
             found = f"has only {count} observed value(s)" if count else "is all NaN"

@@ -8,15 +8,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from knf_forecast.core.signal import convolve, correlate, exporting
-
-# Spikes are dropped if they are this many times any other step in their window. Several spikes
-# may be a season, so they must stand out much further than a lone one.
-_LONE_SPIKE = 20.0
-_FEW_SPIKES = 1000.0
-_FEW_SPIKE_STEPS = 9
 
 
 @dataclass
@@ -51,7 +44,7 @@ def level_and_size(windows: Tensor) -> tuple[Tensor, Tensor]:
 def normalise(raw: Tensor, method: str, dtype: torch.dtype, unit: Tensor | None = None) -> Window:
     """Scale each row by its own deviation, or by `unit` if `method` is "none".
 
-    "revin" centres a row on its mean; "robust" centres it on its last value and drops wild spikes.
+    "revin" centres a row on its mean; "robust" centres it on its last value.
     """
     present = ~raw.isnan()
     if exporting() or not bool(present.all()):
@@ -63,8 +56,6 @@ def normalise(raw: Tensor, method: str, dtype: torch.dtype, unit: Tensor | None 
     else:
         last, observed = raw[:, -1:], torch.ones_like(raw)
         values = raw - last
-    if method == "robust":
-        values = values - _spikes(values.detach(), observed)
     count = observed.sum(1, keepdim=True).clamp(min=1)
     mean = values.sum(1, keepdim=True) / count
     deviation = ((values - mean) * observed).detach()
@@ -77,7 +68,7 @@ def normalise(raw: Tensor, method: str, dtype: torch.dtype, unit: Tensor | None 
 
 
 def filled(windows: Tensor) -> Tensor:
-    """Windows (batch, time, columns) as the network sees them: without gaps or wild spikes."""
+    """Windows (batch, time, columns) as the network sees them: without gaps."""
     window = normalise(windows.mT.flatten(0, 1), "robust", windows.dtype)
     values = window.centre + window.scale * window.values
     return values.view(-1, windows.shape[2], windows.shape[1]).mT
@@ -126,27 +117,3 @@ def _interpolate(values: Tensor, present: Tensor) -> Tensor:
     taps = torch.cat([weight.flip(1), torch.zeros_like(power), weight], 1)
     total, mass = convolve(torch.stack([rest, present]), taps, length - 1, 2 * length - 1)
     return line + total / (mass.clamp(min=0) + 1e-9)
-
-
-def _spikes(values: Tensor, observed: Tensor) -> Tensor:
-    """What to take off each row so that a wild value does not set its scale."""
-    if values.shape[1] < 8:
-        return torch.zeros_like(values)
-    step = (values[:, 1:] - values[:, :-1]) * observed[:, :-1]
-    if exporting():
-        return _spike_heights(step)
-    # Sorting is slow, and only rows that a few steps dominate can hold such a spike.
-    size = step.abs()
-    most = size.amax(1) * (_FEW_SPIKE_STEPS + step.shape[1] / _LONE_SPIKE)
-    rows = (size.sum(1) < most).nonzero()[:, 0]
-    return torch.zeros_like(values).index_put((rows,), _spike_heights(step[rows]))
-
-
-def _spike_heights(step: Tensor) -> Tensor:
-    rise, fall = step[:, :-1], -step[:, 1:]
-    height = torch.minimum(rise, fall).clamp(min=0) + torch.maximum(rise, fall).clamp(max=0)
-    largest = step.abs().topk(min(_FEW_SPIKE_STEPS, step.shape[1] // 2)).values
-    # A spike makes two large steps, so the third largest shows what is usual beside a lone one.
-    lone, few = _LONE_SPIKE * largest[:, 2:3], _FEW_SPIKES * largest[:, -1:]
-    wild = (height.abs() > lone) & (lone > 0) | (height.abs() > few) & (few > 0)
-    return pad(torch.where(wild, height, 0.0), (1, 1))

@@ -41,7 +41,7 @@ def times_of(windows: Windows) -> Times:
     panel, config, (starts, stops) = windows.readable, windows.config, windows.spans
     seasons = cycles(panel, int(0.8 * config.lookback))[:MOST_SEASONS]
     periods, span = np.array(CALENDAR_PERIODS), (stops - starts).max() * panel.step
-    shown = (2 * panel.step < periods) & (span > 2 * periods) & config.architecture.calendar
+    shown = (2 * panel.spacing < periods) & (span > 2 * periods) & config.architecture.calendar
     seasons += [0] * (MOST_SEASONS - len(seasons))
     return Times(float(panel.step), tuple(seasons), tuple(shown.tolist()))
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from knf_forecast.core.config import Config
+from knf_forecast.core.config import DESIGN, Config
 from knf_forecast.core.data.scaling import Window
 from knf_forecast.core.model.features import (
     ERROR_FEATURES,
@@ -14,6 +14,7 @@ from knf_forecast.core.model.features import (
     summarise,
 )
 from knf_forecast.core.model.layers import DynamicsOutput, scaled_linear
+from knf_forecast.core.model.levels import Levels
 from knf_forecast.core.model.measurements import Measurements
 from knf_forecast.core.model.operators import (
     FeedbackOperator,
@@ -69,6 +70,7 @@ class DelayDynamics(nn.Module):
         self.feedback = FeedbackOperator(config.segment) if switches.feedback else None
         self.encoder = Encoder(config, WINDOW_FEATURES + ERROR_FEATURES + 2 * _GLIMPSE + 4)
         self.amplitudes = scaled_linear(switches.hidden_size, 4, 0.1)
+        self.levels = Levels(switches.hidden_size) if config.design == DESIGN else None
         self.shared = GlobalOperator(len(names)) if switches.global_operator else None
         if self.shared is not None:
             self.coefficients = scaled_linear(switches.hidden_size, len(names), 0.1)
@@ -98,6 +100,9 @@ class DelayDynamics(nn.Module):
         self, window: Window, steps: int, context: Tensor | None, found: dict[str, Tensor]
     ) -> DynamicsOutput:
         """Advance scaled windows by `steps`, given what `describe` found."""
+        if self.levels is not None:
+            seen = self.levels.context(found["levels"])
+            context = seen if context is None else context + seen
         hidden = self.encoder(window.values, found["features"], context)
         error = found["error"]
         carry, gain, anchor, drift = self.amplitudes(hidden).split(1, 1)
@@ -113,6 +118,9 @@ class DelayDynamics(nn.Module):
             if self.training:
                 rotating = state[:, len(self.shared.log_decay) :]
                 result.penalty = _ROTATION_PENALTY * rotating.square().sum() / len(state)
+        if self.levels is not None:
+            change, result.widths = self.levels(hidden, found, result.forecast, found["cycle"])
+            result.forecast, parts["level"] = result.forecast + change, level + change
         return result
 
     def _lags(self, summary: WindowSummary) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,53 +4,89 @@
 the tails, and whatever would lie under the floor lies on it.
 """
 
-import numpy as np
-from scipy.stats import norm
+import math
 
+import torch
+from torch import Tensor
+
+from knf_forecast.core.data.batch import Forecast
 from knf_forecast.core.model.quantiles import SCORES
+from knf_forecast.core.signal import exporting
 
-_SCORES = np.array(SCORES)
 _FARTHEST = 40.0  # no probability that a float can hold lies beyond this score
-_EDGES = np.r_[-_FARTHEST, _SCORES[1:-1], _FARTHEST]
+_EDGES = (-_FARTHEST, *SCORES[1:-1], _FARTHEST)
 
 
-def quantile(knots: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """The value with `level` of the probability below it."""
-    score = norm.ppf(np.broadcast_to(level, knots.shape[:-1]))
-    offset, slope = _piece(knots[..., :-1], (score[..., None] > _SCORES[1:-1]).sum(-1))
-    return np.maximum(offset + slope * np.where(slope > 0, score, 0), knots[..., -1])
+def knots_of(forecast: Forecast) -> Tensor:
+    """(batch, steps, channels, knots), in the series' units."""
+    assert forecast.floor is not None
+    floor = forecast.floor.expand_as(forecast.point).unsqueeze(-1)
+    return torch.cat([forecast.point.unsqueeze(-1) + forecast.spread(), floor], -1)
 
 
-def score_and_slope(knots: np.ndarray, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def quantile(knots: Tensor, score: Tensor) -> Tensor:
+    """The value at a normal score."""
+    offset, slope = _piece(knots, (score.unsqueeze(-1) > knots.new_tensor(SCORES[1:-1])).sum(-1))
+    return (offset + slope * torch.where(slope > 0, score, 0.0)).maximum(knots[..., -1])
+
+
+def score_and_slope(knots: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
     """The normal score of `value`, and how fast values rise with the score there."""
-    value = np.broadcast_to(value, knots.shape[:-1])
-    offset, slope = _piece(knots[..., :-1], (value[..., None] >= knots[..., 1:-2]).sum(-1))
-    certain = np.where(value >= offset, np.inf, -np.inf)
-    score = np.where(slope > 0, (value - offset) / np.where(slope > 0, slope, 1), certain)
-    return np.where(value < knots[..., -1], -np.inf, score), slope
+    offset, slope = _piece(knots, (value.unsqueeze(-1) >= knots[..., 1:-2]).sum(-1))
+    certain = torch.where(value >= offset, torch.inf, -torch.inf).to(knots)
+    score = torch.where(slope > 0, (value - offset) / torch.where(slope > 0, slope, 1.0), certain)
+    return torch.where(value < knots[..., -1], -torch.inf, score), slope
 
 
-def moments(knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def observed_scores(forecast: Forecast, target: Tensor) -> Tensor:
+    """The scores of what happened, which are standard normal if the forecast is calibrated.
+
+    A value on the floor stands for every score up to the floor's, so it gets a random one of them.
+    """
+    knots = knots_of(forecast)[:, -target.shape[1] :]
+    score = score_and_slope(knots, target.to(knots))[0]
+    chance = torch.rand(score.shape, generator=torch.Generator().manual_seed(0)).to(score)
+    drawn = torch.special.ndtri(chance * _below(score))
+    return torch.where(target == knots[..., -1], drawn, score)
+
+
+def moments(knots: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the variance."""
     # About the median, so that a high level costs no precision.
-    median = quantile(knots, np.array(0.5))
-    offset, slope = _pieces(knots[..., :-1] - median[..., None])
-    lowest = score_and_slope(knots, knots[..., -1])[0].clip(-_FARTHEST, _FARTHEST)
-    edges = np.maximum(_EDGES, lowest[..., None])
-    mass, first = np.diff(norm.cdf(edges)), -np.diff(norm.pdf(edges))
-    second = mass - np.diff(edges * norm.pdf(edges))
-    atom = norm.cdf(lowest)
-    floor = np.where(atom > 0, knots[..., -1] - median, 0)
-    mean = (offset * mass + slope * first).sum(-1) + atom * floor
-    square = (offset**2 * mass + 2 * offset * slope * first + slope**2 * second).sum(-1)
-    return median + mean, np.maximum(square + atom * floor**2 - mean**2, 0)
+    median = knots[..., len(SCORES) // 2].maximum(knots[..., -1])
+    offset, slope = _pieces(knots - median.unsqueeze(-1))
+    lowest = score_and_slope(knots, knots[..., -1].clamp(min=-1e300))[0].clamp(
+        -_FARTHEST, _FARTHEST
+    )
+    lowest = torch.where(knots[..., -1].isinf(), -_FARTHEST, lowest)
+    edges = knots.new_tensor(_EDGES).maximum(lowest.unsqueeze(-1))
+    below, density = _below(edges), (-edges.square() / 2).exp() / math.sqrt(2 * math.pi)
+    mass, first = _differences(below), -_differences(density)
+    second = mass - _differences(edges * density)
+    floor = torch.where(below[..., 0] > 0, knots[..., -1] - median, 0.0)
+    mean = (offset * mass + slope * first).sum(-1) + below[..., 0] * floor
+    square = (offset.square() * mass + 2 * offset * slope * first + slope.square() * second).sum(-1)
+    variance = square + below[..., 0] * floor.square() - mean.square()
+    return median + mean, variance.clamp(min=0)
 
 
-def _pieces(knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _below(score: Tensor) -> Tensor:
+    """The normal probability below `score`. ONNX has it in single precision only."""
+    return (1 + ((score.float() if exporting() else score) / math.sqrt(2)).erf()).to(score) / 2
+
+
+def _differences(values: Tensor) -> Tensor:
+    return values[..., 1:] - values[..., :-1]
+
+
+def _pieces(knots: Tensor) -> tuple[Tensor, Tensor]:
     """Each piece as offset + slope * score."""
-    slope = np.diff(knots) / np.diff(_SCORES)
-    return knots[..., :-1] - slope * _SCORES[:-1], slope
+    scores = knots.new_tensor(SCORES)
+    slope = _differences(knots[..., :-1]) / _differences(scores)
+    return knots[..., :-2] - slope * scores[:-1], slope
 
 
-def _piece(knots: np.ndarray, index: np.ndarray) -> list[np.ndarray]:
-    return [np.take_along_axis(part, index[..., None], -1)[..., 0] for part in _pieces(knots)]
+def _piece(knots: Tensor, index: Tensor) -> list[Tensor]:
+    shape = (*torch.broadcast_shapes(knots.shape[:-1], index.shape), -1)
+    index = index.unsqueeze(-1).expand(shape)
+    return [part.expand(shape).gather(-1, index).squeeze(-1) for part in _pieces(knots)]

@@ -91,10 +91,13 @@ class FittedOperator:
     # factor by which that share changes the size of the errors.
     by_step: Tensor
 
-    def forecast(self, windows: Tensor, static: Tensor | None, steps: int) -> tuple[Tensor, Tensor]:
-        """The forecast (batch, steps, channels) from windows without gaps, and the trust in it.
+    def forecast(
+        self, windows: Tensor, past: Tensor, static: Tensor | None, steps: int
+    ) -> tuple[Tensor, Tensor]:
+        """The forecast (batch, steps, channels) from `windows` without gaps, and the trust in it.
 
-        Trust is one within the range seen in training, and ends once the state has left it.
+        Trust is one within the range seen in training, and ends once the state has left it. A
+        channel whose `past` is flat, or is observed for under half of the lags, has none.
         """
         channels = self.by_step.shape[2]
         if self.frame.axes is None:
@@ -115,11 +118,10 @@ class FittedOperator:
         trust = (1 - doubt.cumsum(1)[:, self.lags :]).clamp(min=0)
         if self.frame.axes is None:
             trust = trust.reshape(-1, windows.shape[2], steps).mT
+        own = windows[..., :channels]
+        trust = trust * (own != own[:, -1:]).any(1, keepdim=True)
+        trust = trust * (2 * (~past.isnan()).sum(1, keepdim=True) >= self.lags)
         return self.frame.leave(whole[:, self.lags :], centre, unit)[..., :channels], trust
-
-    def applies(self, past: Tensor) -> Tensor:
-        """Which channels (batch, 1, channels) are observed for at least half of the lags."""
-        return 2 * (~past.isnan()).sum(1, keepdim=True) >= self.lags
 
 
 def state_of(newest: Tensor, static: Tensor | None) -> Tensor:

@@ -16,6 +16,7 @@ class DynamicsOutput:
     lookback_error: Tensor  # (rows, newest steps): observed less explained
     penalty: Tensor | float = 0.0  # the losses beside the forecast's
     parts: dict[str, Tensor] = field(default_factory=dict)  # operators and states, for analysis
+    widths: Tensor | None = None  # (rows, steps, 2): factors for the lower and upper quantiles
 
 
 def mlp(inputs: int, hidden: int, layers: int, outputs: int) -> nn.Sequential:

@@ -5,15 +5,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
-from knf_forecast.core.config import PRIOR_HORIZON, Config
+from knf_forecast.core.config import DESIGN, PRIOR_HORIZON, Config
 from knf_forecast.core.data.batch import Forecast
 from knf_forecast.core.data.scaling import Window, normalise
 from knf_forecast.core.data.statistics import Times
 from knf_forecast.core.model import correction
+from knf_forecast.core.model.curve import Curve
 from knf_forecast.core.model.default import FOR_ANALYSIS, DelayDynamics, PlainDynamics
 from knf_forecast.core.model.forcing import Link
 from knf_forecast.core.model.layers import DynamicsOutput, scaled_linear
+from knf_forecast.core.model.levels import describe_levels
 from knf_forecast.core.model.paper import SegmentDynamics
+from knf_forecast.core.model.paths import Persistence
 from knf_forecast.core.model.quantiles import QuantileHead
 
 Dynamics = DelayDynamics | SegmentDynamics | PlainDynamics
@@ -38,6 +41,7 @@ class MemberInputs:
     static: Tensor | None = None
     time: Tensor | None = None  # from the origin on, as is the link
     link: Link | None = None
+    curve: Curve | None = None  # the scale that a member forecasts on, unless it is plain
     described: dict[str, Tensor] | None = None  # what `Member.describe` gives, if it is known
 
 
@@ -47,8 +51,7 @@ class Encoding:
 
     window: Window
     output: DynamicsOutput
-    point: Tensor  # (batch, steps, channels), in the series' units
-    widths: Tensor | None = None  # (rows, steps, 2): factors for the lower and upper quantiles
+    point: Tensor  # (batch, steps, channels), on the curve's scale
 
 
 class Member(nn.Module):
@@ -59,6 +62,8 @@ class Member(nn.Module):
         self.config = config
         self.dynamics: Dynamics = _DYNAMICS[config.architecture.dynamics](config)
         self.spread = QuantileHead(self.dynamics.feature_size)
+        size = self.dynamics.feature_size
+        self.persistence = Persistence(size) if config.design == DESIGN else None
         # Weights that the prior lacks. They start without effect, and have their own rate.
         self.control = nn.ModuleDict()
         self._add_control()
@@ -78,12 +83,16 @@ class Member(nn.Module):
         first, channels = encodings[0], inputs.past.shape[2]
         point = torch.cat([one.point for one in encodings], 1)[:, :steps]
         offsets = self.spread(first.output.features, steps)
-        if first.widths is not None:
-            widths = torch.cat([one.widths for one in encodings], 1)[:, :steps]  # type: ignore[misc]
+        if each := [one.output.widths for one in encodings if one.output.widths is not None]:
+            widths = torch.cat(each, 1)[:, :steps]
             offsets = offsets * torch.where(offsets < 0, widths[..., :1], widths[..., 1:])
         scale = first.window.scale.view(-1, 1, channels)
         offsets = offsets.unflatten(0, (-1, channels)).transpose(1, 2)
-        return Forecast(point, scale, offsets, first.output.penalty)
+        forecast = Forecast(point, scale, offsets, first.output.penalty)
+        if self.persistence is not None:
+            persistence = self.persistence(first.output.features)
+            forecast.persistence = persistence.unflatten(0, (-1, channels))
+        return inputs.curve.restore(forecast) if inputs.curve else forecast
 
     def describe(self, inputs: MemberInputs, steps: int, brief: bool = False) -> dict[str, Tensor]:
         """All that precedes the encoder, with a row for each channel of each window.
@@ -95,13 +104,17 @@ class Member(nn.Module):
             inputs.statistics["target"].to(inputs.past).expand(inputs.past.shape[0], -1, -1)
         )
         scaling, dtype = self.config.architecture.scaling, self.spread.head.bias.dtype
-        window = normalise(_rows(inputs.past), scaling, dtype, seen[:, :1])
+        past, floor, bend = inputs.past, inputs.floor, torch.zeros_like(inputs.floor)
+        if (curve := inputs.curve) is not None:
+            past, floor, bend = curve.remove(past), curve.remove(floor), curve.bend
+        window = normalise(_rows(past), scaling, dtype, seen[:, :1])
         found = dict(vars(window))
         if isinstance(self.dynamics, DelayDynamics):
             found |= self.dynamics.describe(window, steps)
+            found |= describe_levels(window, _rows(floor), _rows(bend))
         if "correction" in self.control:
             link = inputs.link and Link(_rows(inputs.link.shift), _rows(inputs.link.gain))
-            seasons, floor = inputs.times.seasons, _rows(inputs.floor)
+            seasons, floor = inputs.times.seasons, _rows(floor)
             found["steps"] = correction.step_features(window, steps, seasons, link, floor)
             found["place"] = correction.place_features(window, seen[:, 1:], floor)
         return {k: v for k, v in found.items() if not brief or k not in (*FOR_ANALYSIS, "observed")}
@@ -111,7 +124,7 @@ class Member(nn.Module):
         found, channels = inputs.described or self.describe(inputs, steps), inputs.past.shape[2]
         values = found["values"]
         window = Window(values, found.get("observed", values), found["centre"], found["scale"])
-        context = widths = None
+        context = None
         if "context" in self.control:
             context = _each_channel(self.control["context"](inputs.static), channels)
         if "correction" in self.control:
@@ -126,9 +139,9 @@ class Member(nn.Module):
         if "correction" in self.control:
             given = scaled, found["cycle"], output.features, found["steps"], times
             output.parts["correction"], widths = self.control["correction"](*given)
-            scaled = scaled + output.parts["correction"]
+            scaled, output.widths = scaled + output.parts["correction"], output.widths * widths
         point = (window.centre + window.scale * scaled).reshape(-1, channels, steps).mT
-        return Encoding(window, output, point, widths)
+        return Encoding(window, output, point)
 
     def _times(self, inputs: MemberInputs, steps: int) -> Tensor:
         if inputs.time is None or not any(inputs.times.calendar):
@@ -158,6 +171,8 @@ class Member(nn.Module):
 
     def _moved_on(self, inputs: MemberInputs, forecast: Tensor) -> MemberInputs:
         steps = forecast.shape[1]
+        if inputs.curve is not None:
+            forecast = inputs.curve.invert(forecast.unsqueeze(-1)).squeeze(-1)
         past, link = torch.cat([inputs.past, forecast], 1)[:, steps:], inputs.link
         time = None if inputs.time is None else inputs.time[:, steps:]
         return replace(inputs, past=past, time=time, link=link and link.after(steps))

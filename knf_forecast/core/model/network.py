@@ -8,7 +8,9 @@ from torch import Tensor, nn
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.scaling import divide, filled, widen
+from knf_forecast.core.data.screening import screen
 from knf_forecast.core.data.statistics import Times
+from knf_forecast.core.model.curve import Curve
 from knf_forecast.core.model.fitted_operator import FittedOperator, by_step
 from knf_forecast.core.model.forcing import Forcing, Link
 from knf_forecast.core.model.member import Member, MemberInputs
@@ -89,9 +91,12 @@ class KoopmanNetwork(nn.Module):
             rest = self.members[member](inputs, steps, min(bundle or steps, self.config.bundle))
         return replace(inputs.link.restore(rest) if inputs.link else rest, floor=inputs.floor)
 
-    def prepare(self, batch: Batch) -> MemberInputs:
-        """What a member reads: the lookback less the forcing, and standardised covariates."""
-        lookback = batch.past.shape[1]
+    def prepare(self, batch: Batch, screened: bool = True) -> MemberInputs:
+        """What a member reads: the lookback less the forcing, and standardised covariates.
+
+        Unless `screened`, outliers and old levels stay in it and its scale is plain.
+        """
+        lookback, screened = batch.past.shape[1], screened and self.config.screens
         inputs = MemberInputs(widen(batch.past), self.statistics, self.times, self._floor(batch))
         if batch.time is not None:
             inputs.time = batch.time[:, lookback:]
@@ -101,12 +106,18 @@ class KoopmanNetwork(nn.Module):
         if batch.described is not None:
             found = dict(batch.described)
             inputs.link = Link(found.pop("shift"), found.pop("gain")) if "gain" in found else None
+            if "bend" in found:
+                inputs.curve = Curve(found.pop("mean"), found.pop("top"), found.pop("bend"))
             inputs.described = {name: values.flatten(0, 1) for name, values in found.items()}
             return inputs
+        if screened:
+            inputs.past = screen(inputs.past, self.times.seasons)
         if self.forcing is not None and self.forcing.acts_on(batch):
             effect = self.forcing.effect(batch) if batch.effect is None else batch.effect
             link = self.forcing.link(inputs.past, effect)
             inputs.past, inputs.link = link.remove(inputs.past), link.after(lookback)
+        if screened and self.config.non_negative:
+            inputs.curve = Curve.of(inputs.past, inputs.floor, self.times.seasons)
         if batch.past_covariates is not None:
             inputs.past_covariates = self.standardise(batch.past_covariates, "past")
         return inputs
@@ -117,7 +128,9 @@ class KoopmanNetwork(nn.Module):
         inputs, shape = self.prepare(batch), (len(batch.past), -1)
         found = self.member(0).describe(inputs, self.config.reach, brief=True)
         found = {name: values.unflatten(0, shape) for name, values in found.items()}
-        return found | (vars(inputs.link) if inputs.link else {})
+        for part in (inputs.link, inputs.curve):
+            found |= vars(part) if part else {}
+        return found
 
     def ensemble(self, inputs: MemberInputs, steps: int, bundle: int | None = None) -> Forecast:
         """The members' mean forecast of the rest."""
@@ -129,20 +142,20 @@ class KoopmanNetwork(nn.Module):
         scale = each[0].scale
         offsets = [one.offsets * divide(one.scale, scale).unsqueeze(-1) for one in each]
         mean = torch.stack(offsets).mean(0).to(self.calibration.dtype)
-        return Forecast(point, scale, mean * self.calibration)
+        return replace(each[0], point=point, offsets=mean * self.calibration, penalty=0.0)
 
     def blend(self, forecast: Forecast, inputs: MemberInputs) -> Forecast:
         """Move `forecast` towards each fitted operator's, by its share and the trust in it."""
         steps = forecast.point.shape[1]
         windows = state_columns(inputs)
         for operator in self.operators:
-            point, trust = operator.forecast(windows, inputs.static, steps)
-            # A flat window stays flat.
-            trust = trust * (forecast.scale > 0) * operator.applies(inputs.past)
+            point, trust = operator.forecast(windows, inputs.past, inputs.static, steps)
             share, narrowing = (by_step(t, steps).to(point) for t in operator.by_step)
             width = (1 + trust * (narrowing - 1)).to(forecast.offsets.dtype)
             point = forecast.point + trust * share * (point - forecast.point)
-            forecast = Forecast(point, forecast.scale, forecast.offsets * width.unsqueeze(-1))
+            forecast = replace(
+                forecast, point=point, offsets=forecast.offsets * width.unsqueeze(-1)
+            )
         return forecast
 
     def _floor(self, batch: Batch) -> Tensor:

@@ -37,9 +37,9 @@ class Blend:
 
     def _change(self, operator: FittedOperator, base: Tensor, rows: slice = slice(None)) -> Tensor:
         static = None if self.inputs.static is None else self.inputs.static[rows]
-        point, trust = operator.forecast(self.windows[rows], static, base.shape[1])
-        trust = trust * operator.applies(self.inputs.past[rows])
-        return trust * (self.base.scale[rows] > 0) * (point - base)
+        given = self.windows[rows], self.inputs.past[rows], static
+        point, trust = operator.forecast(*given, base.shape[1])
+        return trust * (point - base)
 
     def score(self, operator: FittedOperator | None) -> float:
         """The loss on a few windows with the operator's best constant share in each channel."""

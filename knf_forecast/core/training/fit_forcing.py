@@ -40,8 +40,10 @@ class ForcingProblem:
         starts, stops = self.windows.spans
         if config.architecture.calendar and panel.step:
             if panel.step > 0:
-                terms, coarse = calendar_terms(panel.step, panel.step * int((stops - starts).max()))
-            values = panel.longest()[:, 0]
+                terms, coarse = calendar_terms(
+                    panel.spacing, panel.step * int((stops - starts).max())
+                )
+            (values,) = panel.longest()
             period = long_period(values, config.lookback // 2)
             if period and keeps_phase(values, period):
                 terms += _cycle_terms(period, panel.step, terms)

@@ -75,7 +75,7 @@ class OperatorProblem:
             inputs.past_covariates = inputs.past_covariates[:, :lookback]
         self.windows, self.static = state_columns(inputs), inputs.static
         self.ahead = _carried(torch.cat([self.windows[:, -1:], rest], 1))[:, 1:]
-        self.history = (~batch.past[:, :lookback].isnan().all(2)).sum(1)
+        self.history = (~inputs.past.isnan().all(2)).sum(1)
         assert batch.weight is not None
         self.weight = batch.weight.mean(2) * (level_and_size(inputs.past)[1] > 0).any(2)
         self._solver = cache(self._decompose)

@@ -90,6 +90,7 @@ class Recipe:
         with seeded(arguments["random_state"]) as seed:
             if pretrained is not None:
                 network = start.from_pretrained(from_state(pretrained), panel, trains)
+                network.config = replace(network.config, point=arguments["point"])
                 windows = Windows.of(panel, network.config)
             else:
                 warm = start.starts_warm(config_of(arguments), self.training)

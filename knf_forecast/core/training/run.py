@@ -110,7 +110,7 @@ class TrainingRun:
         Without `regression`, the forcing and the fitted operators are left as they are.
         """
         self.network, self.criterion, self.seed = network, criterion, seed
-        before = snapshot(network), network.get_extra_state(), network.calibration.clone()
+        before = deepcopy(network.state_dict())
         # A user who freezes some weights expects all the others to train.
         free = all(weight.requires_grad for weight in network.parameters())
         pooled = self.warm and self.automatic and free
@@ -124,9 +124,7 @@ class TrainingRun:
                     weight.requires_grad_(False)
             yield
         except Exception:
-            restore(network, before[0])
-            network.set_extra_state(before[1])
-            network.calibration.copy_(before[2])
+            network.load_state_dict(before)
             raise
         finally:
             for weight in fixed or ():

@@ -105,9 +105,9 @@ def transfer(source: KoopmanNetwork, target: KoopmanNetwork) -> None:
     Members beyond the source's own get a jittered encoder, so that they differ from the start.
     """
     for index in range(target.config.members):
-        given = dict(source.member(index % source.config.members).named_parameters())
-        for name, weight in target.member(index).named_parameters():
-            if is_control(f".{name}"):
+        given = source.member(index % source.config.members).state_dict()
+        for name, weight in target.member(index).state_dict().items():
+            if is_control(f".{name}") or name not in given:
                 continue
             values = given[name][: len(weight)]
             weight.zero_()[: len(values)] = values

@@ -7,14 +7,19 @@ import torch
 from torch import Tensor
 
 from knf_forecast.core.data.batch import Batch, Forecast
+from knf_forecast.core.model.distribution import observed_scores
 from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.training.loss import Criterion, censored, forecast_loss, scaled_error
+from knf_forecast.core.model.paths import totals_loss
+from knf_forecast.core.model.quantiles import SCORES
+from knf_forecast.core.training.loss import Criterion, forecast_loss, scaled_error
 from knf_forecast.core.training.plan import default_batch_size, is_control
 
 Weights = dict[str, Tensor]
 
 # Never zero: the data always counts for a little.
 SHARES = (0.1, 0.4, 0.7, 1.0)
+_DOUBTED_EVIDENCE = 8  # so many held-out horizons are half believed
+_SHIFTS = (0.0, -0.5, 0.5, -1, 1, -2, 2, -4, 4)  # of the logit of the errors' lasting share
 
 
 def snapshot(network: KoopmanNetwork) -> Weights:
@@ -74,20 +79,28 @@ class Validator:
 
     @torch.no_grad()
     def calibrate(self) -> None:
-        """Scale the intervals towards their nominal coverage, as far as evidence allows."""
-        self.network.calibration.fill_(1)
-        shift, ratios = self.network.config.shift, []
+        """Move the coverage of steps and of totals towards the nominal, as evidence allows."""
+        network, parts, lasting = self.network, [], []
+        network.calibration.fill_(1)
         for batch, forecast in self._forecasts(blended=True):
-            error, weight = scaled_error(forecast, batch)
-            low, high = forecast.offsets[:, shift:, :, 1], forecast.offsets[:, shift:, :, -2]
-            error = censored(error.unsqueeze(-1), forecast, batch).squeeze(-1)
-            ratios.append((error / torch.where(error < 0, low, high))[weight > 0])
-        ratio = torch.cat(ratios)
-        if len(ratio):
-            factor = min(max(float(ratio.float().quantile(0.8)), 0.05), 20.0)
-            self.network.calibration.fill_(
-                self.agree(factor ** (self.evidence / (self.evidence + 8)))
+            assert batch.target is not None
+            known = scaled_error(forecast, batch)[1] > 0
+            parts.append((observed_scores(forecast, batch.target), known))
+            lasting += [] if forecast.persistence is None else [forecast.persistence]
+        scores, known = map(torch.cat, zip(*parts, strict=True))
+        if not known.any():
+            return
+        belief = self.evidence / (self.evidence + _DOUBTED_EVIDENCE)
+        width = float(scores[known].abs().clamp(max=1e3).float().quantile(0.8)) / SCORES[-2]
+        width = min(max(width, 0.05), 20.0)
+        network.calibration.fill_(self.agree(width**belief))
+        if (head := network.member(0).persistence) is not None:
+            persistence = torch.cat(lasting)
+            first = torch.eye(4)[0].to(persistence)
+            shift = min(
+                _SHIFTS, key=lambda s: totals_loss(persistence + s * first, scores / width, known)
             )
+            head.bias[0] += self.agree(belief * shift)
 
     def _forecasts(self, blended: bool) -> Iterator[tuple[Batch, Forecast]]:
         config, device = self.network.config, self.network.calibration.device

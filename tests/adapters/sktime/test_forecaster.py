@@ -12,6 +12,7 @@ from sktime.forecasting.compose import EnsembleForecaster, TransformedTargetFore
 from sktime.forecasting.model_evaluation import evaluate
 from sktime.forecasting.model_selection import ForecastingGridSearchCV
 from sktime.forecasting.naive import NaiveForecaster
+from sktime.forecasting.reconcile import ReconcilerForecaster
 from sktime.performance_metrics.forecasting import MeanAbsoluteError
 from sktime.split import ExpandingWindowSplitter
 from sktime.transformations.series.boxcox import LogTransformer
@@ -218,3 +219,24 @@ def test_an_update_trains_for_its_new_rows_alone(known, steps):
     with patch.object(online, "training_loss", wraps=online.training_loss) as loss:
         fitted.update(series)
     assert loss.call_count == steps
+
+
+def test_an_in_sample_forecast_is_the_one_step_forecast_from_the_row_before():
+    y = pd.Series(wave(60), pd.period_range("2020-01", periods=60, freq="M"))
+    fitted = forecaster(training="none").fit(y)
+    found = fitted.predict([-59, -30, 0, 2])
+    assert list(found.index.astype(str)) == ["2020-01", "2022-06", "2024-12", "2025-02"]
+    earlier = [forecaster(training="none").fit(y[:n]).predict([1]).item() for n in (29, 59)]
+    np.testing.assert_allclose(found, [np.nan, *earlier, fitted.predict([2]).item()], rtol=1e-5)
+    residuals = fitted.predict_residuals(y)
+    assert residuals.iloc[29] == pytest.approx(y.iloc[29] - earlier[0], abs=1e-4)
+
+
+def test_a_reconciler_that_needs_residuals_makes_the_forecasts_add_up():
+    months = pd.period_range("2020-01", periods=48, freq="M")
+    index = pd.MultiIndex.from_product([["a", "b"], months], names=["shop", "month"])
+    y = pd.DataFrame({"y": np.r_[wave(48), wave(48, seed=1)]}, index)
+    reconciler = ReconcilerForecaster(forecaster(training="none"), method="mint_shrink")
+    forecast = reconciler.fit(y, fh=[1]).predict()["y"].droplevel("month")
+    assert forecast["__total"] == pytest.approx(forecast["a"] + forecast["b"])
+    assert forecast["a"] == pytest.approx(wave(49, noise=0)[-1], abs=0.3)

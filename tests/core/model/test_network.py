@@ -46,6 +46,8 @@ def point(network, past, steps):
 @given(shapes, seeds, st.floats(-8, 8), st.floats(-1e3, 1e3))
 def test_forecasts_and_spread_follow_a_change_of_units(shape, seed, power, offset):
     network, a = build(*shape), 10**power
+    # An offset moves zero, which matters unless this is off.
+    network.config = replace(network.config, non_negative=not offset)
     past = windows(seed, network)
     with torch.no_grad():
         plain, moved = network(Batch(past), 25), network(Batch(a * past + a * offset), 25)

@@ -1,0 +1,147 @@
+"""Hide what a window should not be forecast from: one-off events, dead stretches and old levels.
+
+What is hidden becomes NaN, like any other gap. The helpers take rows of shape (rows, lookback).
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from knf_forecast.core.signal import correlate, exporting
+
+_LEAST_LENGTH = 8
+# A step is a jump if it is `_JUMP` times the largest usual one. The `_FEW` largest, and one more in
+# every `_FEW_IN`, are not taken for usual; each outlier makes two of them.
+_JUMP, _FEW, _FEW_IN = 3.0, 8, 64
+_UNEXPLAINED = 0.4  # the least share of a jump that other seasons do not show
+_LONGEST_EVENT = 3
+_BEYOND = 0.5  # how far outside the others' range a value with one neighbour must lie, as its share
+_SHIFT = 2.0  # a new level lies this many of its own deviations from the old one
+_LEAST_RUN = 7
+_MOST_REPEATS = 0.3  # the share of steps that may repeat a value outside a dead stretch
+
+
+def screen(past: Tensor, seasons: Sequence[int]) -> Tensor:
+    """Windows (batch, time, channels) with NaN for what is hidden, given the known periods."""
+    _, length, channels = past.shape
+    if length < _LEAST_LENGTH:
+        return past
+    rows = _screen(past.mT.flatten(0, 1), [steps for steps in seasons if 0 < steps < length - 1])
+    return rows.reshape(-1, channels, length).mT
+
+
+def _screen(raw: Tensor, seasons: Sequence[int]) -> Tensor:
+    cycle, values = min(seasons, default=0), raw.detach()
+    steps = values - _earlier(values, 1)
+    jumps = _jumps(steps, seasons)
+    if exporting():
+        return raw.masked_fill(_hidden(values, steps, jumps, cycle), torch.nan)
+    suspect = (jumps != 0).any(1) | ((steps == 0).sum(1) >= _LEAST_RUN - 1)
+    if not len(rows := suspect.nonzero()[:, 0]):
+        return raw
+    hidden = _hidden(values[rows], steps[rows], jumps[rows], cycle)
+    return raw.index_put((rows,), raw[rows].masked_fill(hidden, torch.nan))
+
+
+def _hidden(values: Tensor, steps: Tensor, jumps: Tensor, cycle: int) -> Tensor:
+    events = _events(values, jumps)
+    lasting = torch.where(events | _earlier(events, 1), 0.0, jumps)
+    old = _old_level(values.masked_fill(events, torch.nan), lasting, cycle)
+    return events | old | _dead(steps, cycle)
+
+
+def _jumps(steps: Tensor, seasons: Sequence[int]) -> Tensor:
+    """The part of each wild step that the same phase of other seasons lacks; zero for the rest."""
+    usual, low, high = _usual(steps), torch.zeros_like(steps), torch.zeros_like(steps)
+    for season in seasons:
+        change = _usual(steps - _earlier(steps, season))
+        usual = torch.where(change > 0, usual.minimum(change), usual)
+        for lag in (season, -season, 2 * season, -2 * season):
+            other = _earlier(steps, lag).nan_to_num()
+            low, high = low.minimum(other), high.maximum(other)
+    steps = steps.nan_to_num()
+    excess = steps - steps.maximum(low).minimum(high)
+    return excess * (excess.abs() > (_JUMP * usual).maximum(_UNEXPLAINED * steps.abs()))
+
+
+def _usual(steps: Tensor) -> Tensor:
+    """The size (rows, 1) of the largest step but a few, among those that are not zero."""
+    size = steps.nan_to_num().abs()
+    count = (size > 0).sum(1, keepdim=True)
+    rank = (count // 4).minimum(_FEW + count // _FEW_IN)
+    most = min(size.shape[1] // 4, _FEW + size.shape[1] // _FEW_IN)
+    return size.topk(most + 1).values.gather(1, rank)
+
+
+def _events(values: Tensor, jumps: Tensor) -> Tensor:
+    """Values between a jump and a jump back, unless such events come at regular times."""
+    rise, fall, reach = jumps > 0, jumps < 0, _LONGEST_EVENT
+    events = _within(rise, 0, reach - 1) & _within(fall, -reach, -1)
+    events |= _within(fall, 0, reach - 1) & _within(rise, -reach, -1)
+    # At either end of the window or beside a gap, only one of the two jumps can be seen.
+    known = ~values.isnan()
+    lone = (jumps != 0) & ~_earlier(known, -1) | _earlier(jumps != 0, -1) & ~_earlier(known, 1)
+    others = known & ~(lone | events)
+    least = torch.where(others, values, torch.inf).amin(1, keepdim=True)
+    most = torch.where(others, values, -torch.inf).amax(1, keepdim=True)
+    outside = (least - values).maximum(values - most)
+    events |= lone & (outside > _BEYOND * (most - least)) & (most > least)
+    return events & ~_regular(events & ~_earlier(events, 1))
+
+
+def _regular(starts: Tensor) -> Tensor:
+    """Whether there are three or more `starts`, nearly all one period apart to within a step."""
+    marks, count = starts.float(), starts.sum(1, keepdim=True)
+    pairs = correlate(marks, marks)
+    period = (pairs[:, 2:-1] + pairs[:, 3:]).amax(1, keepdim=True).round()
+    return (count >= 3) & (period >= (0.7 * (count - 1)))
+
+
+def _old_level(values: Tensor, jumps: Tensor, cycle: int) -> Tensor:
+    """All before the newest jump, if it led to a new level that has lasted for two seasons."""
+    before, after = _within_rest(jumps != 0), ~values.isnan()
+    old, new = before & after, ~before & after
+    count = new.sum(1, keepdim=True)
+    level = torch.where(new, values, 0.0).sum(1, keepdim=True) / count.clamp(min=1)
+    centred = (values - level).nan_to_num()
+    deviation = ((centred.square() * new).sum(1, keepdim=True) / count.clamp(min=1)).sqrt()
+    moved = -(centred * old).sum(1, keepdim=True) / old.sum(1, keepdim=True).clamp(min=1)
+    jump = (jumps * ~before).sum(1, keepdim=True)
+    large = jump.abs().minimum(moved * jump.sign()) > _SHIFT * deviation
+    return before & large & (count >= max(_LEAST_LENGTH, 2 * cycle))
+
+
+def _dead(steps: Tensor, cycle: int) -> Tensor:
+    """The one long run of equal values in a window that seldom repeats any, once it has ended."""
+    length = max(_LEAST_RUN, cycle)
+    run = _within(~_within(steps != 0, 0, length - 2), 1 - length, 0)
+    live = ~run & ~steps.isnan()
+    count, lasted = live.sum(1, keepdim=True), run.sum(1, keepdim=True)
+    single = (run & ~_earlier(run, 1)).sum(1, keepdim=True) == 1
+    lively = (live & (steps == 0)).sum(1, keepdim=True) < _MOST_REPEATS * count
+    earlier = (live & _within_rest(run)).sum(1, keepdim=True)
+    # A long pause between two live stretches may be a closed season, which will come again.
+    brief = (earlier == 0) | (2 * lasted < count)
+    return run & single & lively & brief & (count > earlier) & (count >= _LEAST_RUN)
+
+
+def _earlier(values: Tensor, lag: int) -> Tensor:
+    """The value `lag` steps before each, or after it if negative; NaN or False where none is."""
+    blank, length = torch.nan if values.is_floating_point() else 0, values.shape[1]
+    padded = pad(values, (max(lag, 0), max(-lag, 0)), value=blank)
+    return padded[:, :length] if lag > 0 else padded[:, -length:]
+
+
+def _within(marks: Tensor, first: int, last: int) -> Tensor:
+    """Whether any step from `first` to `last` steps before each is marked."""
+    length, width = marks.shape[1], last - first + 1
+    total = pad(marks.float(), (last + 1, max(-first, 0))).cumsum(1)
+    return total[:, width : width + length] > total[:, :length]
+
+
+def _within_rest(marks: Tensor) -> Tensor:
+    """Whether any later step is marked."""
+    total = marks.float().cumsum(1)
+    return total < total[:, -1:]
