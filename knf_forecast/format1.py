@@ -86,6 +86,13 @@ def network_for(network: KoopmanNetwork, weights: Mapping[str, Any]) -> KoopmanN
     if network.config.design != DESIGN or names is None or "fitted.structure" in names:
         return network
     config = Config.from_dict(config_of(network.config.to_dict()))
+    # The paper preset's default segment was longer then.
+    decoder = [
+        v for name, v in weights.items() if name.startswith("network.members.0.dynamics.decoder.")
+    ]
+    if decoder:
+        channels = config.layout.channels if config.architecture.cross_channel else 1
+        config = replace(config, segment=len(decoder[-1]) // channels)
     return build(config).to(network.calibration)
 
 

@@ -118,8 +118,10 @@ def dlinear(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) ->
     return DLinearModel(input_chunk_length, output_chunk_length, **_neural(kwargs))
 
 
-def fedformer(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
-    """FEDformer from neuralforecast, 32 wide and channel by channel.
+def fedformer(
+    input_chunk_length: int, output_chunk_length: int, hidden_size: int = 32, **kwargs: Any
+) -> Any:
+    """FEDformer from neuralforecast, channel by channel.
 
     Needs the `fedformer` extra.
     """
@@ -131,7 +133,12 @@ def fedformer(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) 
         ) from error
     from darts.models import NeuralForecastModel
 
-    size = {"hidden_size": 32, "conv_hidden_size": 32, "modes": 16, "encoder_layers": 1}
+    size = {
+        "hidden_size": hidden_size,
+        "conv_hidden_size": hidden_size,
+        "modes": 16,
+        "encoder_layers": 1,
+    }
     options = _neural({"model_kwargs": size, "batch_size": 64} | kwargs)
     return NeuralForecastModel(
         input_chunk_length, output_chunk_length, model="FEDformer", **options

@@ -38,7 +38,7 @@ class LEM(nn.Module):
 class ChunkModule(PLForecastingModule):
     """A body that maps the lookback, covariates included, to the whole output chunk."""
 
-    def __init__(self, body: str, columns: int, size: int, **kwargs: Any) -> None:
+    def __init__(self, body: str, columns: int, size: int, layers: int = 3, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         assert self.output_chunk_length is not None
         self.outputs = 1 if self.likelihood is None else self.likelihood.num_parameters
@@ -47,7 +47,7 @@ class ChunkModule(PLForecastingModule):
             self.body = nn.Sequential(LEM(columns, size), nn.Linear(size, outputs))
         else:
             self.body = nn.Sequential(
-                nn.Flatten(), mlp(self.input_chunk_length * columns, size, 3, outputs)
+                nn.Flatten(), mlp(self.input_chunk_length * columns, size, layers, outputs)
             )
 
     @io_processor
@@ -57,24 +57,29 @@ class ChunkModule(PLForecastingModule):
 
 
 class MLPModel(PastCovariatesTorchModel):
-    """Three hidden layers over the flattened lookback."""
+    """Hidden layers, three by default, over the flattened lookback."""
 
-    _body, _size = "mlp", 256
+    _body, _size, _layers = "mlp", 256, 3
 
     def __init__(
         self,
         input_chunk_length: int,
         output_chunk_length: int,
         output_chunk_shift: int = 0,
+        hidden_size: int | None = None,
+        hidden_layers: int | None = None,
         **kwargs: Any,
     ) -> None:
+        if hidden_layers is not None and self._body == "lem":
+            raise ValueError("LEM has one layer, so `hidden_layers` does not apply.")
+        self._size, self._layers = hidden_size or self._size, hidden_layers or self._layers
         super().__init__(**self._extract_torch_model_params(**self.model_params))
         self.pl_module_params: dict[str, Any] = self._extract_pl_module_params(**self.model_params)
 
     def _create_model(self, train_sample: Any) -> ChunkModule:
         inputs = train_sample.past_target, train_sample.past_covariates
         columns = sum(part.shape[1] for part in inputs if part is not None)
-        return ChunkModule(self._body, columns, self._size, **self.pl_module_params)
+        return ChunkModule(self._body, columns, self._size, self._layers, **self.pl_module_params)
 
 
 class LEMModel(MLPModel):

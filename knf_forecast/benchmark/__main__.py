@@ -10,6 +10,7 @@ from knf_forecast.benchmark import speed
 from knf_forecast.benchmark.experiments import EXPERIMENTS
 from knf_forecast.benchmark.results import fill_tables
 from knf_forecast.benchmark.runner import Options, run_diagnostics, run_experiment
+from knf_forecast.benchmark.search import run_search
 from knf_forecast.benchmark.suites import SUITES, run_suite
 from knf_forecast.core.config import check_count
 
@@ -26,6 +27,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--validate", action="store_true", help="score on the end of the training part"
     )
+    parser.add_argument("--search", action="store_true", help="search settings on validation data")
     parser.add_argument("--threads", type=int, help="torch threads; 1, or all cores for `speed`")
     parser.add_argument("--pages", type=Path, nargs="+", help="Markdown files, for `tables`")
     given = parser.parse_args(arguments)
@@ -33,6 +35,8 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(f"--rows and --validate do not apply to {given.name}")
     if given.name not in EXPERIMENTS and given.seeds is not None:
         parser.error(f"--seeds does not apply to {given.name}")
+    if given.search and (given.name not in EXPERIMENTS or given.seeds or given.validate):
+        parser.error("--search takes one task, and neither --seeds nor --validate")
     if (given.name == "tables") != bool(given.pages):
         parser.error("`tables` and --pages go together")
     try:
@@ -56,6 +60,8 @@ def _run(given: argparse.Namespace) -> None:
     for name in [*EXPERIMENTS, "diagnostics"] if given.name == "all" else [given.name]:
         if name == "speed":
             tables = speed.run(options)
+        elif given.search:
+            tables = [run_search(name, EXPERIMENTS[name].load(given.data), given.out, given.rows)]
         elif name in SUITES:
             tables = run_suite(name, options)
         else:

@@ -22,6 +22,11 @@ from knf_forecast.core.training.plan import cycle
 from knf_forecast.core.training.trainer import quiet
 
 SILENT = {"enable_progress_bar": False, "enable_model_summary": False}
+_ARGUMENTS = {
+    "hidden": "hidden_size",
+    "layers": "hidden_layers",
+    "revin": "use_reversible_instance_norm",
+}
 
 
 class Budget(pl.Callback):
@@ -99,10 +104,35 @@ def knf_alone(task: Task, seed: int) -> np.ndarray:
     return np.concatenate([knf(one, seed) for one in alone])
 
 
-def knf_on_logs(task: Task, seed: int) -> np.ndarray:
-    """KNF on the logarithms of positive series."""
-    train, contexts = ([np.log(v) for v in part] for part in (task.train, task.contexts))
-    return np.exp(knf(replace(task, train=train, contexts=contexts), seed))
+def paper(task: Task, seed: int, seconds: float, **settings: Any) -> np.ndarray:
+    """The paper preset with the settings of `search.py`, trained for `seconds` as the peers are."""
+    scaled, restore = _standardised(task)
+    sizes = {"hidden_size": settings["hidden"], "hidden_layers": settings["layers"]}
+    budget = Budget(seconds, time.process_time)
+    model = KNFModel(
+        settings["lookback"],
+        settings["chunk"],
+        segment_length=settings["segment"],
+        preset="paper",
+        architecture=sizes | {"scaling": "revin" if settings["revin"] else "none"},
+        n_epochs=10**6,
+        non_negative=False,
+        optimizer_kwargs={"lr": settings["rate"]},
+        # A scheduler of our own leaves the rate to the budget.
+        lr_scheduler_cls=torch.optim.lr_scheduler.ConstantLR,
+        lr_scheduler_kwargs={"factor": 1.0},
+        random_state=seed,
+        pl_trainer_kwargs={**SILENT, "callbacks": [budget]},
+    )
+    # As in the paper, every column is a channel of the state.
+    model.fit(to_series(scaled.train), max_samples_per_ts=_recent(task))
+    forecasts = model.predict(task.horizon, to_series(scaled.contexts))
+    return restore(np.array([one.values() for one in forecasts])[..., : task.targets])
+
+
+def mean_of_five(forecast: Callable[[Task, int], np.ndarray], task: Task, seed: int) -> np.ndarray:
+    """The mean of five networks that differ in their seeds, as the paper reports on M4."""
+    return np.mean([forecast(task, 5 * seed + member) for member in range(5)], 0)
 
 
 def knf_standardised(task: Task, seed: int, **options: Any) -> np.ndarray:
@@ -118,14 +148,20 @@ def neural(
     seconds: float,
     clock: Callable[[], float] = time.process_time,
     rate: float = 1e-3,
+    **settings: Any,
 ) -> np.ndarray:
-    """A darts network, trained for `seconds` with the loss that suits the task's metric."""
+    """A darts network, trained for `seconds` with the loss that suits the task's metric.
+
+    `settings` are those of `search.py`.
+    """
+    task = replace(task, lookback=settings.pop("lookback", task.lookback))
+    chunk = settings.pop("chunk", task.horizon)
     logging.getLogger("darts").setLevel(logging.ERROR)
     one_step = make is baselines.mlp
     scaled, restore = _standardised(task)
     # The long-horizon peers were published channel by channel; the rest see all columns at once.
     apart = task.metric == "mse"
-    whole = one_step or make is baselines.fedformer
+    whole = one_step or make is baselines.fedformer or chunk < task.horizon
 
     def inputs(arrays: list[np.ndarray], least: int) -> dict[str, Any]:
         arrays = [v[:, [c]] for v in arrays for c in range(task.targets)] if apart else arrays
@@ -136,12 +172,13 @@ def neural(
     budget = Budget(seconds, clock)
     trainer = {**SILENT, "callbacks": [budget], "gradient_clip_val": 1.0}
     loss = torch.nn.MSELoss() if task.metric == "rmse" else torch.nn.L1Loss()
-    lengths = (task.lookback,) if one_step else (task.lookback, task.horizon)
+    lengths = (task.lookback,) if one_step else (task.lookback, chunk)
     options = {"n_epochs": 10**6, "loss_fn": loss, "optimizer_kwargs": {"lr": rate}}
+    options |= {_ARGUMENTS[name]: value for name, value in settings.items()}
     model = make(*lengths, random_state=seed, pl_trainer_kwargs=trainer, **options)
     with quiet(), warnings.catch_warnings(action="ignore"):
         budget.start = clock()
-        model.fit(**train, max_samples_per_ts=40 * task.horizon if task.metric == "smape" else None)
+        model.fit(**train, max_samples_per_ts=_recent(task))
         forecasts = model.predict(task.horizon, **inputs(scaled.contexts, task.lookback))
     values = np.array([one.values() for one in forecasts], float)
     if apart:
@@ -150,15 +187,22 @@ def neural(
 
 
 def regression(
-    make: Callable[..., Any], windows: int, on_steps: bool, task: Task, seed: int
+    make: Callable[..., Any],
+    windows: int,
+    on_steps: bool,
+    task: Task,
+    seed: int,
+    lookback: int,
+    leaf: int | None = None,
 ) -> np.ndarray:
     """A darts regression model on about `windows` windows; `on_steps` forecasts differences."""
 
     def inputs(arrays: list[np.ndarray]) -> dict[str, Any]:
         return _inputs([np.diff(v, axis=0) if on_steps else v for v in arrays], task.targets)
 
-    lags = task.lookback - on_steps
+    lags = lookback - on_steps
     extra = {"lags_past_covariates": lags} if task.train[0].shape[1] > task.targets else {}
+    extra |= {"min_samples_leaf": leaf} if leaf else {}
     model = make(lags, task.horizon, random_state=seed, **extra)
     model.fit(**inputs(task.train), stride=-(-sum(map(len, task.train)) // windows))
     values = np.array(
@@ -167,8 +211,9 @@ def regression(
     return last_value(task) + values.cumsum(1) if on_steps else values
 
 
-def varima(p: int, d: int, task: Task, seed: int = 0) -> np.ndarray:
+def varima(d: int, task: Task, seed: int, order: int) -> np.ndarray:
     """One VARIMA, fitted on 2,000 rows joined from ten series, and applied to every context."""
+    p = order
     pieces = [
         np.diff(values[-200:], d, axis=0) for values in task.train[:: -(-len(task.train) // 10)]
     ]
@@ -185,12 +230,20 @@ def varima(p: int, d: int, task: Task, seed: int = 0) -> np.ndarray:
     return last_value(task) + values.cumsum(1) if d else values
 
 
-def beam_search(task: Task, seed: int = 0) -> np.ndarray:
+def beam_search(task: Task, seed: int, order: int, temper: float) -> np.ndarray:
     """Variational Beam Search, online over each context's targets."""
     series = to_series([values[:, : task.targets] for values in task.contexts])
     return np.array(
-        [baselines.beam_search().fit(one).predict(task.horizon).values() for one in series]
+        [
+            baselines.beam_search(order, temper=temper).fit(one).predict(task.horizon).values()
+            for one in series
+        ]
     )
+
+
+def _recent(task: Task) -> int | None:
+    """How many of each series' newest windows a network with a budget trains on."""
+    return 40 * task.horizon if task.metric == "smape" else None
 
 
 def _inputs(

@@ -10,6 +10,7 @@ import numpy as np
 from knf_forecast import baselines
 from knf_forecast.benchmark import contenders as run
 from knf_forecast.benchmark import tasks
+from knf_forecast.benchmark.search import PAPER, searched
 from knf_forecast.benchmark.tasks import Loader
 
 PEER_SECONDS = (5, 15, 40)
@@ -40,13 +41,12 @@ def _knf(seeds: int = 3, **options: Any) -> Row:
     return Row(partial(run.knf, **options), seeds)
 
 
-def _peer(make: Callable[..., Any], **options: Any) -> Row:
-    return Row(partial(run.neural, make, **options), budgets=PEER_SECONDS)
+def _peer(make: Callable[..., Any]) -> Row:
+    return Row(partial(run.neural, make), budgets=PEER_SECONDS)
 
 
 _LAST = {"Last value": Row(run.last_value, 1)}
 _THETA = {"Theta": Row(run.theta, 1)}
-_ENSEMBLE = {"KNF, five members": _knf(1, ensemble_size=5)}
 _STRUCTURE = {
     "KNF from scratch": _knf(training="scratch"),
     "MLP, same recipe": _knf(training="scratch", architecture={"dynamics": "mlp"}),
@@ -65,22 +65,16 @@ def _panel(**paper: Any) -> dict[str, Row]:
     }
 
 
-def _paper_baselines(moving: bool) -> dict[str, Row]:
-    """For positions (`moving`) the classical models work on steps; returns are steps already."""
-    return {
-        "KNF": _knf(),
-        "KNF, paper preset": _knf(preset="paper"),
-        "Linear map": Row(partial(run.regression, baselines.linear_map, 100_000, moving), 1),
-        "VARIMA": Row(partial(run.varima, 6 if moving else 2, int(moving)), 1),
-        "MLP": _peer(baselines.mlp),
-        "MLP, RevIN, bundling": _peer(baselines.mlp_revin),
-        "Random forest, bundling": Row(
-            partial(run.regression, baselines.random_forest, 20_000 if moving else 3000, moving)
-        ),
-        "FEDformer": _peer(baselines.fedformer, rate=3e-3),
-        "LEM": _peer(baselines.lem, rate=1e-2),
-        "Variational Beam Search": Row(run.beam_search, 1),
-    }
+def _five(name: str) -> dict[str, Row]:
+    one = partial(searched, name, PAPER)
+    return {f"{PAPER}, five networks": Row(partial(run.mean_of_five, one), 1)}
+
+
+def _paper_baselines(name: str) -> dict[str, Row]:
+    seeds = {PAPER: 3, "Linear map": 1, "VARIMA": 1, "MLP": 3, "MLP, RevIN, bundling": 3}
+    seeds |= {"Random forest, bundling": 3, "FEDformer": 3, "LEM": 3, "Variational Beam Search": 1}
+    rows = {label: Row(partial(searched, name, label), count) for label, count in seeds.items()}
+    return {"KNF": _knf(), "KNF, paper preset": _knf(preset="paper"), **rows}
 
 
 def _ablated(steps: int | None = None, **switches: Any) -> Row:
@@ -103,12 +97,12 @@ _LONG = {
 }
 
 EXPERIMENTS = {
-    "m4-weekly": Experiment(partial(tasks.m4, "Weekly"), _panel() | _ENSEMBLE),
+    "m4-weekly": Experiment(partial(tasks.m4, "Weekly"), _panel() | _five("m4-weekly")),
     "m4-hourly": Experiment(
         partial(tasks.m4, "Hourly"),
-        _panel(segment_length=24) | _ENSEMBLE | {"KNF on logarithms": Row(run.knf_on_logs)},
+        _panel(segment_length=24) | _five("m4-hourly"),
     ),
-    "m4-yearly": Experiment(partial(tasks.m4, "Yearly"), _panel() | _ENSEMBLE),
+    "m4-yearly": Experiment(partial(tasks.m4, "Yearly"), _panel() | _five("m4-yearly")),
     "m3-monthly": Experiment(partial(tasks.m3, "monthly", False), _panel() | _THETA),
     **{
         f"m3-{name}-alone": Experiment(
@@ -124,10 +118,10 @@ EXPERIMENTS = {
     },
     "regimes": Experiment(tasks.regimes, {**_LAST, **_STRUCTURE}),
     "nba": Experiment(
-        tasks.nba, {**_LAST, "Last velocity": Row(run.last_velocity, 1), **_paper_baselines(True)}
+        tasks.nba, {**_LAST, "Last velocity": Row(run.last_velocity, 1), **_paper_baselines("nba")}
     ),
     "crypto": Experiment(
-        tasks.crypto, {**_LAST, "Zero": Row(run.zero, 1), **_paper_baselines(False)}
+        tasks.crypto, {**_LAST, "Zero": Row(run.zero, 1), **_paper_baselines("crypto")}
     ),
     "etth2": Experiment(partial(tasks.long_horizon, "ETTh2"), _LONG),
     "exchange": Experiment(partial(tasks.long_horizon, "exchange_rate"), _LONG),

@@ -58,15 +58,14 @@ class Results:
         }
         self._write(content)
 
-    def trials(self, row: str) -> dict[float, float]:
-        """A row's validation scores so far, by seconds of training."""
-        found = self.read().get("validation", {}).get(row, {})
-        return {float(seconds): score for seconds, score in found.items()}
+    def trials(self, row: str) -> dict[str, Any]:
+        """A row's validation scores so far, by what was tried."""
+        return self.read().get("validation", {}).get(row, {})
 
-    def add_trial(self, row: str, seconds: float, score: float) -> None:
-        """Record a validation score."""
+    def add_trial(self, row: str, tried: str, score: float | None) -> None:
+        """Record a validation score, or None for a trial that failed."""
         content = self.read()
-        content.setdefault("validation", {}).setdefault(row, {})[str(seconds)] = round(score, 6)
+        content.setdefault("validation", {}).setdefault(row, {})[tried] = score and round(score, 6)
         self._write(content)
 
     def table(self) -> str:

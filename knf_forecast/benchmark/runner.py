@@ -70,13 +70,13 @@ def run_experiment(name: str, options: Options) -> Results:
 
 def _best_budget(label: str, row: Row, task: Task, results: Results) -> float:
     """The training time that scores best on validation data, since a peer has no other brake."""
-    tried = results.trials(label)
     for seconds in row.budgets:
-        if seconds not in tried:
+        if str(seconds) not in results.trials(label):
             cut = task.validation()
-            tried[seconds] = next(iter(cut.score(row.forecast(cut, 0, seconds=seconds)).values()))
-            results.add_trial(label, seconds, tried[seconds])
-    return min(row.budgets, key=lambda seconds: np.nan_to_num(tried[seconds], nan=np.inf))
+            scores = cut.score(row.forecast(cut, 0, seconds=seconds))
+            results.add_trial(label, str(seconds), next(iter(scores.values())))
+    tried = results.trials(label)
+    return min(row.budgets, key=lambda seconds: np.nan_to_num(tried[str(seconds)], nan=np.inf))
 
 
 def run_diagnostics(options: Options) -> Results:

@@ -21,6 +21,7 @@ MAX_STATE = 1024
 MAX_LOOKBACK_BY_CHUNK = 5_000_000
 MAX_LOOKBACK_BY_SEGMENT = 1_000_000
 PRIOR_HORIZON = 96  # how far ahead the prior was trained
+PAPER_SEGMENT = 10  # the longest that the paper searched
 LONGEST_BUNDLE = 512  # longer chunks are encoded again
 
 # Which network a saved model is. Design 1 is that of format 1; see `format1.py`.
@@ -238,7 +239,7 @@ def resolve(
     if segment_length is not None and switches.dynamics == "mlp":
         raise ValueError("`segment_length` does not apply to dynamics='mlp'.")
     if segment_length is None and switches.dynamics == "segment":
-        segment_length = max(1, min(horizon, lookback // 4, 48))
+        segment_length = max(1, min(horizon, lookback // 4, PAPER_SEGMENT))
     elif segment_length is None:
         segment_length = max(1, min(lookback // 2, 16))
     # An operator links one segment to what follows it, so the lookback must hold two.

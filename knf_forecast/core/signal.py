@@ -96,6 +96,39 @@ def _run(forcing: Tensor, lags: Tensor) -> Tensor:
     return state.T
 
 
+def powers(state: Tensor, matrix: Tensor, count: int) -> Tensor:
+    """K^i z for i from 1 to `count`: (rows, n) and (rows, n, n) to (rows, count, n)."""
+    return _powers(state, matrix, count) if exporting() else _Powers.apply(state, matrix, count)
+
+
+class _Powers(torch.autograd.Function):
+    """The powers as one graph node, so that the matrix's gradient is formed once, not each step."""
+
+    @staticmethod
+    def forward(ctx: Any, state: Tensor, matrix: Tensor, count: int) -> Tensor:
+        result = _powers(state, matrix, count)
+        ctx.save_for_backward(state, matrix, result)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:  # type: ignore[override]
+        state, matrix, result = ctx.saved_tensors
+        adjoints, carried = [], torch.zeros_like(gradient[:, :1])
+        for step in reversed(gradient.split(1, 1)):
+            adjoints.append(carried + step)
+            carried = adjoints[-1] @ matrix
+        earlier = torch.cat([state.unsqueeze(1), result[:, :-1]], 1)
+        return carried[:, 0], torch.cat(adjoints[::-1], 1).mT @ earlier, None
+
+
+def _powers(state: Tensor, matrix: Tensor, count: int) -> Tensor:
+    # A row times a matrix is several times faster in torch than a matrix times a column.
+    states, transposed = [state.unsqueeze(1)], matrix.mT
+    for _ in range(count):
+        states.append(states[-1] @ transposed)
+    return torch.cat(states[1:], 1)
+
+
 def _fast_size(least: int) -> int:
     """The next length of the form 2**n or 3 * 2**n."""
     power = 1 << (least - 1).bit_length()

@@ -63,7 +63,7 @@ def test_inputs_may_cover_closed_days_but_an_update_on_one_is_refused():
         fitted.update(pd.Series([1.0], DAYS[-1:]))
 
 
-@pytest.mark.parametrize(("name", "season"), [("office", 10), ("Monday to Saturday", 6)])
+@pytest.mark.parametrize(("name", "season"), [("office", 50), ("Monday to Saturday", 6)])
 def test_compare_counts_the_season_in_open_times(name, season):
     y = trade(CALENDARS[name][:-2])
     table = compare(y, season, folds=1, verbose=False)

@@ -43,6 +43,7 @@ from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.randomness import private_generator
 from knf_forecast.core.training import start
 from knf_forecast.core.training.lightning import RunDataset, keep_batch
+from knf_forecast.core.training.missed_cycle import warn_of_missed_cycle
 from knf_forecast.core.training.plan import BATCH_ROWS
 from knf_forecast.core.training.recipe import Recipe, config_of
 from knf_forecast.core.training.run import TrainingRun
@@ -386,8 +387,14 @@ class KNFModel(MixedCovariatesTorchModel):
         return self._init_trainer(with_progress(self.trainer_params, verbose), epochs)
 
     def _train(self, trainer: Any, model: Any, datamodule: Any, load_best: bool = False) -> None:
-        if not self._requires_training:
-            return super()._train(trainer, model, datamodule, load_best)
+        if self._requires_training:
+            self._follow_run(trainer, model, datamodule, load_best)
+        else:
+            super()._train(trainer, model, datamodule, load_best)
+        if self.model_params["input_chunk_length"] is not None:
+            warn_of_missed_cycle(model.network, datamodule.run.windows)
+
+    def _follow_run(self, trainer: Any, model: Any, datamodule: Any, load_best: bool) -> None:
         run, dataset = datamodule.run, getattr(datamodule.train_dataset, "run", None)
         with model.following(run, dataset.seed if dataset else 0, self._refits_history()):
             if not any(w.requires_grad for w in model.parameters()):
@@ -558,8 +565,7 @@ class KNFModel(MixedCovariatesTorchModel):
         super()._check_ckpt_parameters(tfm_save)
         # `load_weights` shows the saved model nowhere else.
         self._columns = tfm_save._columns
-        if self.model_params["input_chunk_length"] is None:
-            self._set_lengths(Config.from_dict(tfm_save._settings))
+        self._set_lengths(Config.from_dict(tfm_save._settings))
 
     def __getstate__(self) -> dict[str, Any]:
         unsaved = ("_module_path", "_module_name", "_device", "_writes")

@@ -12,7 +12,7 @@ from knf_forecast.core.config import MAX_STATE, Config
 from knf_forecast.core.data.scaling import Window
 from knf_forecast.core.model.layers import DynamicsOutput, distance, mlp
 from knf_forecast.core.model.measurements import Measurements, grouped, paper_dictionary
-from knf_forecast.core.signal import newest
+from knf_forecast.core.signal import newest, powers
 
 _ATTENTION_WIDTH = 16
 _SPREAD_LAGS = (1, 2, 4, 12)
@@ -33,7 +33,9 @@ class Attention(nn.Module):
     def forward(self, states: Tensor) -> Tensor:
         """(batch, segments, n) to (batch, n, n); a token is one measurement's history."""
         tokens = self.layer(self.embed(states.mT) + self.position)
-        return (self.query(tokens) @ self.key(tokens).mT / math.sqrt(_ATTENTION_WIDTH)).softmax(-1)
+        return ((self.query(tokens) / math.sqrt(_ATTENTION_WIDTH)) @ self.key(tokens).mT).softmax(
+            -1
+        )
 
 
 class SegmentDynamics(nn.Module):
@@ -107,11 +109,9 @@ class SegmentDynamics(nn.Module):
     @staticmethod
     def roll(state: Tensor, operator: Tensor, diagonal: Tensor | float, count: int) -> Tensor:
         """(K + diag)^i z for i from 1 to `count`: (batch, n) to (batch, count, n)."""
-        states = []
-        for _ in range(count):
-            state = (operator @ state.unsqueeze(-1)).squeeze(-1) + diagonal * state
-            states.append(state)
-        return torch.stack(states, 1)
+        if torch.is_tensor(diagonal):
+            operator = operator + torch.diag_embed(diagonal)
+        return powers(state, operator.expand(state.shape[0], -1, -1), count)
 
     def forward(self, window: Window, steps: int, context: Tensor | None = None) -> DynamicsOutput:
         """Advance scaled windows by `steps`; consecutive rows are the channels of one window."""

@@ -16,6 +16,7 @@ from knf_forecast.core.randomness import seeded
 from knf_forecast.core.storage import from_state
 from knf_forecast.core.training import start
 from knf_forecast.core.training.lightning import train
+from knf_forecast.core.training.missed_cycle import warn_of_missed_cycle
 from knf_forecast.core.training.plan import epoch_batch_size
 from knf_forecast.core.training.run import TrainingRun
 from knf_forecast.core.training.trainer import check_trainer_options, sets_effort
@@ -100,13 +101,21 @@ class Recipe:
                 if not trains:
                     idle = "max_steps", "batch_size", "learning_rate", "resume_from"
                     start.warn_untrained(**{name: getattr(self, name) for name in idle})
-            if not trains:
-                return network.eval(), True
-            if self.resume_from is not None and Path(self.resume_from).is_file():
-                network = format1.resumable(network, self.resume_from)
-            run = self.plan(windows, pretrained is not None, self.epochs())
-            settings = self.pl_trainer_kwargs, self.learning_rate, self.verbose, self.resume_from
-            return network, train(network, run, seed, *settings)
+            writes = True
+            if trains:
+                if self.resume_from is not None and Path(self.resume_from).is_file():
+                    network = format1.resumable(network, self.resume_from)
+                run = self.plan(windows, pretrained is not None, self.epochs())
+                settings = (
+                    self.pl_trainer_kwargs,
+                    self.learning_rate,
+                    self.verbose,
+                    self.resume_from,
+                )
+                writes = train(network, run, seed, *settings)
+        if arguments["input_chunk_length"] is not None:
+            warn_of_missed_cycle(network.eval(), windows)
+        return network.eval(), writes
 
 
 def config_of(
