@@ -13,7 +13,7 @@ series = TimeSeries.from_series(load_airline().to_timestamp())
 train, test = series[:-24], series[-24:]
 
 deciles = QuantileRegression([0.1, 0.5, 0.9])
-model = KNFModel(input_chunk_length=96, likelihood=deciles, random_state=0).fit(train)
+model = KNFModel(likelihood=deciles, random_state=0).fit(train)
 low, median, high = model.predict(24, predict_likelihood_parameters=True).values().T
 
 print(f"sMAPE of KNF:            {smape(test, test.with_values(median[:, None])):5.2f}")

@@ -7,7 +7,7 @@ from statsmodels.datasets import nile
 
 from knf_forecast import KNFForecaster, diagnose
 
-airline = KNFForecaster(input_chunk_length=60, random_state=0).fit(load_airline())
+airline = KNFForecaster(random_state=0).fit(load_airline())
 spectrum = airline.spectrum()
 print(spectrum.to_frame().head(4).round(3))
 spectrum.plot().savefig("spectrum.png", dpi=100)
@@ -15,7 +15,8 @@ spectrum.plot().savefig("spectrum.png", dpi=100)
 table = nile.load_pandas().data
 flow = pd.Series(table["volume"].to_numpy(), table["year"].astype(int), name="flow")
 print(diagnose(flow).round(3).to_string())
-score = KNFForecaster(input_chunk_length=16, random_state=0).fit(flow).shift_score()
+# The first fifth of the record shows what is normal, and sets the lookback.
+score = KNFForecaster(random_state=0).fit(flow.iloc[:20]).shift_score(flow)
 print(f"The shift score peaks in {score.idxmax()}, at {score.max():.1f}")
 
 figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(9, 4.5), layout="constrained")

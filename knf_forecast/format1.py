@@ -143,7 +143,7 @@ class Network(KoopmanNetwork):
     def _new_member(self) -> Member:
         return _Member(self.config)
 
-    def prepare(self, batch: Batch, screened: bool = True) -> MemberInputs:
+    def prepare(self, batch: Batch, screened: bool = True, bent: bool = True) -> MemberInputs:
         inputs = super().prepare(batch)
         if batch.future_covariates is not None:
             known = self.standardise(batch.future_covariates, "future")

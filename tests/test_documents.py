@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from knf_forecast import KNFForecaster, KNFModel, baselines, compare, diagnose
-from knf_forecast.benchmark.results import fill_tables
+from knf_forecast.benchmark.pages import fill_tables
 from knf_forecast.core.config import Architecture
 from tests.helpers import ROOT
 

@@ -8,7 +8,7 @@ import torch
 
 from knf_forecast.benchmark import speed
 from knf_forecast.benchmark.experiments import EXPERIMENTS
-from knf_forecast.benchmark.results import fill_tables
+from knf_forecast.benchmark.pages import rewrite
 from knf_forecast.benchmark.runner import Options, run_diagnostics, run_experiment
 from knf_forecast.benchmark.search import run_search
 from knf_forecast.benchmark.suites import SUITES, run_suite
@@ -48,7 +48,7 @@ def main(arguments: list[str] | None = None) -> None:
 def _run(given: argparse.Namespace) -> None:
     if given.name == "tables":
         for page in given.pages:
-            page.write_text(fill_tables(page.read_text("utf-8"), given.out), "utf-8")
+            rewrite(page, given.out)
         return
     for name in ("seeds", "threads"):
         if getattr(given, name) is not None:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-# Series, length, channels, horizon.
+# Series, length, channels, horizon, and any future covariates.
 _BASE = (1000, 200, 1, 12)
 CASES = {
     "1,000 series of 200 points, horizon 12": _BASE,
@@ -16,6 +16,8 @@ CASES = {
     "10 times the length": (1000, 2000, 1, 12),
     "10 times the channels": (1000, 200, 10, 12),
     "10 times the horizon": (1000, 200, 1, 120),
+    "3 covariates": (1000, 200, 1, 12, 3),
+    "30 covariates": (1000, 200, 1, 12, 30),
     "100,000 series": (100_000, 200, 1, 12),
 }
 
@@ -35,17 +37,25 @@ def _peak_memory() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def _work(count: int, length: int, channels: int, horizon: int) -> dict[str, float]:
+def _work(
+    count: int, length: int, channels: int, horizon: int, columns: int = 0
+) -> dict[str, float]:
     from knf_forecast import KNFModel
     from knf_forecast.benchmark.contenders import SILENT, to_series
 
     series = to_series(
         list(np.random.default_rng(0).standard_normal((count, length, channels)).cumsum(1))
     )
+    inputs = np.random.default_rng(1).standard_normal(
+        (count * bool(columns), length + horizon, columns)
+    )
+    known = to_series(list(inputs)) or None
     start = time.perf_counter()
-    model = KNFModel(48, horizon, max_steps=200, pl_trainer_kwargs=SILENT).fit(series)
+    model = KNFModel(48, horizon, max_steps=200, pl_trainer_kwargs=SILENT).fit(
+        series, future_covariates=known
+    )
     fitted = time.perf_counter()
-    model.predict(horizon, series)
+    model.predict(horizon, series, future_covariates=known)
     return {
         "fit (s)": fitted - start,
         "predict (s)": time.perf_counter() - fitted,

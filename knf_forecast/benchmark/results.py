@@ -14,7 +14,6 @@ import torch
 from knf_forecast.core.storage import write_together
 
 _PACKAGES = ("knf_forecast", "torch", "darts", "sktime", "pytorch-lightning", "numpy", "pandas")
-_TABLE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _DIGITS = {"wQL": 4, "80% cover": 2, "seconds": 1, "sets": 0, "sets lost": 0}
 _DIGITS |= {f"{name} (s)": 1 for name in ("KNF", "LightGBM", "Extended DMD")}
 
@@ -68,6 +67,14 @@ class Results:
         content.setdefault("validation", {}).setdefault(row, {})[tried] = score and round(score, 6)
         self._write(content)
 
+    def errors(self) -> dict[str, float]:
+        """Each row's first score, averaged over its seeds."""
+        rows = self.read()["rows"].items()
+        return {
+            row: float(np.mean([next(iter(one.values())) for one in runs.values()]))
+            for row, runs in rows
+        }
+
     def table(self) -> str:
         """Markdown: each score's mean, and its standard deviation where there are several seeds."""
         content = self.read()
@@ -92,18 +99,6 @@ class Results:
     def _write(self, content: dict[str, Any]) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         write_together({self.path: json.dumps(content, indent=1).encode() + b"\n"})
-
-
-def fill_tables(text: str, folder: Path) -> str:
-    """Replace what stands between each `<!-- table: NAME -->` and `<!-- end -->`."""
-
-    def table(match: re.Match[str]) -> str:
-        results = Results(folder, match[2])
-        if not results.path.exists():
-            raise FileNotFoundError(f"{results.path} does not exist; run that benchmark first.")
-        return match[1] + results.table() + match[3]
-
-    return _TABLE.sub(table, text)
 
 
 def _cell(runs: list[dict[str, float]], column: str) -> str:

@@ -45,6 +45,7 @@ def run(options: Options) -> list[Results]:
         "speed-update": {
             name: partial(_update, name) for name in ("KNF", "KNF, no training", "Theta")
         },
+        "speed-refit": {name: partial(_refit, name) for name in ("backtest", "paper preset")},
         "speed-growth": {name: partial(growth.measure, name) for name in growth.CASES},
     }
     tables = [Results(options.out, name) for name in parts]
@@ -102,7 +103,7 @@ def _throughput(name: str, task: Task) -> dict[str, float]:
 
     def fresh(steps: int) -> Any:
         if name == "KNF":
-            return _knf(task, "scratch", steps)
+            return _knf(task, "auto", steps)
         return _PEERS[name](
             *lengths, n_epochs=1, pl_trainer_kwargs=SILENT | {"limit_train_batches": steps}
         )
@@ -130,6 +131,18 @@ def _throughput(name: str, task: Task) -> dict[str, float]:
         peak = 2 * 1024**3 / _seconds(lambda: square @ square, 15)
         scores["share of matmul rate"] = counter.get_total_flops() / step / peak
     return scores
+
+
+def _refit(name: str) -> dict[str, float]:
+    """A retraining backtest of 50 origins on 300 points, or a default fit of the paper preset."""
+    rng, options = np.random.default_rng(0), {"random_state": 0, "pl_trainer_kwargs": SILENT}
+    if name == "backtest":
+        (one,) = to_series([20 + 3 * np.sin(np.arange(300) * np.pi / 6) + rng.standard_normal(300)])
+        run = KNFModel(48, 12, **options).historical_forecasts  # type: ignore[arg-type]
+        return {"seconds": _seconds(lambda: run(one, start=239, forecast_horizon=12))}
+    (four,) = to_series([rng.standard_normal((10_000, 4)).cumsum(0)])
+    model = KNFModel(150, 50, preset="paper", **options)  # type: ignore[arg-type]
+    return {"seconds": _seconds(lambda: model.fit(four))}
 
 
 def _panel(name: str) -> dict[str, float]:

@@ -15,7 +15,7 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from knf_forecast.core.config import PRIOR_HORIZON, Config
-from knf_forecast.core.data.batch import Batch
+from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.statistics import Times
 from knf_forecast.core.model.distribution import observed_scores
 from knf_forecast.core.model.network import KoopmanNetwork
@@ -32,6 +32,7 @@ _BATCH = 192
 _ROUND = 256  # steps between checkpoints, all drawn from one seed
 _REUSE = 8  # batches cut from one draw of series
 _PEAK_RATE = 2e-3
+_PERSISTENCE_RATE, _PERSISTENCE_SHARE = 1e-2, 1 / 20  # and its rounds, as a share of the others
 # A fit knows its data's seasons. The commonest ones stand in, for short and for long lookbacks.
 _SEASONS, _LONG_LOOKBACK = ((7, 12), (7, 24)), 128
 
@@ -61,27 +62,45 @@ def draw_round(seed: int, index: int) -> list[tuple[Batch, int]]:
     return [batches[i] for i in rng.permutation(len(batches))]
 
 
+def _forecast(network: KoopmanNetwork, batch: Batch, segment: int) -> Forecast:
+    assert batch.target is not None
+    network.get_submodule("members.0.dynamics.feedback").segment = segment  # type: ignore[assignment]
+    network.times = Times(seasons=_SEASONS[batch.past.shape[1] >= _LONG_LOOKBACK])
+    return network(batch, batch.target.shape[1], member=0)
+
+
 def prior_loss(network: KoopmanNetwork, batch: Batch, segment: int) -> torch.Tensor:
-    """L1 and quantile loss, weighted up where a small error is expected, and that of totals.
+    """L1 and quantile loss, weighted up where the network expects a small error.
 
     Unweighted, the unpredictable series would take all the gradient and the clean ones none.
     """
-    assert batch.target is not None
-    network.get_submodule("members.0.dynamics.feedback").segment = segment  # type: ignore[assignment]
-    short = batch.past.shape[1] < _LONG_LOOKBACK
-    network.times = Times(seasons=_SEASONS[0 if short else 1])
-    forecast = network(batch, batch.target.shape[1], member=0)
+    forecast = _forecast(network, batch, segment)
     error, weight = scaled_error(forecast, batch)
     weight = weight / (deviation(forecast.offsets.detach()) + 0.15)
     point = censored(error.unsqueeze(-1), forecast, batch).squeeze(-1).abs()
-    loss = point + pinball(
-        censored(error.detach().unsqueeze(-1) - forecast.offsets, forecast, batch)
-    )
-    with torch.no_grad():
-        scores = observed_scores(forecast, batch.target)
-    assert forecast.persistence is not None
-    totals = totals_loss(forecast.persistence, scores, weight > 0)
-    return (loss * weight).mean() + forecast.penalty + totals
+    miss = error.detach().unsqueeze(-1) - forecast.offsets
+    return ((point + pinball(censored(miss, forecast, batch))) * weight).mean() + forecast.penalty
+
+
+def fit_persistence(network: KoopmanNetwork, rounds: range, seed: int) -> None:
+    """Fit the head that says how errors last, to the errors that the finished network makes."""
+    head = network.requires_grad_(False).member(0).persistence
+    assert head is not None
+    optimiser = torch.optim.Adam([weight.requires_grad_() for weight in head.buffers()])
+    for done, index in enumerate(rounds):
+        for step, (batch, segment) in enumerate(draw_round(seed, index)):
+            forecast = _forecast(network, batch, segment)
+            assert batch.target is not None and forecast.persistence is not None
+            scores, weight = (
+                observed_scores(forecast, batch.target),
+                scaled_error(forecast, batch)[1],
+            )
+            progress = (done + step / _ROUND) / len(rounds)
+            optimiser.param_groups[0]["lr"] = _PERSISTENCE_RATE * (1 - progress)
+            optimiser.zero_grad()
+            totals_loss(forecast.persistence, scores, weight > 0).backward()
+            optimiser.step()
+    network.requires_grad_(True)
 
 
 def train(directory: Path, rounds: int, seed: int, start: Path | None = None) -> KoopmanNetwork:
@@ -99,9 +118,7 @@ def train(directory: Path, rounds: int, seed: int, start: Path | None = None) ->
     # A fit starts these anew, so the prior must not come to lean on them.
     member = network.member(0)
     control, member.control = member.control, nn.ModuleDict()
-    assert member.persistence is not None
-    lasting = [weight.requires_grad_() for weight in member.persistence.buffers()]
-    optimiser = torch.optim.AdamW([*network.parameters(), *lasting], weight_decay=0.01, fused=True)
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.01, fused=True)
     done = 0
     if checkpoint.exists():
         saved = torch.load(checkpoint, weights_only=True)
@@ -127,6 +144,7 @@ def train(directory: Path, rounds: int, seed: int, start: Path | None = None) ->
         state = {"network": network.state_dict(), "optimiser": optimiser.state_dict()}
         torch.save({**state, "done": index + 1, "run": [rounds, seed]}, directory / "partial.pt")
         (directory / "partial.pt").replace(checkpoint)
+    fit_persistence(network, range(rounds, rounds + math.ceil(rounds * _PERSISTENCE_SHARE)), seed)
     member.control, network.times = control, Times()
     write_network(directory / "prior.json", network, {"steps": rounds * _ROUND, "seed": seed})
     return network

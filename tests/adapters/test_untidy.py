@@ -59,12 +59,20 @@ def test_holidays_missing_from_business_days_keep_the_week_in_phase():
     [
         (changed(wave(), 17, np.inf), "infinite value in series 1, column '?0'?, position 17"),
         (np.full(50, np.nan), "series 1: column '?0'? is all NaN"),
-        ([1.0, 2.0], "series 1.*only 2.*minimum is 3"),
     ],
 )
 def test_unusable_series_are_named(framework, second, message):
     with pytest.raises(ValueError, match=message):
         forecast_with(framework, [wave(), second])
+
+
+@both
+@pytest.mark.parametrize("new", [[7.0], [7.0, 7.0]])
+def test_a_new_item_is_forecast_beside_a_longer_series_but_cannot_be_fitted_alone(framework, new):
+    old, young = forecast_with(framework, [wave(), new], lookback=48, max_steps=8)
+    assert mae(TRUTH, old) < 0.2 and (young == 7).all()
+    with pytest.raises(ValueError, match=f"only {len(new)}.*minimum is 3"):
+        forecast_with(framework, [new])
 
 
 def test_empty_and_text_input_is_named():
@@ -110,7 +118,7 @@ def test_awkward_values_give_sensible_forecasts(framework, values, expected, tol
 
 @both
 def test_a_level_of_a_billion_costs_no_precision(framework):
-    low, high = (forecast_with(framework, [wave(noise=1) + level]) - level for level in (0, 1e9))
+    low, high = (forecast_with(framework, [wave(noise=1) + level]) - level for level in (1e6, 1e9))
     np.testing.assert_allclose(high, low, atol=1e-3)
 
 

@@ -68,3 +68,12 @@ def test_interpolated_quantiles_of_a_normal_are_exact_in_the_tails_too():
     offsets = 2 * torch.tensor(SCORES, dtype=torch.float64)
     assert 0.975 not in LEVELS
     np.testing.assert_allclose(at_levels(offsets, [0.001, 0.975]), [-6.1805, 3.9199], atol=1e-4)
+
+
+def test_powers_and_their_gradient_are_those_of_repeated_products():
+    state, matrix = (
+        torch.randn(2, *s, dtype=torch.float64).requires_grad_() for s in ([3], [3, 3])
+    )
+    expected = [torch.linalg.matrix_power(matrix, i) @ state.unsqueeze(-1) for i in (1, 2, 3, 4)]
+    torch.testing.assert_close(signal.powers(state, matrix, 4), torch.cat(expected, -1).mT)
+    assert torch.autograd.gradcheck(signal.powers, (state, matrix, 4))

@@ -54,9 +54,10 @@ def _hidden(values: Tensor, steps: Tensor, jumps: Tensor, cycle: int) -> Tensor:
 
 def _jumps(steps: Tensor, seasons: Sequence[int]) -> Tensor:
     """The part of each wild step that the same phase of other seasons lacks; zero for the rest."""
-    usual, low, high = _usual(steps), torch.zeros_like(steps), torch.zeros_like(steps)
+    usual, low, high = _usual(steps, _FEW), torch.zeros_like(steps), torch.zeros_like(steps)
     for season in seasons:
-        change = _usual(steps - _earlier(steps, season))
+        # Against the season before, each wild step shows twice.
+        change = _usual(steps - _earlier(steps, season), 2 * _FEW)
         usual = torch.where(change > 0, usual.minimum(change), usual)
         for lag in (season, -season, 2 * season, -2 * season):
             other = _earlier(steps, lag).nan_to_num()
@@ -66,12 +67,12 @@ def _jumps(steps: Tensor, seasons: Sequence[int]) -> Tensor:
     return excess * (excess.abs() > (_JUMP * usual).maximum(_UNEXPLAINED * steps.abs()))
 
 
-def _usual(steps: Tensor) -> Tensor:
-    """The size (rows, 1) of the largest step but a few, among those that are not zero."""
+def _usual(steps: Tensor, few: int) -> Tensor:
+    """The size (rows, 1) of the largest step but a `few`, among those that are not zero."""
     size = steps.nan_to_num().abs()
     count = (size > 0).sum(1, keepdim=True)
-    rank = (count // 4).minimum(_FEW + count // _FEW_IN)
-    most = min(size.shape[1] // 4, _FEW + size.shape[1] // _FEW_IN)
+    rank = (count // 4).minimum(few + count // _FEW_IN)
+    most = min(size.shape[1] // 4, few + size.shape[1] // _FEW_IN)
     return size.topk(most + 1).values.gather(1, rank)
 
 

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from knf_forecast.core.data.scaling import Window, divide
 from knf_forecast.core.data.seasonality import CALENDAR_PERIODS, MOST_SEASONS
-from knf_forecast.core.model import calendar
 from knf_forecast.core.model.forcing import Link
 from knf_forecast.core.model.layers import scaled_linear
 
@@ -22,6 +21,12 @@ _LOG_WIDTH_RANGE = (-6, 3)
 TIME_FEATURES = 2 * sum(_HARMONICS)
 PLACE_FEATURES = 4
 _STEP_FEATURES = 3 * MOST_SEASONS + 3
+# For each time feature: its order, its angle for a whole turn of each period, and its phase.
+_ORDERS = torch.cat([torch.arange(1.0, count + 1).repeat(2) for count in _HARMONICS]).float()
+_TURNS = 2 * torch.pi * _ORDERS * torch.block_diag(*(torch.ones(2 * n) for n in _HARMONICS)).float()
+_QUARTERS = torch.cat(
+    [torch.tensor([0, torch.pi / 2]).repeat_interleave(n) for n in _HARMONICS]
+).float()
 
 
 class StepCorrection(nn.Module):
@@ -75,13 +80,10 @@ def step_features(
 
 def time_features(time: Tensor, used: tuple[bool, ...]) -> Tensor:
     """Times (batch, steps) as harmonics of the calendar's periods; zero for those not `used`."""
-    known, features = ~time.isnan().unsqueeze(-1), []
-    for period, count, wanted in zip(CALENDAR_PERIODS, _HARMONICS, used, strict=True):
-        blank = known.new_zeros(*time.shape, 2 * count, dtype=torch.float32)
-        features.append(
-            calendar.harmonics(time.nan_to_num(), period, 1, count) if wanted else blank
-        )
-    return torch.cat(features, -1) * known
+    phase = time.nan_to_num().unsqueeze(-1) / time.new_tensor(CALENDAR_PERIODS)
+    angle = (phase - phase.floor()).float() @ _TURNS.to(time.device) + _QUARTERS.to(time.device)
+    size = torch.tensor(used, dtype=torch.float32) @ (_TURNS > 0).float() / _ORDERS.sqrt()
+    return angle.sin_() * (size.to(time.device) * ~time.isnan().unsqueeze(-1))
 
 
 def place_features(window: Window, seen: Tensor, floor: Tensor) -> Tensor:

@@ -7,12 +7,14 @@ series is high.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from knf_forecast.core.data.batch import Forecast
 from knf_forecast.core.data.scaling import divide
+from knf_forecast.core.signal import exporting
 
 # The scales that are weighed: log(y + c m), for the window's mean m. The first is all but plain.
 _OFFSETS = (100.0, 1.0, 0.25, 0.03)
@@ -39,8 +41,10 @@ class Curve:
         known, values = ~past.isnan(), past.detach().nan_to_num().clamp(min=0)
         count = known.sum(1, keepdim=True)
         mean = values.sum(1, keepdim=True) / count.clamp(min=1)
-        bend = _bend(divide(values, mean), known, seasons) * (floor == 0) * (mean > 0)
-        return cls(mean, values.amax(1, keepdim=True), bend.to(mean))
+        top = values.amax(1, keepdim=True)
+        varies = (known & (values < top)).any(1, keepdim=True)
+        bend = _bend(divide(values, mean), known, seasons) * (floor == 0) * varies
+        return cls(mean, top, bend.to(mean))
 
     def remove(self, values: Tensor) -> Tensor:
         """y to z, for (batch, steps, channels)."""
@@ -58,6 +62,15 @@ class Curve:
             bend > 0, mean + (inside.exp() * (1 + whole - inside) - 1) / rate, values
         )
 
+    def slope(self, values: Tensor) -> Tensor:
+        """dy / dz at z, for (batch, steps, channels)."""
+        rate = self._rate * (self.bend > 0)
+        return (
+            (rate * (values - self.mean))
+            .exp()
+            .clamp(1 - self.bend, 1 + rate * (self.top - self.mean))
+        )
+
     def restore(self, forecast: Forecast) -> Forecast:
         """The forecast of y, from that of z."""
         point, scale = forecast.point.unsqueeze(-1), forecast.scale.unsqueeze(-1)
@@ -67,7 +80,7 @@ class Curve:
         offsets = torch.where(self.bend.unsqueeze(-1) > 0, offsets, forecast.offsets)
         return replace(forecast, point=median.squeeze(-1), offsets=offsets)
 
-    @property
+    @cached_property
     def _rate(self) -> Tensor:
         """b / m; where there is no bend, any value that keeps the unused branch finite."""
         return torch.where(self.bend > 0, self.bend, 0.5) / (self.mean + (self.mean == 0))
@@ -79,9 +92,10 @@ def _bend(values: Tensor, known: Tensor, seasons: Sequence[int]) -> Tensor:
     # Zeros would make the smallest offset infinitely likely, so the least sale is added to it.
     least = torch.where(values > 0, values, 9.0).amin(1, keepdim=True)
     least = least * (known & (values == 0)).any(1, keepdim=True)
-    offsets = values.new_tensor(_OFFSETS, dtype=torch.float32).view(-1, 1, 1, 1) + least.float()
-    # Less the mean, so that single precision does for swings that are tiny beside the level.
-    logs = ((values - 1).float() / (1 + offsets)).log1p() * known
+    # Less the mean, single precision does even for tiny swings, but not in ONNX, which lacks log1p.
+    centred = values - 1 if exporting() else (values - 1).float()
+    offsets = centred.new_tensor(_OFFSETS).view(-1, 1, 1, 1) + least.to(centred)
+    logs = (centred / (1 + offsets)).log1p() * known
     paired = known[:, 1:] & known[:, :-1]
     steps = logs[:, :, 1:] - logs[:, :, :-1]
     size = _size(steps, paired)
@@ -97,5 +111,5 @@ def _bend(values: Tensor, known: Tensor, seasons: Sequence[int]) -> Tensor:
 def _size(steps: Tensor, known: Tensor) -> Tensor:
     """The mean size of the known steps (offsets, batch, time, channels); vast if they are few."""
     count = known.sum(1, keepdim=True)
-    size = (steps.abs() * known).sum(2, keepdim=True) / count.clamp(min=1) + 1e-9
-    return torch.where(count >= _LEAST_PAIRS, size, 1e3)
+    size = (steps.abs() * known).sum(2, keepdim=True) / count.clamp(min=1)
+    return torch.where(count >= _LEAST_PAIRS, size.clamp(min=1e-15), 1e3)

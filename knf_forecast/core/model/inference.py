@@ -93,7 +93,7 @@ def _name(step: float) -> str:
     return f"{step:.3g} day(s) apart" if step > 0 else f"that are integers {-step:g} apart"
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def forecast_panel(
     network: KoopmanNetwork, panel: Panel, steps: np.ndarray, read: Callable[[Forecast], Tensor]
 ) -> np.ndarray:

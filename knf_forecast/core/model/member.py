@@ -78,7 +78,7 @@ class Member(nn.Module):
             self.control["correction"] = correction.StepCorrection(size, self.config.bundle)
 
     def forward(self, inputs: MemberInputs, steps: int, bundle: int) -> Forecast:
-        """Forecast `steps`, `bundle` of them from each encoding."""
+        """Forecast `steps` on the curve's scale, `bundle` of them from each encoding."""
         encodings = self._roll_out(inputs, steps, bundle)
         first, channels = encodings[0], inputs.past.shape[2]
         point = torch.cat([one.point for one in encodings], 1)[:, :steps]
@@ -92,7 +92,7 @@ class Member(nn.Module):
         if self.persistence is not None:
             persistence = self.persistence(first.output.features)
             forecast.persistence = persistence.unflatten(0, (-1, channels))
-        return inputs.curve.restore(forecast) if inputs.curve else forecast
+        return forecast
 
     def describe(self, inputs: MemberInputs, steps: int, brief: bool = False) -> dict[str, Tensor]:
         """All that precedes the encoder, with a row for each channel of each window.
@@ -157,25 +157,24 @@ class Member(nn.Module):
         span = window.observed.sum(1).clamp(min=1).view(-1, 1, channels)
         size = (window.values.abs().amax(1, keepdim=True) * window.scale).view(-1, 1, channels)
         centre = window.centre.reshape(-1, 1, channels)
+        curve = inputs.curve
         while done < steps:
-            inputs, length = (
-                self._moved_on(inputs, encodings[-1].point),
-                self._next_bundle(bundle, done),
-            )
+            inputs = self._moved_on(inputs, _rescaled(encodings[-1].point, curve, None))
+            length = self._next_bundle(bundle, done)
             encodings.append(later := self.encode(inputs, min(length, steps - done)))
             done += length
             # Each encoding scales anew, so errors could compound; growth is held to a linear bound.
             reach = size.detach() * _GROWTH_LIMIT * (1 + done / span)
-            later.point = later.point.clamp(centre - reach, centre + reach)
+            point = _rescaled(later.point, inputs.curve, curve)
+            later.point = point.clamp(centre - reach, centre + reach)
         return encodings
 
     def _moved_on(self, inputs: MemberInputs, forecast: Tensor) -> MemberInputs:
         steps = forecast.shape[1]
-        if inputs.curve is not None:
-            forecast = inputs.curve.invert(forecast.unsqueeze(-1)).squeeze(-1)
         past, link = torch.cat([inputs.past, forecast], 1)[:, steps:], inputs.link
         time = None if inputs.time is None else inputs.time[:, steps:]
-        return replace(inputs, past=past, time=time, link=link and link.after(steps))
+        curve = inputs.curve and Curve.of(past, inputs.floor, inputs.times.seasons)
+        return replace(inputs, past=past, time=time, link=link and link.after(steps), curve=curve)
 
     def _next_bundle(self, bundle: int, done: int) -> int:
         """Bundles lengthen once the window is all forecast, whose quirks would pass for signal."""
@@ -184,6 +183,12 @@ class Member(nn.Module):
         if fixed or not isinstance(self.dynamics, DelayDynamics):
             return bundle
         return max(bundle, min(done - config.lookback, PRIOR_HORIZON))
+
+
+def _rescaled(values: Tensor, old: Curve | None, new: Curve | None) -> Tensor:
+    """(batch, steps, channels) from one scale to another; None is the plain one."""
+    values = values if old is None else old.invert(values.unsqueeze(-1)).squeeze(-1)
+    return values if new is None else new.remove(values)
 
 
 def _rows(values: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The whole forecast: take the forcing off, advance the rest, and put the forcing back."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import torch
 from torch import Tensor, nn
@@ -88,13 +88,13 @@ class KoopmanNetwork(nn.Module):
             rest = self.ensemble(inputs, steps, bundle)
             rest = self.blend(rest, inputs) if blended else rest
         else:
-            rest = self.members[member](inputs, steps, min(bundle or steps, self.config.bundle))
+            rest = self._rest(member, inputs, steps, bundle)
         return replace(inputs.link.restore(rest) if inputs.link else rest, floor=inputs.floor)
 
-    def prepare(self, batch: Batch, screened: bool = True) -> MemberInputs:
+    def prepare(self, batch: Batch, screened: bool = True, bent: bool = True) -> MemberInputs:
         """What a member reads: the lookback less the forcing, and standardised covariates.
 
-        Unless `screened`, outliers and old levels stay in it and its scale is plain.
+        Unless `screened`, outliers and old levels stay in it. Unless also `bent`, it has no curve.
         """
         lookback, screened = batch.past.shape[1], screened and self.config.screens
         inputs = MemberInputs(widen(batch.past), self.statistics, self.times, self._floor(batch))
@@ -116,7 +116,7 @@ class KoopmanNetwork(nn.Module):
             effect = self.forcing.effect(batch) if batch.effect is None else batch.effect
             link = self.forcing.link(inputs.past, effect)
             inputs.past, inputs.link = link.remove(inputs.past), link.after(lookback)
-        if screened and self.config.non_negative:
+        if screened and bent and self.config.non_negative:
             inputs.curve = Curve.of(inputs.past, inputs.floor, self.times.seasons)
         if batch.past_covariates is not None:
             inputs.past_covariates = self.standardise(batch.past_covariates, "past")
@@ -129,13 +129,14 @@ class KoopmanNetwork(nn.Module):
         found = self.member(0).describe(inputs, self.config.reach, brief=True)
         found = {name: values.unflatten(0, shape) for name, values in found.items()}
         for part in (inputs.link, inputs.curve):
-            found |= vars(part) if part else {}
+            found |= (
+                {field.name: getattr(part, field.name) for field in fields(part)} if part else {}
+            )
         return found
 
     def ensemble(self, inputs: MemberInputs, steps: int, bundle: int | None = None) -> Forecast:
         """The members' mean forecast of the rest."""
-        bundle = min(bundle or steps, self.config.bundle)
-        each: list[Forecast] = [member(inputs, steps, bundle) for member in self.members]
+        each = [self._rest(index, inputs, steps, bundle) for index in range(len(self.members))]
         point = torch.stack([one.point for one in each])
         # Averaged as differences, so that members who agree give exactly that value.
         point = point[0] + (point - point[0]).mean(0)
@@ -143,6 +144,10 @@ class KoopmanNetwork(nn.Module):
         offsets = [one.offsets * divide(one.scale, scale).unsqueeze(-1) for one in each]
         mean = torch.stack(offsets).mean(0).to(self.calibration.dtype)
         return replace(each[0], point=point, offsets=mean * self.calibration, penalty=0.0)
+
+    def _rest(self, member: int, inputs: MemberInputs, steps: int, bundle: int | None) -> Forecast:
+        forecast = self.member(member)(inputs, steps, min(bundle or steps, self.config.bundle))
+        return inputs.curve.restore(forecast) if inputs.curve else forecast
 
     def blend(self, forecast: Forecast, inputs: MemberInputs) -> Forecast:
         """Move `forecast` towards each fitted operator's, by its share and the trust in it."""

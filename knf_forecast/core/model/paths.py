@@ -8,6 +8,8 @@ this covers noise around an uncertain level, a random walk, and a return to the 
 import torch
 from torch import Tensor, nn
 
+from knf_forecast.core.model.quantiles import SCORES
+
 _START = (-1.0, 1.0, 0.0, -1.0)  # the four outputs of a head that has not been fitted
 _RETURN_RATE = 0.05  # d, for an output of zero
 _LONGEST_CLOCK = 600.0  # its exponential still fits a double
@@ -49,12 +51,16 @@ def correlated(noise: Tensor, shares: Tensor, clock: Tensor) -> Tensor:
 
 
 def totals_loss(persistence: Tensor, scores: Tensor, known: Tensor) -> Tensor:
-    """The Gaussian loss of the running totals of the `known` `scores` (batch, steps, channels)."""
+    """A loss that is least where 80% of running totals lie within their 80% intervals.
+
+    It is the quantile loss of the log size of the totals of the `known` `scores`, each of which is
+    (batch, steps, channels). A Gaussian loss would widen every interval for the rare large shift.
+    """
     shares, clock = (part.cpu().double() for part in shares_and_clock(persistence, scores.shape[1]))
     scores = torch.where(known, scores.clamp(-_SCORE_LIMIT, _SCORE_LIMIT), 0.0).cpu().double()
     known, clock = known.cpu(), clock.clamp(max=_LONGEST_CLOCK)
     size = (shares + 1e-12).sqrt() * known
     earlier = (size * clock.exp()).cumsum(1) * (-clock).exp() - size
     variance = (known + 2 * size * earlier).cumsum(1).clamp(min=1)
-    loss = variance.log() + scores.cumsum(1).square() / variance
-    return (loss * known).mean()
+    miss = (scores.cumsum(1).abs() + 1e-6).log() - (SCORES[-2] * variance.sqrt()).log()
+    return (miss * (0.8 - (miss < 0).double()) * known).mean()

@@ -67,7 +67,7 @@ class OperatorProblem:
         columns = self.channels + config.layout.past
         count = min(_MOST_ROWS, max(_MOST_VALUES // (columns * (lookback + self.reach)), 200))
         batch = _transitions(windows, count)
-        inputs = network.prepare(replace(batch, past=batch.past[:, :lookback]))
+        inputs = network.prepare(replace(batch, past=batch.past[:, :lookback]), bent=False)
         rest = batch.past[:, lookback:]
         rest = inputs.link.remove(rest) if inputs.link else rest
         if inputs.past_covariates is not None:

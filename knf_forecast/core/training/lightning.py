@@ -86,6 +86,7 @@ class TrainingModule(pl.LightningModule):
         if self.run is not None:
             self.run.begin(self.trainer.strategy.broadcast)
             self._total_steps = self.trainer.estimated_stepping_batches
+            self.trainer.should_stop |= self.run.over
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         if self.run is None or self.user_schedule or not 0 < self._total_steps < float("inf"):
@@ -107,6 +108,7 @@ class TrainingModule(pl.LightningModule):
         super().on_train_epoch_end()
         if self.run is not None:
             self.run.end_epoch(self.current_epoch)
+            self.trainer.should_stop |= self.run.over
 
     def on_train_end(self) -> None:
         if self.run is not None:

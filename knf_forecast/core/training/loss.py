@@ -1,6 +1,7 @@
 """The training loss, in units of each window's own deviation."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -46,8 +47,7 @@ def forecast_loss(
 ) -> Tensor:
     """L_forw. A user's criterion sees the series' own units, as it does in darts' models."""
     if criterion is None:
-        error, weight = scaled_error(forecast, batch)
-        return (distance(censored(error[..., None], forecast, batch)[..., 0], loss) * weight).mean()
+        return _point_loss(*scaled_error(forecast, batch), forecast, batch, loss)
     assert batch.target is not None
     point = forecast.point[:, -batch.target.shape[1] :]
     target = torch.where(batch.target.isnan(), point.detach(), batch.target)
@@ -63,10 +63,43 @@ def training_loss(
     losses = []
     for member in range(config.members):
         share = batch.rows(slice(member % count, None, config.members))
-        forecast = network(share, config.reach, member)
+        if criterion is None:
+            forecast, share = _on_own_scale(network, share, member)
+        else:
+            forecast = network(share, config.reach, member)
         error, weight = scaled_error(forecast, share)
         miss = error.detach().unsqueeze(-1) - forecast.offsets[:, config.shift :]
         spread = pinball(censored(miss, forecast, share))
-        point = forecast_loss(forecast, share, config.architecture.loss, criterion)
+        if criterion is None:
+            point = _point_loss(error, weight, forecast, share, config.architecture.loss)
+        else:
+            point = forecast_loss(forecast, share, config.architecture.loss, criterion)
         losses.append(point + _SPREAD_WEIGHT * (spread * weight).mean() + forecast.penalty)
     return torch.stack(losses).mean()
+
+
+def _point_loss(
+    error: Tensor, weight: Tensor, forecast: Forecast, batch: Batch, loss: str
+) -> Tensor:
+    return (distance(censored(error[..., None], forecast, batch)[..., 0], loss) * weight).mean()
+
+
+def _on_own_scale(network: KoopmanNetwork, batch: Batch, member: int) -> tuple[Forecast, Batch]:
+    """A member's forecast and the target, both on the curve's scale and without the forcing.
+
+    That is far less work than bringing every quantile back. Each step is weighed by the slope of
+    the way back, so the loss is the same to first order.
+    """
+    assert batch.target is not None
+    config, inputs = network.config, network.prepare(batch)
+    forecast: Forecast = network.member(member)(inputs, config.reach, config.bundle)
+    target, weight = batch.target, torch.ones_like(forecast.scale)
+    if link := inputs.link and inputs.link.after(config.shift):
+        target, weight = link.remove(target), link.gain
+    if curve := inputs.curve:
+        slope = curve.slope(forecast.point.detach()[:, config.shift :])
+        target, weight = curve.remove(target), weight * slope
+    weight = distance(weight, config.architecture.loss)
+    forecast.floor = torch.where(batch.target == inputs.floor, target, -torch.inf)
+    weight = weight if batch.weight is None else weight * batch.weight
+    return forecast, replace(batch, target=target, weight=weight)

@@ -16,6 +16,7 @@ from knf_forecast.core.randomness import seed_of
 from knf_forecast.core.training import DivergenceError
 from knf_forecast.core.training.loss import training_loss
 from knf_forecast.core.training.plan import clip_gradients, make_optimiser, make_plan
+from knf_forecast.core.training.pool import described, lag_weights
 from knf_forecast.core.training.run import exploded
 from knf_forecast.core.training.validation import restore, snapshot
 
@@ -48,9 +49,13 @@ def refine(
     gentle = replace(plan, rate=plan.rate / 2, control_rate=plan.control_rate / 20)
     optimiser = make_optimiser(network, gentle, options={"lr": rate} if rate else None)
     start, rng, losses = snapshot(network), np.random.default_rng(seed), []
+    fixed = lag_weights(network, len(windows)) is not None
     for _ in range(min(math.ceil(new_rows / _ROWS_A_STEP), plan.steps)):
+        batch = windows.draw(rng, count)
+        # As in `fit`, so few windows leave the local and feedback operators as they are.
+        batch = described(network, batch) if fixed else batch
         with torch.enable_grad():
-            loss = training_loss(network, windows.draw(rng, count))
+            loss = training_loss(network, batch)
             loss.backward()
         losses.append(loss.item())
         if exploded(losses[-1], losses[0]):

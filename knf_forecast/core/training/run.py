@@ -24,6 +24,9 @@ from knf_forecast.core.training.validation import SHARES, Validator, Weights, re
 
 _EPOCHS = 8
 _TRIAL_EPOCHS = 6  # those trained without the held-out windows
+_ROUND_EPOCHS = 2  # from trained weights, the trial is a few cycles this long
+_ROUND_DECAY = 0.7  # each cycle's peak rate, as a share of the one before
+_LEAST_GAIN = 0.01  # the share of the held-out error that a cycle must remove for another to follow
 _SCORED_ROWS = 2048
 _PROBED_ROWS = 256
 _EXPLOSION = 1e4
@@ -37,6 +40,8 @@ class TrainingRun:
     With `automatic` effort, the run trains without the most recent windows, lets those decide
     how much to keep, and ends with a gentler cycle on all windows. Given `validation` windows, they
     decide instead and nothing is held out. Otherwise it runs one cycle and keeps all of it.
+
+    Unless the steps are given, a trial from trained weights ends once it has stopped helping.
     """
 
     def __init__(
@@ -65,6 +70,7 @@ class TrainingRun:
             # Nothing can show that training helps, so the weights stay near where they are.
             self.plan = replace(self.plan, rate=self.plan.rate * _UNPROVEN, control_rate=0.0)
         self.validation = validation
+        self.stops_early = warm and steps is None and self.held_out is not None
         self.pool: Pool | None = None
         self.history: HistoryFit | None = None
         self.epoch_steps = math.ceil(self.plan.steps / self.epochs)
@@ -82,6 +88,11 @@ class TrainingRun:
         """Whether the trial is over."""
         return "share" in self.state
 
+    @property
+    def over(self) -> bool:
+        """Whether the run has skipped to its end."""
+        return "skipped" in self.state and self.state["epoch"] >= self.epochs
+
     def draw(self, key: Sequence[int], count: int) -> Batch:
         """The random windows that belong to `key`; the held-out ones join after the trial."""
         rng, early = np.random.default_rng(list(key)), bool(self.epoch < self.trial_epochs)
@@ -92,6 +103,10 @@ class TrainingRun:
     def rate(self, progress: float, control: bool = False) -> float:
         """The share of the peak learning rate at `progress` from 0 to 1."""
         turn = self.trial_epochs / self.epochs
+        progress += self.state.get("skipped", 0) / self.epochs
+        if progress < turn and self.stops_early:
+            done, progress = divmod(progress * self.epochs / _ROUND_EPOCHS + 1e-9, 1)
+            return _ROUND_DECAY**done * cycle(progress)
         if progress < turn or turn == 1:
             return cycle(progress / turn)
         kept = self.state.get("control_share" if control else "share", 1.0)
@@ -171,6 +186,8 @@ class TrainingRun:
         self._validator = validator(self.held_out, _SCORED_ROWS, 128) if self.held_out else None
         if not self.state:
             self.state = {"start": snapshot(network), "start_loss": self._probe.loss()}
+            if self.stops_early and self._validator is not None:
+                self.state["held_loss"] = self._validator.loss()
 
     def to_state(self) -> dict[str, Any]:
         """What a checkpoint must hold for the run to be resumed."""
@@ -189,11 +206,21 @@ class TrainingRun:
 
     def end_epoch(self, epoch: int) -> None:
         """Track the best weights of a run from scratch, and decide when the trial ends."""
-        self.state["epoch"] = int(self.epoch.fill_(epoch + 1))
+        self.state["epoch"] = int(self.epoch.fill_(epoch + 1 + self.state.get("skipped", 0)))
         if self._validator is None or self.decided:
             return
         if epoch + 1 >= self.trial_epochs:
             self._decide(self._validator)
+        elif self.stops_early and (epoch + 1) % _ROUND_EPOCHS == 0:
+            before, self.state["held_loss"] = (
+                self.state.get("held_loss", math.inf),
+                self._validator.loss(),
+            )
+            if self.state["held_loss"] > before - _LEAST_GAIN * abs(self.state["held_loss"]):
+                self._decide(self._validator)
+                # One epoch is left for the windows that were held out, if any were.
+                self.state["epoch"] = int(self.epoch.fill_(max(self.trial_epochs, self.epochs - 1)))
+                self.state["skipped"] = self.state["epoch"] - epoch - 1
         elif not self.warm:
             loss = self._validator.loss()
             if loss < self.state.get("best_loss", math.inf):

@@ -1,16 +1,17 @@
 """Let held-out windows decide how much of a training run to keep, and how wide intervals are."""
 
 from collections.abc import Callable, Iterator
-from itertools import product
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from knf_forecast.core.data.batch import Batch, Forecast
+from knf_forecast.core.data.scaling import divide
 from knf_forecast.core.model.distribution import observed_scores
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.model.paths import totals_loss
-from knf_forecast.core.model.quantiles import SCORES
+from knf_forecast.core.model.quantiles import LEVELS
 from knf_forecast.core.training.loss import Criterion, forecast_loss, scaled_error
 from knf_forecast.core.training.plan import default_batch_size, is_control
 
@@ -66,15 +67,20 @@ class Validator:
         """
         tuned = snapshot(self.network)
 
+        def between(shares: tuple[float, float]) -> Weights:
+            return {n: start[n].to(w).lerp(w, shares[is_control(n)]) for n, w in tuned.items()}
+
         def score(shares: tuple[float, float]) -> float:
-            blend = {n: start[n].to(w).lerp(w, shares[is_control(n)]) for n, w in tuned.items()}
-            restore(self.network, blend)
+            restore(self.network, between(shares))
             loss = self.loss()
             return loss + abs(loss) * sum(shares) * doubt
 
         controls = SHARES if any(map(is_control, tuned)) else (1.0,)
-        best = min(product(SHARES if warm else (1.0,), controls), key=score)
-        score(best)
+        shares, scored = SHARES if warm else (1.0,), cache(score)
+        # One after the other, which is under half the work of trying every pair.
+        best = min(((share, controls[len(controls) // 2]) for share in shares), key=scored)
+        best = min(((best[0], share) for share in controls), key=scored)
+        restore(self.network, between(best))
         return best
 
     @torch.no_grad()
@@ -84,15 +90,17 @@ class Validator:
         network.calibration.fill_(1)
         for batch, forecast in self._forecasts(blended=True):
             assert batch.target is not None
-            known = scaled_error(forecast, batch)[1] > 0
-            parts.append((observed_scores(forecast, batch.target), known))
+            error, weight = scaled_error(forecast, batch)
+            scores = observed_scores(forecast, batch.target)
+            parts.append((scores, weight > 0, *_reaches(forecast, error, weight > 0)))
             lasting += [] if forecast.persistence is None else [forecast.persistence]
-        scores, known = map(torch.cat, zip(*parts, strict=True))
-        if not known.any():
+        scores, known, reach, weight = map(torch.cat, zip(*parts, strict=True))
+        if not weight.any():
             return
         belief = self.evidence / (self.evidence + _DOUBTED_EVIDENCE)
-        width = float(scores[known].abs().clamp(max=1e3).float().quantile(0.8)) / SCORES[-2]
-        width = min(max(width, 0.05), 20.0)
+        reach, order = reach.sort()
+        share = weight[order].double().cumsum(0)
+        width = float(reach[torch.searchsorted(share, LEVELS[-2] * share[-1])].clamp(0.05, 20))
         network.calibration.fill_(self.agree(width**belief))
         if (head := network.member(0).persistence) is not None:
             persistence = torch.cat(lasting)
@@ -108,3 +116,19 @@ class Validator:
         for start in range(0, len(self.windows.past), size):
             batch = self.windows.rows(slice(start, start + size)).to(device)
             yield batch, self.network(batch, config.reach, blended=blended)
+
+
+def _reaches(forecast: Forecast, error: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Each error as a multiple of either side of its 80% interval, and how much that side counts.
+
+    Nine tenths of the multiples should be under one. A side counts by its share of the whole
+    spread, and not at all where it lies on the floor, since no value can then pass it.
+    """
+    assert forecast.floor is not None
+    steps = slice(-error.shape[1], None)
+    offsets = forecast.offsets[:, steps]
+    sides = offsets[..., [1, -2]]
+    free = (forecast.point.unsqueeze(-1) + forecast.spread())[:, steps, :, [1, -2]]
+    weight = divide(sides.abs(), offsets[..., -1:] - offsets[..., :1])
+    used = known.unsqueeze(-1) & (free > forecast.floor.unsqueeze(-1)) & (weight > 0)
+    return (error.unsqueeze(-1) / sides)[used].cpu(), weight[used].cpu()

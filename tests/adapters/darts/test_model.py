@@ -67,7 +67,7 @@ def test_gridsearch_prefers_a_lookback_that_holds_the_cycle():
 def test_early_stopping_ends_a_run_and_val_loss_is_the_scaled_forecast_error():
     stop = EarlyStopping("val_loss", patience=1, min_delta=10)
     series, held = ts(wave()), wave(30, seed=1)
-    stopped = model(24, 6, n_epochs=50, pl_trainer_kwargs={"callbacks": [stop]})
+    stopped = model(24, 6, n_epochs=50, non_negative=False, pl_trainer_kwargs={"callbacks": [stop]})
     stopped.fit(series, val_series=ts(held))
     assert stopped.epochs_trained == 2
     logged = stopped.trainer.callback_metrics["val_loss"].item()

@@ -1,0 +1,52 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from knf_forecast.benchmark import search, summary
+from knf_forecast.benchmark.experiments import EXPERIMENTS
+from knf_forecast.benchmark.results import Results
+from knf_forecast.benchmark.tasks import Task
+from knf_forecast.core.training import DivergenceError
+from tests.helpers import wave
+
+SERIES = [wave(66, 6, seed=seed)[:, None] for seed in range(4)]
+TRAIN = [values[:60] for values in SERIES]
+TASK = Task(TRAIN, TRAIN, np.array([values[60:] for values in SERIES]), 20, "smape")
+
+
+def test_the_search_finds_the_best_settings_on_validation_data_and_resumes(monkeypatch):
+    calls = []
+
+    def forecast(task, seed, rate, layers, seconds):
+        calls.append(len(task.train[0]))
+        if rate < 1e-3:
+            raise DivergenceError("a test")
+        return task.truth + abs(np.log(rate / 3e-3)) + abs(layers - 5) + abs(seconds - 30) / 100
+
+    toy = search.Contender(forecast, {"rate": 1e-3, "layers": 3})
+    monkeypatch.setattr(search, "contenders", lambda task: {"toy": toy})
+    for _ in range(2):
+        search.run_search("waves", TASK, Path(), None)
+    chosen = json.loads(Path("chosen.json").read_text())
+    assert chosen == {"waves": {"toy": {"rate": 3e-3, "layers": 5, "seconds": 30}}}
+    assert calls == [54] * 18
+
+
+def test_every_searched_row_has_its_settings():
+    for name, experiment in EXPERIMENTS.items():
+        for row in experiment.rows.values():
+            forecast = getattr(row.forecast, "args", ())[:1]
+            for one in (row.forecast, *forecast):
+                if getattr(one, "func", None) is search.searched:
+                    assert one.args[0] == name and search._chosen()[name][one.args[1]]
+
+
+def test_the_summary_takes_the_best_rival_that_is_not_knf():
+    results = Results(Path(), "nba")
+    for row, errors in {"KNF": [1, 2], "KNF, paper preset": [0.1], "A": [3], "B": [1, 1.5]}.items():
+        for seed, error in enumerate(errors):
+            results.add(row, seed, {"RMSE": error, "seconds": 9})
+    assert summary.ratios(Path()) == {"NBA": ("B", pytest.approx(1.2))}
+    assert "| NBA | B | 1.20 | loss |" in summary.summary_table(Path())
