@@ -143,6 +143,12 @@ class Network(KoopmanNetwork):
     def _new_member(self) -> Member:
         return _Member(self.config)
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        # One factor then scaled every gap between the quantiles.
+        name = f"{prefix}calibration"
+        state[name] = state[name].expand_as(self.calibration)
+        super()._load_from_state_dict(state, prefix, *args)
+
     def prepare(self, batch: Batch, screened: bool = True, bent: bool = True) -> MemberInputs:
         inputs = super().prepare(batch)
         if batch.future_covariates is not None:

@@ -114,7 +114,8 @@ def train(directory: Path, rounds: int, seed: int, start: Path | None = None) ->
         torch.manual_seed(seed)
         network = KoopmanNetwork(_CONFIG)
     if start is not None:
-        network.load_state_dict(safetensors.torch.load_file(start), strict=False)
+        given = safetensors.torch.load_file(start)
+        network.load_state_dict({n: v for n, v in given.items() if "members" in n}, strict=False)
     # A fit starts these anew, so the prior must not come to lean on them.
     member = network.member(0)
     control, member.control = member.control, nn.ModuleDict()

@@ -18,7 +18,9 @@ _JUMP, _FEW, _FEW_IN = 3.0, 8, 64
 _UNEXPLAINED = 0.4  # the least share of a jump that other seasons do not show
 _LONGEST_EVENT = 3
 _BEYOND = 0.5  # how far outside the others' range a value with one neighbour must lie, as its share
-_SHIFT = 2.0  # a new level lies this many of its own deviations from the old one
+_LEAST_FOR_RANGE = 20  # values; in a shorter window, a leap at the end more often lasts
+_LARGE = 0.3  # as a share of the largest jump that lasts
+_SHIFT = 1.5  # a new level lies this many of its own deviations from the old one
 _LEAST_RUN = 7
 _MOST_REPEATS = 0.3  # the share of steps that may repeat a value outside a dead stretch
 
@@ -33,47 +35,65 @@ def screen(past: Tensor, seasons: Sequence[int]) -> Tensor:
 
 
 def _screen(raw: Tensor, seasons: Sequence[int]) -> Tensor:
-    cycle, values = min(seasons, default=0), raw.detach()
+    values = raw.detach()
     steps = values - _earlier(values, 1)
-    jumps = _jumps(steps, seasons)
+    usual, wildest = _usual(steps, _FEW)
+    for season in seasons:
+        # Against the season before, each wild step shows twice.
+        change, largest = _usual(steps - _earlier(steps, season), 2 * _FEW)
+        usual, wildest = (
+            torch.where(change > 0, usual.minimum(change), usual),
+            wildest.maximum(largest),
+        )
+    least = torch.where(wildest > _JUMP * usual, _JUMP * usual, torch.inf)
     if exporting():
-        return raw.masked_fill(_hidden(values, steps, jumps, cycle), torch.nan)
-    suspect = (jumps != 0).any(1) | ((steps == 0).sum(1) >= _LEAST_RUN - 1)
+        return raw.masked_fill(_hidden(values, steps, least, seasons), torch.nan)
+    suspect = least[:, 0].isfinite() | ((steps == 0).sum(1) >= _LEAST_RUN - 1)
     if not len(rows := suspect.nonzero()[:, 0]):
         return raw
-    hidden = _hidden(values[rows], steps[rows], jumps[rows], cycle)
+    hidden = _hidden(values[rows], steps[rows], least[rows], seasons)
     return raw.index_put((rows,), raw[rows].masked_fill(hidden, torch.nan))
 
 
-def _hidden(values: Tensor, steps: Tensor, jumps: Tensor, cycle: int) -> Tensor:
-    events = _events(values, jumps)
-    lasting = torch.where(events | _earlier(events, 1), 0.0, jumps)
-    old = _old_level(values.masked_fill(events, torch.nan), lasting, cycle)
-    return events | old | _dead(steps, cycle)
+def _hidden(values: Tensor, steps: Tensor, least: Tensor, seasons: Sequence[int]) -> Tensor:
+    """What to hide, if a step that is unexplained by more than `least` (rows, 1) is a jump."""
+    whole, cycle = steps.nan_to_num(), min(seasons, default=0)
+    excess = _unexplained(steps, seasons[0]) if seasons else torch.stack([whole, whole])
+    for season in seasons[1:]:
+        other = _unexplained(steps, season)
+        excess = torch.where(other.abs() < excess.abs(), other, excess)
+    jumps = excess * (excess.abs() > least.maximum(_UNEXPLAINED * whole.abs()))
+    sure, likely = _events(values.repeat(2, 1), jumps.flatten(0, 1)).view(jumps.shape)
+    lasting = torch.where(sure | _earlier(sure, 1), 0.0, jumps[0])
+    old = _old_level(values.masked_fill(sure, torch.nan), lasting, cycle) | _dead(steps, cycle)
+    # After a change of level, most of the other seasons are no guide to the newest.
+    return old | sure | likely & ~old.any(1, keepdim=True)
 
 
-def _jumps(steps: Tensor, seasons: Sequence[int]) -> Tensor:
-    """The part of each wild step that the same phase of other seasons lacks; zero for the rest."""
-    usual, low, high = _usual(steps, _FEW), torch.zeros_like(steps), torch.zeros_like(steps)
-    for season in seasons:
-        # Against the season before, each wild step shows twice.
-        change = _usual(steps - _earlier(steps, season), 2 * _FEW)
-        usual = torch.where(change > 0, usual.minimum(change), usual)
-        for lag in (season, -season, 2 * season, -2 * season):
-            other = _earlier(steps, lag).nan_to_num()
-            low, high = low.minimum(other), high.maximum(other)
-    steps = steps.nan_to_num()
-    excess = steps - steps.maximum(low).minimum(high)
-    return excess * (excess.abs() > (_JUMP * usual).maximum(_UNEXPLAINED * steps.abs()))
+def _unexplained(steps: Tensor, season: int) -> Tensor:
+    """How far each step lies outside those at the same phase of the four nearest seasons.
+
+    The result is (2, rows, lookback). The second part allows that one of those is an outlier too.
+    """
+    others = torch.stack([_earlier(steps, count * season) for count in (1, -1, 2, -2)])
+    unknown, bounds = others.isnan(), []
+    for signed in (others, -others):
+        a, b, c, d = signed.masked_fill(unknown, torch.inf)
+        near, far = a.minimum(b), c.minimum(d)
+        first = near.minimum(far).clamp(max=0)
+        second = near.maximum(far).minimum(a.maximum(b).minimum(c.maximum(d)))
+        bounds.append(torch.stack([first, torch.where(unknown.sum(0) < 2, second, first)]))
+    return (steps - steps.maximum(bounds[0]).minimum(-bounds[1])).nan_to_num()
 
 
-def _usual(steps: Tensor, few: int) -> Tensor:
-    """The size (rows, 1) of the largest step but a `few`, among those that are not zero."""
+def _usual(steps: Tensor, few: int) -> tuple[Tensor, Tensor]:
+    """The size (rows, 1) of the largest nonzero step but a `few`, and of the very largest."""
     size = steps.nan_to_num().abs()
     count = (size > 0).sum(1, keepdim=True)
     rank = (count // 4).minimum(few + count // _FEW_IN)
     most = min(size.shape[1] // 4, few + size.shape[1] // _FEW_IN)
-    return size.topk(most + 1).values.gather(1, rank)
+    largest = size.topk(most + 1).values
+    return largest.gather(1, rank), largest[:, :1]
 
 
 def _events(values: Tensor, jumps: Tensor) -> Tensor:
@@ -87,8 +107,9 @@ def _events(values: Tensor, jumps: Tensor) -> Tensor:
     others = known & ~(lone | events)
     least = torch.where(others, values, torch.inf).amin(1, keepdim=True)
     most = torch.where(others, values, -torch.inf).amax(1, keepdim=True)
+    ample = others.sum(1, keepdim=True) >= _LEAST_FOR_RANGE
     outside = (least - values).maximum(values - most)
-    events |= lone & (outside > _BEYOND * (most - least)) & (most > least)
+    events |= lone & (outside > _BEYOND * (most - least)) & (most > least) & ample
     return events & ~_regular(events & ~_earlier(events, 1))
 
 
@@ -96,12 +117,16 @@ def _regular(starts: Tensor) -> Tensor:
     """Whether there are three or more `starts`, nearly all one period apart to within a step."""
     marks, count = starts.float(), starts.sum(1, keepdim=True)
     pairs = correlate(marks, marks)
-    period = (pairs[:, 2:-1] + pairs[:, 3:]).amax(1, keepdim=True).round()
-    return (count >= 3) & (period >= (0.7 * (count - 1)))
+    spaced, lag = (pairs[:, 2:-1] + pairs[:, 3:]).round().max(1, keepdim=True)
+    # Three that are evenly spaced by chance do not go on through the whole window.
+    throughout = (lag + 3) * (count + 1) >= 0.7 * starts.shape[1]
+    return (count >= 3) & (spaced >= 0.7 * (count - 1)) & throughout
 
 
 def _old_level(values: Tensor, jumps: Tensor, cycle: int) -> Tensor:
-    """All before the newest jump, if it led to a new level that has lasted for two seasons."""
+    """All before the newest large jump, if it led to a level that has lasted for two seasons."""
+    # Beside the noise of a far lower level, that of the new one can pass for small jumps.
+    jumps = jumps * (jumps.abs() >= _LARGE * jumps.abs().amax(1, keepdim=True))
     before, after = _within_rest(jumps != 0), ~values.isnan()
     old, new = before & after, ~before & after
     count = new.sum(1, keepdim=True)
@@ -110,8 +135,8 @@ def _old_level(values: Tensor, jumps: Tensor, cycle: int) -> Tensor:
     deviation = ((centred.square() * new).sum(1, keepdim=True) / count.clamp(min=1)).sqrt()
     moved = -(centred * old).sum(1, keepdim=True) / old.sum(1, keepdim=True).clamp(min=1)
     jump = (jumps * ~before).sum(1, keepdim=True)
-    large = jump.abs().minimum(moved * jump.sign()) > _SHIFT * deviation
-    return before & large & (count >= max(_LEAST_LENGTH, 2 * cycle))
+    large = (2 * jump.abs()).minimum(moved * jump.sign()) > _SHIFT * deviation
+    return before & large & ((~before).sum(1, keepdim=True) >= max(_LEAST_LENGTH, 2 * cycle))
 
 
 def _dead(steps: Tensor, cycle: int) -> Tensor:

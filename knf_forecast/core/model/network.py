@@ -15,6 +15,7 @@ from knf_forecast.core.model.fitted_operator import FittedOperator, by_step
 from knf_forecast.core.model.forcing import Forcing, Link
 from knf_forecast.core.model.member import Member, MemberInputs
 from knf_forecast.core.model.packing import pack, unpack
+from knf_forecast.core.model.quantiles import SIDE, stretched
 
 _COVARIATE_LIMIT = 50.0  # in deviations from the training mean
 _FITTED = "fitted."
@@ -29,7 +30,8 @@ class KoopmanNetwork(nn.Module):
         super().__init__()
         self.config = config
         self.members = nn.ModuleList(self._new_member() for _ in range(config.members))
-        self.register_buffer("calibration", torch.ones(()))
+        # A factor for each gap between two quantiles, from the median outwards.
+        self.register_buffer("calibration", torch.ones(SIDE))
         # What follows is no buffer, since Lightning would down-cast it and its shapes may change.
         self.forcing: Forcing | None = None
         self.operators: tuple[FittedOperator, ...] = ()
@@ -143,7 +145,7 @@ class KoopmanNetwork(nn.Module):
         scale = each[0].scale
         offsets = [one.offsets * divide(one.scale, scale).unsqueeze(-1) for one in each]
         mean = torch.stack(offsets).mean(0).to(self.calibration.dtype)
-        return replace(each[0], point=point, offsets=mean * self.calibration, penalty=0.0)
+        return replace(each[0], point=point, offsets=stretched(mean, self.calibration), penalty=0.0)
 
     def _rest(self, member: int, inputs: MemberInputs, steps: int, bundle: int | None) -> Forecast:
         forecast = self.member(member)(inputs, steps, min(bundle or steps, self.config.bundle))

@@ -10,7 +10,7 @@ from knf_forecast.core.model.layers import scaled_linear
 
 LEVELS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)
 SCORES = tuple(NormalDist().inv_cdf(level) for level in LEVELS)
-_SIDE = len(LEVELS) // 2
+SIDE = len(LEVELS) // 2
 _LOG_RANGE = (-9, 5)  # of the head's outputs
 # The three variances at which an untrained head starts, in squared deviations of the window.
 _NOISE, _WALK, _SLOPE = 0.2, 1 / 20, 1 / 1000
@@ -25,18 +25,27 @@ class QuantileHead(nn.Module):
 
     def __init__(self, features: int) -> None:
         super().__init__()
-        self.head = scaled_linear(features, 3 + 2 * _SIDE, 0.1)
+        self.head = scaled_linear(features, 3 + 2 * SIDE, 0.1)
 
     def forward(self, features: Tensor, steps: int) -> Tensor:
         """Quantiles at `LEVELS` less the median: (rows, features) to (rows, steps, levels)."""
-        terms, gaps = self.head(features).clamp(*_LOG_RANGE).split([3, 2 * _SIDE], 1)
+        terms, gaps = self.head(features).clamp(*_LOG_RANGE).split([3, 2 * SIDE], 1)
         time = torch.arange(1, steps + 1, dtype=features.dtype, device=features.device)
         growth = torch.stack([torch.full_like(time, _NOISE), _WALK * time, _SLOPE * time.square()])
         width = ((2 * terms).exp() @ growth).sqrt()
         scores = features.new_tensor(SCORES)
-        below, above = ((gaps / 2).exp() * (scores[1:] - scores[:-1])).split(_SIDE, 1)
+        below, above = ((gaps / 2).exp() * (scores[1:] - scores[:-1])).split(SIDE, 1)
         shape = [-below.flip(1).cumsum(1).flip(1), torch.zeros_like(below[:, :1]), above.cumsum(1)]
         return width.unsqueeze(-1) * torch.cat(shape, 1).unsqueeze(1)
+
+
+def stretched(offsets: Tensor, factors: Tensor) -> Tensor:
+    """Offsets (..., levels) with the gaps on either side of the median scaled, innermost first."""
+    gaps = offsets[..., 1:] - offsets[..., :-1]
+    below, above = (gaps[..., :SIDE].flip(-1) * factors), gaps[..., SIDE:] * factors
+    return torch.cat(
+        [-below.cumsum(-1).flip(-1), offsets[..., SIDE : SIDE + 1], above.cumsum(-1)], -1
+    )
 
 
 def pinball(miss: Tensor) -> Tensor:
