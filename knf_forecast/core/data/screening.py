@@ -93,7 +93,7 @@ def _usual(steps: Tensor, few: int) -> tuple[Tensor, Tensor]:
     rank = (count // 4).minimum(few + count // _FEW_IN)
     most = min(size.shape[1] // 4, few + size.shape[1] // _FEW_IN)
     largest = size.topk(most + 1).values
-    return largest.gather(1, rank), largest[:, :1]
+    return largest.gather(1, rank) * (count > 1), largest[:, :1]
 
 
 def _events(values: Tensor, jumps: Tensor) -> Tensor:
@@ -109,7 +109,7 @@ def _events(values: Tensor, jumps: Tensor) -> Tensor:
     most = torch.where(others, values, -torch.inf).amax(1, keepdim=True)
     ample = others.sum(1, keepdim=True) >= _LEAST_FOR_RANGE
     outside = (least - values).maximum(values - most)
-    events |= lone & (outside > _BEYOND * (most - least)) & (most > least) & ample
+    events |= lone & (outside > _BEYOND * (most - least)) & ample
     return events & ~_regular(events & ~_earlier(events, 1))
 
 

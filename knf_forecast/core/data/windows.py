@@ -217,6 +217,16 @@ class Windows:
         enough = late.evidence() >= _LEAST_EVIDENCE and rows >= 2 / 3 * (stops - starts).sum()
         return (early, late) if enough else None
 
+    def split_sooner(self) -> "tuple[Windows, Windows] | None":
+        """`split` of the same rows with the horizon halved, or quartered if that is still too long."""
+        for horizon in (self.config.horizon // 2, self.config.horizon // 4):
+            if horizon:
+                config, last = replace(self.config, horizon=horizon), self.spans[1] - horizon - self.config.shift
+                last = np.where(self.counts > 0, np.maximum(last, self.last), self.last)
+                if split := Windows(self.readable, config, self.first, last).split():
+                    return split
+        return None
+
     def split_series(self) -> "tuple[Windows, Windows] | None":
         """The windows of the first three quarters of the series, and those of the others."""
         if (self.counts > 0).sum() < _LEAST_SERIES:

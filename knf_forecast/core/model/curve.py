@@ -88,10 +88,11 @@ class Curve:
 
 def _bend(values: Tensor, known: Tensor, seasons: Sequence[int]) -> Tensor:
     """The mean of 1 / (1 + c) over `_OFFSETS`, by the likelihood of `values` of mean one."""
-    count = known.sum(1, keepdim=True)
-    # Zeros would make the smallest offset infinitely likely, so the least sale is added to it.
+    # A zero may stand for anything below it, so it says nothing of the scale. Where there are any,
+    # the least other value is added to each offset, which keeps them from looking like outliers.
     least = torch.where(values > 0, values, 9.0).amin(1, keepdim=True)
-    least = least * (known & (values == 0)).any(1, keepdim=True)
+    least, known = least * (known & (values == 0)).any(1, keepdim=True), known & (values > 0)
+    count = known.sum(1, keepdim=True)
     # Less the mean, single precision does even for tiny swings, but not in ONNX, which lacks log1p.
     centred = values - 1 if exporting() else (values - 1).float()
     offsets = centred.new_tensor(_OFFSETS).view(-1, 1, 1, 1) + least.to(centred)
