@@ -20,9 +20,9 @@ from knf_forecast.core.data.statistics import Times
 from knf_forecast.core.model.distribution import observed_scores
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.model.paths import totals_loss
-from knf_forecast.core.model.quantiles import deviation, pinball
+from knf_forecast.core.model.quantiles import deviation
 from knf_forecast.core.storage import write_network
-from knf_forecast.core.training.loss import censored, scaled_error
+from knf_forecast.core.training.loss import censored, scaled_error, spread_loss
 from knf_forecast.prior.synthetic import generate
 
 LOOKBACK = 512
@@ -78,8 +78,8 @@ def prior_loss(network: KoopmanNetwork, batch: Batch, segment: int) -> torch.Ten
     error, weight = scaled_error(forecast, batch)
     weight = weight / (deviation(forecast.offsets.detach()) + 0.15)
     point = censored(error.unsqueeze(-1), forecast, batch).squeeze(-1).abs()
-    miss = error.detach().unsqueeze(-1) - forecast.offsets
-    return ((point + pinball(censored(miss, forecast, batch))) * weight).mean() + forecast.penalty
+    spread = spread_loss(error, weight, forecast, batch)
+    return (point * weight).mean() + spread + forecast.penalty
 
 
 def fit_persistence(network: KoopmanNetwork, rounds: range, seed: int) -> None:

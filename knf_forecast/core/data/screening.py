@@ -3,12 +3,14 @@
 What is hidden becomes NaN, like any other gap. The helpers take rows of shape (rows, lookback).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from knf_forecast.core.data.scaling import divide
 from knf_forecast.core.signal import correlate, exporting
 
 _LEAST_LENGTH = 8
@@ -35,39 +37,56 @@ def screen(past: Tensor, seasons: Sequence[int]) -> Tensor:
 
 
 def _screen(raw: Tensor, seasons: Sequence[int]) -> Tensor:
-    values = raw.detach()
+    values, cycle = raw.detach(), min(seasons, default=0)
     steps = values - _earlier(values, 1)
+    # In units of the largest step, single precision does for data of any size.
+    unit = steps.nan_to_num().abs().amax(1, keepdim=True)
+    values, steps = divide(values, unit), divide(steps, unit).float()
     usual, wildest = _usual(steps, _FEW)
     for season in seasons:
         # Against the season before, each wild step shows twice.
         change, largest = _usual(steps - _earlier(steps, season), 2 * _FEW)
-        usual, wildest = (
-            torch.where(change > 0, usual.minimum(change), usual),
-            wildest.maximum(largest),
-        )
-    least = torch.where(wildest > _JUMP * usual, _JUMP * usual, torch.inf)
+        usual = torch.where(change > 0, usual.minimum(change), usual)
+        wildest = wildest.maximum(largest)
+    least, still = _JUMP * usual, (steps == 0).sum(1) >= _LEAST_RUN - 1
+    none, flat = (
+        torch.zeros_like(steps, dtype=torch.bool),
+        steps.new_zeros(steps.shape[0], 2, steps.shape[1]),
+    )
+    jumps = _only((wildest > least)[:, 0], flat, partial(_jumps, seasons), steps, least)
+    dead = _only(still, none, partial(_dead, cycle=cycle), steps)
+    upset = _only((jumps != 0).flatten(1).any(1), none, partial(_upset, cycle), values, jumps, dead)
+    return raw.masked_fill(dead | upset, torch.nan)
+
+
+def _only(wanted: Tensor, blank: Tensor, find: Callable[..., Tensor], *given: Tensor) -> Tensor:
+    """What `find` gives for the `wanted` rows, and `blank`, all zeros, for the others."""
     if exporting():
-        return raw.masked_fill(_hidden(values, steps, least, seasons), torch.nan)
-    suspect = least[:, 0].isfinite() | ((steps == 0).sum(1) >= _LEAST_RUN - 1)
-    if not len(rows := suspect.nonzero()[:, 0]):
-        return raw
-    hidden = _hidden(values[rows], steps[rows], least[rows], seasons)
-    return raw.index_put((rows,), raw[rows].masked_fill(hidden, torch.nan))
+        wanted = wanted.view(-1, *[1] * (blank.ndim - 1))
+        return find(*given) & wanted if blank.dtype == torch.bool else find(*given) * wanted
+    if not len(rows := wanted.nonzero()[:, 0]):
+        return blank
+    return blank.index_put((rows,), find(*(part[rows] for part in given)))
 
 
-def _hidden(values: Tensor, steps: Tensor, least: Tensor, seasons: Sequence[int]) -> Tensor:
-    """What to hide, if a step that is unexplained by more than `least` (rows, 1) is a jump."""
-    whole, cycle = steps.nan_to_num(), min(seasons, default=0)
+def _jumps(seasons: Sequence[int], steps: Tensor, least: Tensor) -> Tensor:
+    """(rows, 2, lookback): the part of each step that no season explains, if it is over `least`."""
+    whole = steps.nan_to_num()
     excess = _unexplained(steps, seasons[0]) if seasons else torch.stack([whole, whole])
     for season in seasons[1:]:
         other = _unexplained(steps, season)
         excess = torch.where(other.abs() < excess.abs(), other, excess)
-    jumps = excess * (excess.abs() > least.maximum(_UNEXPLAINED * whole.abs()))
-    sure, likely = _events(values.repeat(2, 1), jumps.flatten(0, 1)).view(jumps.shape)
-    lasting = torch.where(sure | _earlier(sure, 1), 0.0, jumps[0])
-    old = _old_level(values.masked_fill(sure, torch.nan), lasting, cycle) | _dead(steps, cycle)
+    return (excess * (excess.abs() > least.maximum(_UNEXPLAINED * whole.abs()))).transpose(0, 1)
+
+
+def _upset(cycle: int, values: Tensor, jumps: Tensor, dead: Tensor) -> Tensor:
+    """The events and the old level that the jumps mark out."""
+    both = _events(values.unsqueeze(1).expand_as(jumps).flatten(0, 1), jumps.flatten(0, 1))
+    sure, likely = both.view(jumps.shape).unbind(1)
+    lasting = torch.where(sure | _earlier(sure, 1), 0.0, jumps[:, 0])
+    old = _old_level(values.masked_fill(sure, torch.nan), lasting, cycle)
     # After a change of level, most of the other seasons are no guide to the newest.
-    return old | sure | likely & ~old.any(1, keepdim=True)
+    return old | sure | likely & ~(old | dead).any(1, keepdim=True)
 
 
 def _unexplained(steps: Tensor, season: int) -> Tensor:
@@ -110,17 +129,18 @@ def _events(values: Tensor, jumps: Tensor) -> Tensor:
     ample = others.sum(1, keepdim=True) >= _LEAST_FOR_RANGE
     outside = (least - values).maximum(values - most)
     events |= lone & (outside > _BEYOND * (most - least)) & ample
-    return events & ~_regular(events & ~_earlier(events, 1))
+    starts = events & ~_earlier(events, 1)
+    return events & ~_only(starts.sum(1) >= 3, torch.zeros_like(ample), _regular, starts)
 
 
 def _regular(starts: Tensor) -> Tensor:
-    """Whether there are three or more `starts`, nearly all one period apart to within a step."""
+    """Whether nearly all of `starts` are one period apart, to within a step."""
     marks, count = starts.float(), starts.sum(1, keepdim=True)
     pairs = correlate(marks, marks)
     spaced, lag = (pairs[:, 2:-1] + pairs[:, 3:]).round().max(1, keepdim=True)
     # Three that are evenly spaced by chance do not go on through the whole window.
     throughout = (lag + 3) * (count + 1) >= 0.7 * starts.shape[1]
-    return (count >= 3) & (spaced >= 0.7 * (count - 1)) & throughout
+    return (spaced >= 0.7 * (count - 1)) & throughout
 
 
 def _old_level(values: Tensor, jumps: Tensor, cycle: int) -> Tensor:
@@ -163,6 +183,8 @@ def _earlier(values: Tensor, lag: int) -> Tensor:
 def _within(marks: Tensor, first: int, last: int) -> Tensor:
     """Whether any step from `first` to `last` steps before each is marked."""
     length, width = marks.shape[1], last - first + 1
+    if width <= _LONGEST_EVENT:
+        return reduce(torch.logical_or, (_earlier(marks, lag) for lag in range(first, last + 1)))
     total = pad(marks.float(), (last + 1, max(-first, 0))).cumsum(1)
     return total[:, width : width + length] > total[:, :length]
 

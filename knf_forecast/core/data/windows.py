@@ -218,10 +218,13 @@ class Windows:
         return (early, late) if enough else None
 
     def split_sooner(self) -> "tuple[Windows, Windows] | None":
-        """`split` of the same rows with the horizon halved, or quartered if that is still too long."""
+        """`split` of the same rows with the horizon halved, or if need be quartered."""
         for horizon in (self.config.horizon // 2, self.config.horizon // 4):
             if horizon:
-                config, last = replace(self.config, horizon=horizon), self.spans[1] - horizon - self.config.shift
+                config, last = (
+                    replace(self.config, horizon=horizon),
+                    self.spans[1] - horizon - self.config.shift,
+                )
                 last = np.where(self.counts > 0, np.maximum(last, self.last), self.last)
                 if split := Windows(self.readable, config, self.first, last).split():
                     return split

@@ -55,6 +55,12 @@ def forecast_loss(
     return (value if batch.weight is None else value * batch.weight).mean()
 
 
+def spread_loss(error: Tensor, weight: Tensor, forecast: Forecast, batch: Batch) -> Tensor:
+    """The quantile loss, given `scaled_error`. It leaves the point forecast as it is."""
+    miss = error.detach().unsqueeze(-1) - forecast.offsets[:, -error.shape[1] :]
+    return (pinball(censored(miss, forecast, batch)) * weight).mean()
+
+
 def training_loss(
     network: KoopmanNetwork, batch: Batch, criterion: Criterion | None = None
 ) -> Tensor:
@@ -68,13 +74,12 @@ def training_loss(
         else:
             forecast = network(share, config.reach, member)
         error, weight = scaled_error(forecast, share)
-        miss = error.detach().unsqueeze(-1) - forecast.offsets[:, config.shift :]
-        spread = pinball(censored(miss, forecast, share))
+        spread = spread_loss(error, weight, forecast, share)
         if criterion is None:
             point = _point_loss(error, weight, forecast, share, config.architecture.loss)
         else:
             point = forecast_loss(forecast, share, config.architecture.loss, criterion)
-        losses.append(point + _SPREAD_WEIGHT * (spread * weight).mean() + forecast.penalty)
+        losses.append(point + _SPREAD_WEIGHT * spread + forecast.penalty)
     return torch.stack(losses).mean()
 
 

@@ -21,7 +21,9 @@ _MOST_VALUES = 60_000_000
 _AMPLE_ROWS = 100_000
 _SHORT_LOOKBACK = 128
 _BATCH_VALUES = 60_000
-_USES = 2  # of each window, if there are enough; eight overfitted M4 Weekly's validation cuts
+# How often each window is used, if there are enough. Neighbouring long windows are nearly the same,
+# so they may be used more; eight uses overfitted M4 Weekly's short ones on validation cuts.
+_USES, _STEPS_A_USE = (2, 8), 48
 
 
 def lag_weights(network: KoopmanNetwork, windows: int) -> list[nn.Parameter] | None:
@@ -58,7 +60,8 @@ class Pool:
     ) -> None:
         config, self.windows = network.config, windows
         values = config.layout.channels * (config.lookback + 14 * config.reach + 120)
-        count = max(min(draws // _USES, _MOST_VALUES // values), 64)
+        uses = int(np.clip(config.lookback // _STEPS_A_USE, *_USES))
+        count = max(min(draws // uses, _MOST_VALUES // values), 64)
         # A small set is drawn more often than that, so that hardly any window is left out.
         count = max(count, 8 * len(windows)) if len(windows) <= count else count
         rng = np.random.default_rng(seed)

@@ -159,7 +159,9 @@ class TrainingRun:
             split = windows, self.validation
         else:
             # Series of unknown times, as from a user's own dataset, can stand in for later ones.
-            split = windows.split() or (windows.split_sooner() if windows.panel.step else windows.split_series())
+            split = windows.split() or (
+                windows.split_sooner() if windows.panel.step else windows.split_series()
+            )
         self.history = HistoryFit(windows, split, self.criterion)
         yardstick = deepcopy(self.network) if self.warm else prior_for(windows.config)
         self.history.choose(self.network, yardstick.eval())

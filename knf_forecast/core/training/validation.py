@@ -10,13 +10,14 @@ from torch import Tensor
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.training.calibration import calibrate
-from knf_forecast.core.training.loss import Criterion, forecast_loss
+from knf_forecast.core.training.loss import Criterion, forecast_loss, scaled_error, spread_loss
 from knf_forecast.core.training.plan import default_batch_size, is_control
 
 Weights = dict[str, Tensor]
 
 # Never zero: the data always counts for a little.
 SHARES = (0.1, 0.4, 0.7, 1.0)
+_SPREAD_WEIGHT = 3.0  # under which the quantiles count for about as much as the point
 
 
 def snapshot(network: KoopmanNetwork) -> Weights:
@@ -47,12 +48,18 @@ class Validator:
 
     @torch.no_grad()
     def loss(self) -> float:
-        """The mean forecast loss of the ensemble alone, which is what gradients change."""
-        kind = self.network.config.architecture.loss
-        total = sum(
-            float(forecast_loss(forecast, batch, kind, self.criterion)) * len(batch.past)
-            for batch, forecast in self._forecasts(blended=False)
-        )
+        """The mean loss of the ensemble alone, which is what gradients change.
+
+        Unless the user has a criterion, it is that of the quantiles as well as of the point.
+        """
+        kind, total = self.network.config.architecture.loss, 0.0
+        for batch, forecast in self._forecasts(blended=False):
+            loss = forecast_loss(forecast, batch, kind, self.criterion)
+            if self.criterion is None:
+                loss = loss + _SPREAD_WEIGHT * spread_loss(
+                    *scaled_error(forecast, batch), forecast, batch
+                )
+            total += float(loss) * len(batch.past)
         return self.agree(total / len(self.windows.past))
 
     def keep_shares(self, start: Weights, warm: bool, doubt: float) -> tuple[float, float]:
