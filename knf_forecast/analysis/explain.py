@@ -158,7 +158,7 @@ def _with_other_parts(
     if network.forcing is not None and inputs.link is not None:
         rest = torch.cat([filled(inputs.past), forecast.point], 1)
         if config.screens:
-            batch = replace(batch, past=screen(batch.past, network.times.seasons))
+            batch = replace(batch, past=screen(batch.past, network.times.seasons, config.reach))
         modes += forcing_parts(network.forcing, batch, rest, channel, subject.future_columns)
     # A covariate in which the fit found nothing is shown too, as zero.
     named = {mode.name for mode in modes if mode.source == "covariate"}

@@ -5,10 +5,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from darts.utils.likelihood_models import GaussianLikelihood, QuantileRegression
 from sktime.datasets import load_airline
 
 from knf_forecast import KNFForecaster, KNFModel
+from knf_forecast.core.data.screening import screen
 from tests.helpers import forecast_with, forecaster, mae, model, panel_of, ts, wave
 
 DAYS = pd.date_range("2023-01-02", periods=228)
@@ -42,6 +44,12 @@ def test_a_spike_that_recurs_is_still_forecast(period, length, freq):
     fitted = forecaster(None, training="none").fit(pd.Series(values[:length], index))
     forecast = fitted.predict(range(1, period + 1))
     assert forecast.argmax() == values[length:].argmax() and forecast.max() > 230
+
+
+def test_a_spike_is_kept_where_it_may_be_a_season_seen_once():
+    values = torch.tensor(100 + np.random.default_rng(0).normal(0, 2, (1, 65, 1)))
+    values[0, [18, 40]] += 60
+    assert screen(values, [52], 13).isnan().nonzero()[:, 1].tolist() == [40]
 
 
 @pytest.mark.parametrize("live", [14, 30, 60])

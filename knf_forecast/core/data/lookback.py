@@ -50,4 +50,4 @@ def pick_lookback(panel: Panel, horizon: int, warm: bool = True) -> int:
 
 def _screened(values: np.ndarray) -> np.ndarray:
     """Without the outliers and old levels that would hide a season."""
-    return bridge(screen(torch.tensor(values).view(1, -1, 1), ()).numpy().ravel())
+    return bridge(screen(torch.tensor(values).view(1, -1, 1)).numpy().ravel())

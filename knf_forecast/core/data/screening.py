@@ -18,6 +18,7 @@ _LEAST_LENGTH = 8
 # every `_FEW_IN`, are not taken for usual; each outlier makes two of them.
 _JUMP, _FEW, _FEW_IN = 3.0, 8, 64
 _UNEXPLAINED = 0.4  # the least share of a jump that other seasons do not show
+_AWAITED = 30.0  # how many times larger a jump must be where it may be a season seen only once
 _LONGEST_EVENT = 3
 _BEYOND = 0.5  # how far outside the others' range a value with one neighbour must lie, as its share
 _LEAST_FOR_RANGE = 20  # values; in a shorter window, a leap at the end more often lasts
@@ -27,16 +28,20 @@ _LEAST_RUN = 7
 _MOST_REPEATS = 0.3  # the share of steps that may repeat a value outside a dead stretch
 
 
-def screen(past: Tensor, seasons: Sequence[int]) -> Tensor:
-    """Windows (batch, time, channels) with NaN for what is hidden, given the known periods."""
+def screen(past: Tensor, seasons: Sequence[int] = (), reach: int = 0) -> Tensor:
+    """Windows (batch, time, channels) with NaN for what is hidden.
+
+    `seasons` are the known periods, and `reach` is how many steps are usually forecast.
+    """
     _, length, channels = past.shape
     if length < _LEAST_LENGTH:
         return past
-    rows = _screen(past.mT.flatten(0, 1), [steps for steps in seasons if 0 < steps < length - 1])
+    seasons = [steps for steps in seasons if 0 < steps < length - 1]
+    rows = _screen(past.mT.flatten(0, 1), seasons, reach)
     return rows.reshape(-1, channels, length).mT
 
 
-def _screen(raw: Tensor, seasons: Sequence[int]) -> Tensor:
+def _screen(raw: Tensor, seasons: Sequence[int], reach: int) -> Tensor:
     values, cycle = raw.detach(), min(seasons, default=0)
     steps = values - _earlier(values, 1)
     # In units of the largest step, single precision does for data of any size.
@@ -53,7 +58,7 @@ def _screen(raw: Tensor, seasons: Sequence[int]) -> Tensor:
         torch.zeros_like(steps, dtype=torch.bool),
         steps.new_zeros(steps.shape[0], 2, steps.shape[1]),
     )
-    jumps = _only((wildest > least)[:, 0], flat, partial(_jumps, seasons), steps, least)
+    jumps = _only((wildest > least)[:, 0], flat, partial(_jumps, seasons, reach), steps, least)
     dead = _only(still, none, partial(_dead, cycle=cycle), steps)
     upset = _only((jumps != 0).flatten(1).any(1), none, partial(_upset, cycle), values, jumps, dead)
     return raw.masked_fill(dead | upset, torch.nan)
@@ -69,14 +74,21 @@ def _only(wanted: Tensor, blank: Tensor, find: Callable[..., Tensor], *given: Te
     return blank.index_put((rows,), find(*(part[rows] for part in given)))
 
 
-def _jumps(seasons: Sequence[int], steps: Tensor, least: Tensor) -> Tensor:
+def _jumps(seasons: Sequence[int], reach: int, steps: Tensor, least: Tensor) -> Tensor:
     """(rows, 2, lookback): the part of each step that no season explains, if it is over `least`."""
     whole = steps.nan_to_num()
     excess = _unexplained(steps, seasons[0]) if seasons else torch.stack([whole, whole])
     for season in seasons[1:]:
         other = _unexplained(steps, season)
         excess = torch.where(other.abs() < excess.abs(), other, excess)
-    return (excess * (excess.abs() > least.maximum(_UNEXPLAINED * whole.abs()))).transpose(0, 1)
+    age, limit = torch.arange(steps.shape[1], 0, -1, device=steps.device), least
+    for season in seasons:
+        # What came one season before the forecast may come again, if no earlier season says not.
+        awaited = (
+            (age <= season + 1) & (age >= season - reach - 1) & _earlier(steps, season).isnan()
+        )
+        limit = torch.where(awaited, _AWAITED * least, limit)
+    return (excess * (excess.abs() > limit.maximum(_UNEXPLAINED * whole.abs()))).transpose(0, 1)
 
 
 def _upset(cycle: int, values: Tensor, jumps: Tensor, dead: Tensor) -> Tensor:

@@ -113,7 +113,7 @@ class KoopmanNetwork(nn.Module):
             inputs.described = {name: values.flatten(0, 1) for name, values in found.items()}
             return inputs
         if screened:
-            inputs.past = screen(inputs.past, self.times.seasons)
+            inputs.past = screen(inputs.past, self.times.seasons, self.config.reach)
         if self.forcing is not None and self.forcing.acts_on(batch):
             effect = self.forcing.effect(batch) if batch.effect is None else batch.effect
             link = self.forcing.link(inputs.past, effect)

@@ -1,5 +1,6 @@
 """Fit the forcing to the whole history of every series, by regression."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from knf_forecast.core.data.scaling import divide
 from knf_forecast.core.data.seasonality import keeps_phase, long_period
 from knf_forecast.core.data.statistics import mean_and_deviation
 from knf_forecast.core.data.windows import Windows, stretches
+from knf_forecast.core.model.calendar import YEAR
 from knf_forecast.core.model.forcing import Basis, Forcing, Inputs, Scales, Term
 from knf_forecast.core.training.regression import Rows, Wavelets, outlier_weights, regress
 from knf_forecast.core.training.terms import calendar_terms, covariate_terms
@@ -138,14 +140,15 @@ class ForcingProblem:
         used = variance.nonzero()[:, 0]
         if robust and len(used):
             trust = outlier_weights(targets - rows.inputs @ weights, rows.series)
-            fewer = Rows(rows.inputs[:, used], rows.series, rows.position, rows.moment, rows.weight)
-            found = regress(
-                Wavelets(fewer, rows.weight * trust),
-                targets,
-                groups[used],
-                sparse[used],
-                variance[used],
-            )[0]
+            # One odd day can pass for its date's effect, so odd and even years get a weight each.
+            dated = torch.tensor([term[0].kind == "date" for term in self.terms])[groups][used]
+            odd = torch.from_numpy(rows.moment // YEAR % 2 == 1)[:, None]
+            inputs, both = rows.inputs[:, used], torch.cat([used, used[dated]])
+            inputs = torch.cat([inputs * ~(odd & dated), inputs[:, dated] * odd], 1)
+            wavelets = Wavelets(replace(rows, inputs=inputs), rows.weight * trust)
+            found = regress(wavelets, targets, groups[both], sparse[both], variance[both])[0]
+            found, other = found.split([len(used), int(dated.sum())])
+            found[dated] = _agreed(found[dated], other)
             weights = torch.zeros_like(weights).index_put((used,), found)
         parts = [
             w.view(*s, -1) for w, s in zip(weights.split(counts.tolist()), shapes, strict=True)
@@ -174,6 +177,12 @@ def effect_at_rows(forcing: Forcing, windows: Windows) -> np.ndarray:
         inside = at[:, None] + np.arange(length) < panel.lengths[some, None]
         parts.append(effect[:, -length:].numpy()[inside])
     return np.concatenate(parts)
+
+
+def _agreed(one: Tensor, other: Tensor) -> Tensor:
+    """The mean of two estimates, but at most twice the smaller, and zero if their signs differ."""
+    size = ((one + other) / 2).abs().minimum(2 * one.abs().minimum(other.abs()))
+    return size * one.sign() * (one * other > 0)
 
 
 def _memory(step: float, lookback: int) -> int:

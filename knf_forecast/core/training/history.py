@@ -129,7 +129,7 @@ class HistoryFit:
             tried = {s: loss(_shared(forcing, shares | {family: s})) for s in (0.0, 0.5)}
             tried[1.0] = best
             # A covariate's rare values may not occur among the held-out windows, so a tie keeps it.
-            doubt = held_out.margin * abs(best) * (-0.2 if family == "covariates" else 0.5)
+            doubt = held_out.margin * abs(best) * (-1.0 if family == "covariates" else 0.5)
             shares[family] = min(tried, key=lambda share: tried[share] + doubt * share)
             best = tried[shares[family]]
         if earlier is not None and loss(earlier) <= best:
