@@ -199,8 +199,8 @@ class _Member(Member):
             inputs.past_covariates = unknown[:, steps:]
         return inputs
 
-    def _next_bundle(self, bundle: int, done: int) -> int:
-        return bundle if "drive" in self.control else super()._next_bundle(bundle, done)
+    def _reads_itself(self, bundle: int, done: int) -> bool:
+        return "drive" not in self.control and super()._reads_itself(bundle, done)
 
     def _without_known_effect(
         self, inputs: MemberInputs

@@ -70,7 +70,7 @@ def draw_summary(folder: Path, path: Path) -> None:
     colours = [{"win": "#0072B2", "tie": "0.6", "loss": "#D55E00"}[_verdict(v)] for v in values]
     labels = [f"{title} ({rival})" for title, (rival, _) in found]
     axes.barh(labels, values.clip(*_SHOWN) - 1, left=1, color=colours, height=0.65)
-    for place in np.flatnonzero(values < _SHOWN[0]):
+    for place in np.flatnonzero(values < _SHOWN[0]).tolist():
         axes.text(_SHOWN[0], place, f" {values[place]:.2f}", color="white", va="center")
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set(xlim=_SHOWN, xlabel="KNF's error over the rival's; left of 1 is a win")

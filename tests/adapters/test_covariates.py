@@ -87,7 +87,6 @@ def test_a_covariates_wild_spell_is_not_amplified(size):
     assert fitted.backtest(series, past_covariates=lead, **options) < 1.02 * untrained
 
 
-@pytest.mark.xfail(reason="far outside the range seen in training, the effect fades: 0.089")
 def test_a_covariates_effect_grows_in_proportion_during_a_wild_spell():
     fitted = model(24, 5).fit(ts(NOISE[:400]), past_covariates=ts(NOISE[5:405]))
     wild, wilder = (

@@ -35,7 +35,7 @@ def test_forecasts_fall_on_open_times_and_repeat_the_week(name, holiday):
     last_week = times > times[-1] - pd.Timedelta(days=7)
     past, ahead = times[~last_week], times[last_week]
     past = past[past.day != 15] if holiday else past
-    fitted = forecaster(None, training="none").fit(trade(past))
+    fitted = forecaster(None, training="none").fit(trade(past), fh=range(1, len(ahead) + 1))
     forecast = pickle.loads(pickle.dumps(fitted)).predict(range(1, len(ahead) + 1))
     assert list(forecast.index) == list(ahead)
     assert mae(trade(ahead), forecast) < 0.2 * trade(ahead).std()

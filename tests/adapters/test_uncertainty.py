@@ -25,16 +25,7 @@ def test_quantiles_never_cross_follow_units_and_widen_like_a_random_walk():
     assert 0.9 * np.sqrt(8) < width[47] / width[5] < 0.75 * 8
 
 
-@pytest.mark.parametrize(
-    "training",
-    [
-        "none",
-        pytest.param(
-            "auto",
-            marks=pytest.mark.xfail(reason="the learned correction of each step's width is noisy"),
-        ),
-    ],
-)
+@pytest.mark.parametrize("training", ["none", "auto"])
 def test_a_random_walks_interval_widens_at_every_step(training):
     fitted = forecaster(48, 6, training=training).fit(pd.Series(walk(300)))
     median, high = fitted.predict_quantiles(range(1, 49), alpha=[0.5, 0.9]).to_numpy().T
@@ -77,7 +68,7 @@ def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples(training)
 def test_gaussian_training_learns_a_signal_and_the_noise_around_it():
     signal = 1e4 + 200 * np.sin(2 * np.pi * np.arange(504) / 5)
     series = signal[:500] + 30 * np.random.default_rng(0).standard_normal(500)
-    effort = {"training": "scratch", "max_steps": 120, "batch_size": 64}
+    effort = {"training": "scratch", "max_steps": 200, "batch_size": 64}
     fitted = model(96, 4, likelihood=GaussianLikelihood(), **effort).fit(ts(series))
     mean, deviation = fitted.predict(4, predict_likelihood_parameters=True).values().T
     np.testing.assert_allclose(mean, signal[500:], atol=30)

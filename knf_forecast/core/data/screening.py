@@ -8,7 +8,7 @@ from functools import partial, reduce
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool1d, pad
 
 from knf_forecast.core.data.scaling import divide
 from knf_forecast.core.signal import correlate, exporting
@@ -93,6 +93,9 @@ def _jumps(seasons: Sequence[int], reach: int, steps: Tensor, least: Tensor) -> 
 
 def _upset(cycle: int, values: Tensor, jumps: Tensor, dead: Tensor) -> Tensor:
     """The events and the old level that the jumps mark out."""
+    # A small jump beside a large one is noise, and no way back from it.
+    nearby = max_pool1d(jumps.abs(), 2 * _LONGEST_EVENT + 1, 1, _LONGEST_EVENT)
+    jumps = jumps * (jumps.abs() >= _LARGE / 2 * nearby)
     both = _events(values.unsqueeze(1).expand_as(jumps).flatten(0, 1), jumps.flatten(0, 1))
     sure, likely = both.view(jumps.shape).unbind(1)
     lasting = torch.where(sure | _earlier(sure, 1), 0.0, jumps[:, 0])

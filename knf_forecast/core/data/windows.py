@@ -14,7 +14,8 @@ from knf_forecast.core.data.scaling import level_and_size
 # Held-out evidence is counted in horizons that do not overlap.
 _LEAST_EVIDENCE = 2
 _AMPLE_EVIDENCE = 500
-_LEAST_SERIES = 12
+_LEAST_SERIES = 9
+_SHARED_STEPS = 12
 _ALIKE = 3  # series within this factor of each other are of one scale
 _BATCH_VALUES = 500_000
 _PARTS, _LEAST_VISITS = 8, 32
@@ -231,12 +232,27 @@ class Windows:
         return None
 
     def split_series(self) -> "tuple[Windows, Windows] | None":
-        """The windows of the first three quarters of the series, and those of the others."""
-        if (self.counts > 0).sum() < _LEAST_SERIES:
+        """The windows of the earlier series, and those of the last quarter of them.
+
+        The series may be samples that overlap, in any order. One that has a stretch of any late
+        one's values would let a fit learn those by heart, and is left out.
+        """
+        used = self.counts > 0
+        late = used.cumsum() > 0.75 * used.sum()
+        values, series = self.panel.flat("values"), self.panel.places()[0]
+        assert values is not None
+        length = min(_SHARED_STEPS, int(self.panel.lengths.min()))
+        runs = np.lib.stride_tricks.sliding_window_view(values[:, 0], length)
+        varied = (np.ptp(runs, 1) > 0) & (series[: len(runs)] == series[length - 1 :])
+        marks, owner = (
+            (runs[varied] * np.sqrt(np.arange(2, length + 2))).sum(1),
+            series[: len(runs)][varied],
+        )
+        early = ~late & ~np.isin(np.arange(len(late)), owner[np.isin(marks, marks[late[owner]])])
+        if (early & used).sum() < _LEAST_SERIES:
             return None
-        late = (self.counts > 0).cumsum() > 0.75 * (self.counts > 0).sum()
-        early, held = (np.where(hidden, self.first - 1, self.last) for hidden in (late, ~late))
-        return replace(self, last=early), replace(self, last=held)
+        first, second = (np.where(kept, self.last, self.first - 1) for kept in (early, late))
+        return replace(self, last=first), replace(self, last=second)
 
     def _places(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         series = np.searchsorted(self._ends, index, side="right")

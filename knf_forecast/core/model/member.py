@@ -160,7 +160,12 @@ class Member(nn.Module):
         curve = inputs.curve
         while done < steps:
             inputs = self._moved_on(inputs, _rescaled(encodings[-1].point, curve, None))
-            length = self._next_bundle(bundle, done)
+            length = bundle
+            if self._reads_itself(bundle, done):
+                length = max(bundle, min(done - self.config.lookback, PRIOR_HORIZON))
+                inputs = replace(
+                    inputs, floor=torch.full_like(inputs.floor, -torch.inf), curve=None
+                )
             encodings.append(later := self.encode(inputs, min(length, steps - done)))
             done += length
             # Each encoding scales anew, so errors could compound; growth is held to a linear bound.
@@ -176,13 +181,14 @@ class Member(nn.Module):
         curve = inputs.curve and Curve.of(past, inputs.floor, inputs.times.seasons)
         return replace(inputs, past=past, time=time, link=link and link.after(steps), curve=curve)
 
-    def _next_bundle(self, bundle: int, done: int) -> int:
-        """Bundles lengthen once the window is all forecast, whose quirks would pass for signal."""
+    def _reads_itself(self, bundle: int, done: int) -> bool:
+        """Whether the window is all forecast, whose quirks would pass for signal and compound.
+
+        Bundles then lengthen, and the nearness of zero is no longer read.
+        """
         config = self.config
         fixed = config.architecture.bundle or bundle < config.bundle
-        if fixed or not isinstance(self.dynamics, DelayDynamics):
-            return bundle
-        return max(bundle, min(done - config.lookback, PRIOR_HORIZON))
+        return done >= config.lookback and not fixed and isinstance(self.dynamics, DelayDynamics)
 
 
 def _rescaled(values: Tensor, old: Curve | None, new: Curve | None) -> Tensor:

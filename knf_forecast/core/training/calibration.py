@@ -38,15 +38,15 @@ def calibrate(
     knots = torch.cat([knots_of(one)[:, steps] for _, one in forecasts])
     free = knots[..., :-1] > knots[..., -1:]
     beliefs = [evidence / (evidence + doubted) for doubted in _DOUBTED_EVIDENCE]
-    factors = _gap_factors(*(part[known].cpu() for part in (error, offsets, free)), beliefs)
+    factors = _gap_factors(error[known].cpu(), offsets[known].cpu(), free[known].cpu(), beliefs)
     network.calibration.copy_(agree(factors))
     if (head := network.member(0).persistence) is None:
         return
     scores, lasting = [], []
     for batch, one in forecasts:
         assert batch.target is not None and one.persistence is not None
-        one = replace(one, offsets=stretched(one.offsets, network.calibration))
-        scores.append(observed_scores(one, batch.target))
+        wider = replace(one, offsets=stretched(one.offsets, network.calibration))
+        scores.append(observed_scores(wider, batch.target))
         lasting.append(one.persistence)
     every, persistence = torch.cat(scores), torch.cat(lasting)
     first = torch.eye(persistence.shape[-1])[0].to(persistence)

@@ -47,3 +47,13 @@ def test_effort_follows_the_windows_that_exist_and_is_bounded():
     assert (alone, mixed) == (5000 - 36 + 1, 5000 - 36 + 1 + 9)
     steps = [make_plan(config, windows, warm=True).steps for windows in (10, 5000, 10**7, 10**9)]
     assert steps[0] < steps[1] < steps[2] == steps[3]
+
+
+def test_held_out_samples_share_no_stretch_with_the_earlier_ones_in_any_order():
+    rng = np.random.default_rng(0)
+    values, starts = rng.normal(size=(2000, 1)), rng.permutation(1980)[:80]
+    panel = Panel([Record("sample", values[start : start + 20]) for start in starts])
+    early, late = Windows.of(panel, resolve(14, 6)).split_series()
+    distance = abs(starts[:60, None] - starts[60:]).min(1)
+    assert (late.counts > 0).tolist() == [False] * 60 + [True] * 20
+    assert (early.counts > 0).tolist() == [*(distance > 8), *[False] * 20] and distance.min() <= 8

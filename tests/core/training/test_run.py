@@ -12,8 +12,7 @@ def test_it_stops_early_on_a_random_walk_but_not_while_it_learns_or_when_told_th
     def epochs(values, **options):
         return model(8, 4, **options).fit(ts(values)).trainer.current_epoch
 
-    assert epochs(walk(600)) == 3
-    assert epochs(sawtooth(600)) > 3
+    assert epochs(walk(600)) < epochs(sawtooth(600)) == 8
     assert epochs(walk(600), max_steps=16) == 8
 
 
