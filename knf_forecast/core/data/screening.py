@@ -94,7 +94,7 @@ def _jumps(seasons: Sequence[int], reach: int, steps: Tensor, least: Tensor) -> 
 def _upset(cycle: int, values: Tensor, jumps: Tensor, dead: Tensor) -> Tensor:
     """The events and the old level that the jumps mark out."""
     # A small jump beside a large one is noise, and no way back from it.
-    nearby = max_pool1d(jumps.abs(), 2 * _LONGEST_EVENT + 1, 1, _LONGEST_EVENT)
+    nearby = max_pool1d(jumps.abs(), 4 * _LONGEST_EVENT + 1, 1, 2 * _LONGEST_EVENT)
     jumps = jumps * (jumps.abs() >= _LARGE / 2 * nearby)
     both = _events(values.unsqueeze(1).expand_as(jumps).flatten(0, 1), jumps.flatten(0, 1))
     sure, likely = both.view(jumps.shape).unbind(1)

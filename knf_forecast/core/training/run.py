@@ -157,11 +157,11 @@ class TrainingRun:
         split: tuple[Windows, Windows] | None
         if self.validation is not None:
             split = windows, self.validation
+        elif windows.panel.records[0].time is None:
+            # The samples of a user's own dataset overlap, so the end of one is no news.
+            split = windows.split_series()
         else:
-            # Series of unknown times, as from a user's own dataset, can stand in for later ones.
-            split = windows.split() or (
-                windows.split_sooner() if windows.panel.step else windows.split_series()
-            )
+            split = windows.split() or windows.split_sooner()
         self.history = HistoryFit(windows, split, self.criterion)
         yardstick = deepcopy(self.network) if self.warm else prior_for(windows.config)
         self.history.choose(self.network, yardstick.eval())
