@@ -56,6 +56,12 @@ def test_a_spike_is_kept_where_it_may_be_a_season_seen_once():
     assert screen(values, [52], 13).isnan().nonzero()[:, 1].tolist() == [40]
 
 
+def test_a_sharp_season_is_not_screened_where_it_is_seen_only_once():
+    rng = np.random.default_rng(0)
+    values = np.tile(rng.normal(100, 20, 52), 2)[:65] + rng.normal(0, 0.5, 65)
+    assert not screen(torch.tensor(values).view(1, -1, 1), [52], 1).isnan().any()
+
+
 @pytest.mark.parametrize("live", [14, 30, 60])
 @pytest.mark.parametrize("before", [0 * SALES, SALES / 8, 8 * SALES, SALES + 500])
 def test_a_dead_stretch_or_an_old_level_costs_under_a_quarter(before, live):

@@ -43,6 +43,8 @@ def export_onnx(module: Any, dtype: torch.dtype, path: str, options: dict[str, A
         inputs.append(torch.rand(_EXAMPLES, steps, dtype=torch.float64))
     bundle.example_inputs, batch = tuple(inputs), torch.export.Dim.DYNAMIC
     shapes = (tuple({0: batch} for _ in inputs),)
-    _save_onnx_export(bundle, path, **{"dynamic_shapes": shapes, "verbose": False, **options})
+    _save_onnx_export(
+        bundle, path, **{"dynamic_shapes": shapes, "verbose": False, "optimize": False, **options}
+    )
     if module.network.reads_time:
         make_time_optional(path, module.network)

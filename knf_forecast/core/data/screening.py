@@ -47,18 +47,16 @@ def _screen(raw: Tensor, seasons: Sequence[int], reach: int) -> Tensor:
     # In units of the largest step, single precision does for data of any size.
     unit = steps.nan_to_num().abs().amax(1, keepdim=True)
     values, steps = divide(values, unit), divide(steps, unit).float()
-    usual, wildest = _usual(steps, _FEW)
-    for season in seasons:
-        # Against the season before, each wild step shows twice.
-        change, largest = _usual(steps - _earlier(steps, season), 2 * _FEW)
-        usual = torch.where(change > 0, usual.minimum(change), usual)
-        wildest = wildest.maximum(largest)
-    least, still = _JUMP * usual, (steps == 0).sum(1) >= _LEAST_RUN - 1
-    none, flat = (
-        torch.zeros_like(steps, dtype=torch.bool),
-        steps.new_zeros(steps.shape[0], 2, steps.shape[1]),
+    # Against the season before, each wild step shows twice.
+    changes = [_usual(steps - _earlier(steps, season), 2 * _FEW) for season in seasons]
+    usual, wildest = (
+        torch.cat(part, 1) for part in zip(_usual(steps, _FEW), *changes, strict=True)
     )
-    jumps = _only((wildest > least)[:, 0], flat, partial(_jumps, seasons, reach), steps, least)
+    limits = _JUMP * torch.where(usual > 0, usual, usual[:, :1])
+    none = torch.zeros_like(steps, dtype=torch.bool)
+    flat = steps.new_zeros(steps.shape[0], 2, steps.shape[1])
+    wild, still = wildest.amax(1) > limits.amin(1), (steps == 0).sum(1) >= _LEAST_RUN - 1
+    jumps = _only(wild, flat, partial(_jumps, seasons, reach), steps, limits)
     dead = _only(still, none, partial(_dead, cycle=cycle), steps)
     upset = _only((jumps != 0).flatten(1).any(1), none, partial(_upset, cycle), values, jumps, dead)
     return raw.masked_fill(dead | upset, torch.nan)
@@ -74,21 +72,23 @@ def _only(wanted: Tensor, blank: Tensor, find: Callable[..., Tensor], *given: Te
     return blank.index_put((rows,), find(*(part[rows] for part in given)))
 
 
-def _jumps(seasons: Sequence[int], reach: int, steps: Tensor, least: Tensor) -> Tensor:
-    """(rows, 2, lookback): the part of each step that no season explains, if it is over `least`."""
-    whole = steps.nan_to_num()
-    excess = _unexplained(steps, seasons[0]) if seasons else torch.stack([whole, whole])
-    for season in seasons[1:]:
-        other = _unexplained(steps, season)
-        excess = torch.where(other.abs() < excess.abs(), other, excess)
-    age, limit = torch.arange(steps.shape[1], 0, -1, device=steps.device), least
-    for season in seasons:
+def _jumps(seasons: Sequence[int], reach: int, steps: Tensor, limits: Tensor) -> Tensor:
+    """(rows, 2, lookback): the part of each step that no season explains, if it is over its limit.
+
+    `limits` has a column for a plain step, and one for a step against each season.
+    """
+    whole, limit = steps.nan_to_num(), limits[:, :1]
+    excess, awaited = torch.stack([whole, whole]), torch.zeros_like(steps, dtype=torch.bool)
+    age = torch.arange(steps.shape[1], 0, -1, device=steps.device)
+    for index, season in enumerate(seasons, 1):
+        other, first = _unexplained(steps, season), _earlier(steps, season).isnan()
+        excess = other if index == 1 else torch.where(other.abs() < excess.abs(), other, excess)
+        alone = first & _earlier(steps, -season).isnan()
+        limit = torch.where(alone, limit, limit.minimum(limits[:, index : index + 1]))
         # What came one season before the forecast may come again, if no earlier season says not.
-        awaited = (
-            (age <= season + 1) & (age >= season - reach - 1) & _earlier(steps, season).isnan()
-        )
-        limit = torch.where(awaited, _AWAITED * least, limit)
-    return (excess * (excess.abs() > limit.maximum(_UNEXPLAINED * whole.abs()))).transpose(0, 1)
+        awaited = awaited | first & (age <= season + 1) & (age >= season - reach - 1)
+    limit = torch.where(awaited, _AWAITED * limit, limit).maximum(_UNEXPLAINED * whole.abs())
+    return (excess * (excess.abs() > limit)).transpose(0, 1)
 
 
 def _upset(cycle: int, values: Tensor, jumps: Tensor, dead: Tensor) -> Tensor:
