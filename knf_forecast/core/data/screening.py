@@ -109,7 +109,9 @@ def _unexplained(steps: Tensor, season: int) -> Tensor:
 
     The result is (2, rows, lookback). The second part allows that one of those is an outlier too.
     """
-    others = torch.stack([_earlier(steps, count * season) for count in (1, -1, 2, -2)])
+    # Where the window holds no more, the step beside stands in: a year is no whole number of weeks.
+    further = 2 * season if 2 * season < steps.shape[1] else season + 1
+    others = torch.stack([_earlier(steps, lag) for lag in (season, -season, further, -further)])
     unknown, bounds = others.isnan(), []
     for signed in (others, -others):
         a, b, c, d = signed.masked_fill(unknown, torch.inf)
