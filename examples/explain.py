@@ -17,7 +17,8 @@ flow = pd.Series(table["volume"].to_numpy(), table["year"].astype(int), name="fl
 print(diagnose(flow).round(3).to_string())
 # The first fifth of the record shows what is normal, and sets the lookback.
 score = KNFForecaster(random_state=0).fit(flow.iloc[:20]).shift_score(flow)
-print(f"The shift score peaks in {score.idxmax()}, at {score.max():.1f}")
+for first, last in [(1890, 1898), (1899, 1908), (1909, 1970)]:
+    print(f"The highest shift score from {first} to {last} is {score.loc[first:last].max():.1f}")
 
 figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(9, 4.5), layout="constrained")
 top.plot(flow, color="black")

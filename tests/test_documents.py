@@ -43,7 +43,8 @@ def test_the_sktime_example_scores_three_models(capsys):
 
 
 def test_the_explain_example_draws_both_pictures(capsys):
-    assert re.search(r"peaks in (1899|190\d)", printed("explain.py", capsys))
+    before, after, _ = figures(printed("explain.py", capsys))[-3:]
+    assert before < 2 < after
     assert {path.name for path in Path().glob("*.png")} == {"shift.png", "spectrum.png"}
 
 

@@ -114,7 +114,7 @@ def _in_series_units(
 ) -> tuple[list[Mode], list[np.ndarray]]:
     """The modes and the correction, and the level under the lookback and under the forecast.
 
-    On a bent scale, each step's distance from the level is shared out in the modes' proportions.
+    On a bent scale, the other modes share the distance from the trend in their own proportions.
     """
     window, modes = encoding.window, found.modes
     correction = encoding.output.parts.get("correction")
@@ -129,14 +129,18 @@ def _in_series_units(
             values = curve.invert(values.view(1, -1, 1, 1))[0, :, channel, 0]
         return values.cpu().numpy()
 
-    totals = sum(mode.lookback for mode in modes), sum(mode.forecast for mode in modes)
-    gains = []
-    for level, total in zip(found.levels, totals, strict=True):
-        total = np.where(np.abs(total) < _NO_DISTANCE, _NO_DISTANCE, total)
-        gains.append((restored(level + total) - restored(level)) / total)
-    modes = [
-        replace(m, lookback=gains[0] * m.lookback, forecast=gains[1] * m.forecast) for m in modes
-    ]
+    stretches = []
+    for level, name in zip(found.levels, ("lookback", "forecast"), strict=True):
+        parts = np.array([getattr(mode, name) for mode in modes])
+        is_trend = np.array([mode.source == "trend" for mode in modes])
+        for group in (is_trend, ~is_trend):
+            total = parts[group].sum(0)
+            step = np.where(np.abs(total) < _NO_DISTANCE, _NO_DISTANCE, total)
+            parts[group] *= (restored(level + step) - restored(level)) / step
+            level = level + total
+        stretches.append(parts)
+    pairs = zip(modes, *stretches, strict=True)
+    modes = [replace(mode, lookback=past, forecast=future) for mode, past, future in pairs]
     return modes, [restored(level) for level in found.levels]
 
 

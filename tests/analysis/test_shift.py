@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.datasets import nile
 
 from tests.helpers import forecaster, model, ts, wave
 
@@ -35,3 +36,9 @@ def test_the_score_uses_the_past_alone_and_has_no_unit():
     assert whole.index.equals(series.index[23:]) and np.isfinite(whole).all()
     assert fitted.shift_score(pd.Series(wave(200))).max() < 4.5
     np.testing.assert_allclose(early, whole[: len(early)], atol=1e-2)
+
+
+def test_with_a_short_lookback_the_niles_score_peaks_just_after_its_fall():
+    table = nile.load_pandas().data
+    flow = pd.Series(table["volume"].to_numpy(), table["year"].astype(int))
+    assert 1899 <= forecaster(16).fit(flow).shift_score().idxmax() < 1910
