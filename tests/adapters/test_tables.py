@@ -77,6 +77,11 @@ def test_two_readings_or_repeated_dates_are_refused_with_the_argument(table, mes
         diagnose(table)
 
 
+def test_a_stray_word_among_the_numbers_is_named_and_is_not_taken_for_an_id():
+    with pytest.raises(TypeError, match=r"'sales' is not numeric \('n/a' at position 3"):
+        diagnose(LONG.assign(sales=[*LONG["sales"][:3], "n/a", *LONG["sales"][4:]]))
+
+
 @pytest.mark.parametrize(
     ("y", "forecasts"),
     [

@@ -8,7 +8,7 @@ import pandas as pd
 from darts import TimeSeries
 
 from knf_forecast.adapters.tables import frames
-from knf_forecast.adapters.tables.inputs import Reading, named_frames
+from knf_forecast.adapters.tables.inputs import Reading, listed, named_frames
 from knf_forecast.adapters.tables.open_times import numbered
 from knf_forecast.core.data.history import GridSeries
 
@@ -25,6 +25,8 @@ class NamedSeries:
 
 def read_series(given: Any, reading: Reading) -> list[NamedSeries]:
     """Each series in `given`, with missing rows as NaN and a column for each word of any text."""
+    if any(getattr(one, "is_stochastic", False) is True for one in listed(given)):
+        raise ValueError("Cannot use a series that has several samples. Pass `.mean()`.")
     found = list(named_frames(given, reading))
     if not found:
         raise ValueError("No series were given.")

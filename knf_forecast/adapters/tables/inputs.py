@@ -133,7 +133,8 @@ def _id_columns(flat: pd.DataFrame, time: Any, levels: list[Any], reading: Readi
     if reading.id_col is None and repeats(ids).any():
         taken = [*ids, time, "_time_", *listed(reading.target_col), *reading.covariates]
         free = [name for name in flat if name not in taken and name != "level_0"]
-        text = [name for name in free if not pd.api.types.is_numeric_dtype(flat[name])]
+        # Text that hardly ever repeats is a column of numbers gone wrong.
+        text = [n for n in free if flat[n].dtype.kind == "O" and 2 * flat[n].nunique() <= len(flat)]
         # Counts can differ on every date too, but they take more values than there are series.
         most = 2 * flat.groupby([*ids, "_time_"], observed=True).size().max()
         whole = [n for n in free if flat[n].dtype.kind in "iub" and flat[n].nunique() <= most]
