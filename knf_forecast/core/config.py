@@ -20,7 +20,7 @@ MAX_STATE = 1024
 # Training memory grows with these two products.
 MAX_LOOKBACK_BY_CHUNK = 5_000_000
 MAX_LOOKBACK_BY_SEGMENT = 1_000_000
-PRIOR_HORIZON = 96  # how far ahead the prior was trained
+PRIOR_HORIZON = 96  # how far ahead most of the prior's training forecast
 PAPER_SEGMENT = 10  # the longest that the paper searched
 LONGEST_BUNDLE = 512  # longer chunks are encoded again
 

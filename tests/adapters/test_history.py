@@ -134,4 +134,6 @@ def test_a_series_that_was_never_negative_is_not_forecast_to_be(framework):
     free = lowest(falling, non_negative=False)
     assert free < -3 and lowest(falling) == 0
     assert lowest(np.r_[-1, falling]) == pytest.approx(free)
+    # The distance from zero matters by default, but a series far above it falls nearly as freely.
+    assert lowest(falling + 100) - 100 == pytest.approx(free, rel=0.1)
     assert lowest(falling + 100, non_negative=False) - 100 == pytest.approx(free, abs=1e-3)

@@ -21,6 +21,7 @@ def test_quantiles_never_cross_follow_units_and_widen_like_a_random_walk():
     assert (np.diff(plain, axis=1) > 0).all()
     np.testing.assert_allclose((scaled - 3e7) / 1e6, plain, atol=0.02, rtol=0.01)
     width = plain[:, 5] - plain[:, 3]
+    assert (np.diff(width) > 0).all()
     # At least as a known walk would, and less than an unknown slope would.
     assert 0.9 * np.sqrt(8) < width[47] / width[5] < 0.75 * 8
 
