@@ -259,9 +259,12 @@ def _inputs(
 def _standardised(task: Task) -> tuple[Task, Callable[[np.ndarray], np.ndarray]]:
     """Scaled series by series in the competitions, and by the pooled training data elsewhere."""
     if task.metric == "smape":
-        mean = np.array([values.mean(0) for values in task.train])[:, None]
-        size = np.array([values.std(0) + 1e-9 for values in task.train])[:, None]
-        train = contexts = [(v - m) / s for v, m, s in zip(task.train, mean, size, strict=True)]
+        mean = np.array([values.mean(0) for values in task.contexts])[:, None]
+        size = np.array([values.std(0) + 1e-9 for values in task.contexts])[:, None]
+        train, contexts = (
+            [(v - v.mean(0)) / (v.std(0) + 1e-9) for v in part]
+            for part in (task.train, task.contexts)
+        )
     else:
         pooled = np.concatenate(task.train)
         mean, size = pooled.mean(0), pooled.std(0)

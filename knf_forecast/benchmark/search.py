@@ -23,8 +23,10 @@ from knf_forecast.core.training import DivergenceError
 
 PAPER = "KNF, paper preset, searched"
 _TRIALS = 16
-_SECONDS = (8, 30, 90)  # of a trial; the best settings are then tried for the longer times
+_SECONDS = (8, 30, 90, 270)  # of a trial; the best settings then train for the longer times
+_UNCONVERGED = 0.1  # the share of the error that more time must remove for still more to be tried
 _MOST_FORECASTS = 1250
+_FEW_VALUES, _ORIGINS = 10_000, 4  # one origin with so few values is too noisy to choose by
 _CHOSEN = Path(__file__).with_name("chosen.json")
 
 _RANGES: dict[str, tuple[Any, ...]] = {
@@ -95,7 +97,7 @@ def run_search(name: str, task: Task, out: Path, labels: list[str] | None) -> Re
     results.start({"trials": _TRIALS, "cpu_seconds": list(_SECONDS)})
     for label in (bar := tqdm(labels or every, leave=False)):
         bar.set_description(f"{name}: {label}")
-        score = partial(_score, every[label], _thinned(task.validation()), results, label)
+        score = partial(_score, every[label], _validation(task), results, label)
         try:
             best = _climb(every[label], task, score)
         except ImportError as error:
@@ -109,8 +111,25 @@ def run_search(name: str, task: Task, out: Path, labels: list[str] | None) -> Re
     return results
 
 
+def _validation(task: Task) -> Task:
+    """The task's validation part, with more forecasts if it has few and fewer if it has many."""
+    cut = task.validation()
+    return (
+        _rolling(cut) if cut.metric == "smape" and cut.truth.size < _FEW_VALUES else _thinned(cut)
+    )
+
+
+def _rolling(task: Task) -> Task:
+    """Trained on one horizon less, and scored from several origins spread over that horizon."""
+    horizon = task.horizon
+    whole = [np.concatenate(pair) for pair in zip(task.train, task.truth, strict=True)]
+    cuts = np.linspace(2 * horizon, horizon, _ORIGINS).round().astype(int)
+    contexts = [values[:-cut] for cut in cuts for values in whole]
+    truth = np.array([values[-cut:][:horizon] for cut in cuts for values in whole])
+    return replace(task, train=contexts[: len(whole)], contexts=contexts, truth=truth)
+
+
 def _thinned(task: Task) -> Task:
-    """With fewer forecasts to score, if it has very many that overlap."""
     if task.weights is None or task.starts is None:
         return task
     some = slice(None, None, -(-len(task.truth) // _MOST_FORECASTS))
@@ -137,8 +156,19 @@ def _climb(
         if usable and len(tried) < _TRIALS:
             tried.append(trial)
             best = min(best, trial, key=score)
-    longer = [best | {"seconds": seconds} for seconds in _SECONDS if contender.trains]
-    return min([best, *longer], key=score)
+    return _lengthened(best, score) if contender.trains else best
+
+
+def _lengthened(
+    best: dict[str, Any], score: Callable[[Mapping[str, Any]], float]
+) -> dict[str, Any]:
+    """`best` with the training time that suits it.
+
+    The trials' own time does not compete, since the best of many trials is partly the luckiest.
+    """
+    longer = [best | {"seconds": seconds} for seconds in _SECONDS[1:]]
+    unconverged = score(longer[1]) < (1 - _UNCONVERGED) * score(longer[0])
+    return min(longer if unconverged else longer[:2], key=score)
 
 
 def _score(

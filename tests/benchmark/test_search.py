@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,23 @@ def test_the_search_finds_the_best_settings_on_validation_data_and_resumes(monke
         search.run_search("waves", TASK, Path(), None)
     chosen = json.loads(Path("chosen.json").read_text())
     assert chosen == {"waves": {"toy": {"rate": 3e-3, "layers": 5, "seconds": 30}}}
-    assert calls == [54] * 18
+    assert calls == [48] * 18
+
+
+@pytest.mark.parametrize(("power", "seconds"), [(0.01, 90), (0.5, 270)])
+def test_a_model_trains_for_longest_only_while_time_still_helps_much(monkeypatch, power, seconds):
+    toy = search.Contender(lambda task, seed, **s: task.truth + s["seconds"] ** -power, {"leaf": 3})
+    monkeypatch.setattr(search, "contenders", lambda task: {"toy": toy})
+    search.run_search("waves", replace(TASK, metric="mse"), Path(), None)
+    assert json.loads(Path("chosen.json").read_text())["waves"]["toy"]["seconds"] == seconds
+
+
+def test_a_small_competition_is_validated_from_several_origins_within_its_training_part():
+    line = [np.arange(60.0)[:, None]]
+    cut = search._validation(Task(line, line, np.full((1, 6, 1), np.nan), 20, "smape"))
+    assert [len(values) for values in cut.train] == [48]
+    assert [len(values) for values in cut.contexts] == [48, 50, 52, 54]
+    assert cut.truth[..., 0].tolist() == [list(range(at, at + 6)) for at in (48, 50, 52, 54)]
 
 
 def test_every_searched_row_has_its_settings():
