@@ -1,10 +1,9 @@
 """KNF as a darts model."""
 
-import fnmatch
 import inspect
 import secrets
 import zipfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial, wraps
@@ -24,7 +23,7 @@ from darts.utils.serialization.torch import load_ckpt_safely
 from darts.utils.ts_utils import series2seq
 
 from knf_forecast import format1
-from knf_forecast.adapters.darts import data
+from knf_forecast.adapters.darts import data, planning
 from knf_forecast.adapters.darts.backtest import backtest
 from knf_forecast.adapters.darts.data import InferenceWindows, Many, TrainingWindows
 from knf_forecast.adapters.darts.module import KNFModule, check_likelihood
@@ -42,20 +41,16 @@ from knf_forecast.core.model import inference
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.randomness import private_generator
 from knf_forecast.core.training import start
-from knf_forecast.core.training.lightning import RunDataset, keep_batch
+from knf_forecast.core.training.lightning import keep_batch
 from knf_forecast.core.training.missed_cycle import warn_of_missed_cycle
 from knf_forecast.core.training.plan import BATCH_ROWS
 from knf_forecast.core.training.recipe import Recipe, config_of
-from knf_forecast.core.training.run import TrainingRun
 from knf_forecast.core.training.trainer import (
     callbacks_of,
     for_one_device,
     quiet,
     with_progress,
 )
-
-# The names by which `enable_finetuning` reaches the forcing and the fitted operators.
-_HISTORY_NAMES = ("network.members.0.control.history", *format1.CONTROL_WEIGHTS)
 
 
 def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -294,23 +289,14 @@ class KNFModel(MixedCovariatesTorchModel):
         )
 
     def _setup_for_fit_from_dataset(self, series: Any, *args: Any, **kwargs: Any) -> Any:
-        if not isinstance(series, TimeSeries | Sequence) or not len(series2seq(series)):
-            raise TypeError(
-                f"`series` must be a darts TimeSeries or a non-empty list of them; received "
-                f"{type(series).__name__}. {data.conversion(series)}"
-            )
+        planning.check_series(series)
         if self._picks_lengths:
             panel = Panel(data.to_records(series2seq(series), False))
             warm = start.starts_warm(self._config(Layout()), self._recipe.training)
             self._set_lengths(config_of(self.model_params, panel, warm=warm))
         reach = self.output_chunk_length + self.output_chunk_shift
         if self.add_encoders and self.initialize_encoders().past_encoders:
-            for index, one in enumerate(series2seq(series)):
-                if len(one) <= reach:
-                    raise ValueError(
-                        f"darts' past encoders need more than the {reach} steps of the output "
-                        f"chunk, but series {index} has {len(one)}."
-                    )
+            planning.check_room_for_encoders(series2seq(series), reach)
         given, params = super()._setup_for_fit_from_dataset(series, *args, **kwargs)
         if self.model is None:
             self._columns = expected_columns(data.columns_of(*given))
@@ -341,7 +327,17 @@ class KNFModel(MixedCovariatesTorchModel):
             start.warn_untrained(epochs=epochs, trainer=trainer, val_series=val)
         loader = {"pin_memory": False, **(given.get("dataloader_kwargs") or {})}
         new, counted = self.model is None, self._recipe.epochs(epochs, trainer is not None)
-        run = self._plan(train_dataset, val, counted, loader)
+        # A resumed run carries on as it began.
+        trained, config = not new and not self.load_ckpt_path, self._config(Layout())
+        run = planning.plan_run(
+            self._recipe,
+            config,
+            (train_dataset, val),
+            counted,
+            trained,
+            self.trainer_params,
+            loader,
+        )
         self.n_epochs = given["epochs"] = run.epochs if counted is None else counted
         given["dataloader_kwargs"] = loader | {"batch_size": run.loader_batch_size}
         params = super()._setup_for_train(train_dataset, **given)
@@ -354,30 +350,6 @@ class KNFModel(MixedCovariatesTorchModel):
         # Not registered as a submodule: darts has done that, and the saved names must not change.
         object.__setattr__(module, "user_criterion", module.train_criterion if given_loss else None)
         return params
-
-    def _plan(
-        self, train: Any, val: Any, epochs: int | None, loader: dict[str, Any]
-    ) -> TrainingRun:
-        """The run for these datasets. If they are ours, it takes over their `loader`."""
-        ours, recipe = isinstance(train, TrainingWindows), self._recipe
-        if val is not None and isinstance(val, TrainingWindows) != ours:
-            raise TypeError("The training and validation datasets must be of one kind.")
-        if epochs is None and not ours:
-            raise ValueError("Training on your own dataset needs `n_epochs` or `epochs`.")
-        panel = None if ours else data.sample_panel(train, self.output_chunk_shift)
-        windows = train.windows if panel is None else Windows.of(panel, self._config(panel.layout))
-        validation = None
-        if ours and val is not None:
-            validation = val.windows = val.windows.unpadded()
-        recipe = replace(recipe, batch_size=loader.get("batch_size", recipe.batch_size))
-        # A resumed run carries on as it began.
-        trained = self.model is not None and not self.load_ckpt_path
-        run = recipe.plan(windows, trained, epochs, validation)
-        if ours:
-            seed = int(torch.randint(2**31, ())) if run.automatic else 0
-            train.run = RunDataset(run, seed, self.trainer_params, loader)
-            loader.setdefault("collate_fn", keep_batch)
-        return run
 
     def _setup_trainer(
         self, trainer: Any, model: Any, verbose: bool | None = None, epochs: int = 0
@@ -396,7 +368,8 @@ class KNFModel(MixedCovariatesTorchModel):
 
     def _follow_run(self, trainer: Any, model: Any, datamodule: Any, load_best: bool) -> None:
         run, dataset = datamodule.run, getattr(datamodule.train_dataset, "run", None)
-        with model.following(run, dataset.seed if dataset else 0, self._refits_history()):
+        refits = planning.refits_history(self.enable_finetuning)
+        with model.following(run, dataset.seed if dataset else 0, refits):
             if not any(w.requires_grad for w in model.parameters()):
                 run.begin()
                 run.finish()
@@ -407,14 +380,6 @@ class KNFModel(MixedCovariatesTorchModel):
         self._device, self._writes = None, trainer.is_global_zero
         if trainer.world_size > 1:
             self.trainer, self._device = None, str(trainer.strategy.root_device)
-
-    def _refits_history(self) -> bool:
-        """Whether `enable_finetuning` leaves the parts that regression fits free to change."""
-        if not isinstance(self.enable_finetuning, dict):
-            return True
-        ((mode, patterns),) = self.enable_finetuning.items()
-        named = any(fnmatch.filter(_HISTORY_NAMES, pattern) for pattern in patterns)
-        return named == (mode == "unfreeze")
 
     # Forecasting
 

@@ -19,7 +19,7 @@ from knf_forecast.core.model.inference import point_of, quantiles, run, samples
 from knf_forecast.core.model.quantiles import deviation
 from knf_forecast.core.storage import FORMAT_VERSION, check_version, network_class
 from knf_forecast.core.training.lightning import TrainingModule
-from knf_forecast.core.training.loss import forecast_loss
+from knf_forecast.core.training.loss import losses
 from knf_forecast.core.training.plan import Plan, make_optimiser
 
 _SCHEDULE_KEYS = {
@@ -87,7 +87,7 @@ class KNFModule(TrainingModule, PLForecastingModule):
         batch, config = to_core(val_batch, self.output_chunk_shift), self.network.config
         forecast = self.network(batch, config.reach)
         criterion = None if self.user_criterion is None else self.val_criterion
-        loss = forecast_loss(forecast, batch, config.architecture.loss, criterion)
+        loss, _ = losses(forecast, batch, config.architecture.loss, criterion)
         self.log("val_loss", loss, batch_size=len(batch.past), prog_bar=True, sync_dist=True)
         self._measure(forecast, batch, self.val_metrics)
         return loss

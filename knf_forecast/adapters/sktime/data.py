@@ -54,13 +54,14 @@ def knowing(history: History, X: pd.DataFrame | None) -> History:
     if history.inputs is None:
         raise ValueError("`X` was given, but the model was fitted without it.")
     series = dict(history.series)
+    # Most series of a panel share their grid and their times.
+    located: dict[tuple[TimeGrid, int], tuple[np.ndarray, np.ndarray | slice]] = {}
     for key, times, rows in frames.split(frames.by_name(X, history.inputs, "X")):
         if one := series.get(key):
-            if isinstance(one.grid.step, tuple):
-                # What is known of closed times is of no use.
-                is_open = ~one.grid.find(times, f"X of {name_of(key)}")[1]
-                times, rows = times[is_open], rows[is_open]
-            series[key] = one.knowing(one.grid.locate(times, f"X of {name_of(key)}"), rows)
+            if (mark := (one.grid, id(times))) not in located:
+                located[mark] = _open_steps(one.grid, times, f"X of {name_of(key)}")
+            steps, is_open = located[mark]
+            series[key] = one.knowing(steps, rows[is_open])
     return replace(history, series=series)
 
 
@@ -94,6 +95,14 @@ def wrap(history: History, values: np.ndarray, position: int, columns: Sequence[
     if len(columns) == 1:
         return pd.Series(values[:, 0], index, name=columns[0])
     return pd.DataFrame(values, index, list(columns))
+
+
+def _open_steps(
+    grid: TimeGrid, times: pd.Index, label: str
+) -> tuple[np.ndarray, np.ndarray | slice]:
+    """The steps of those `times` that are not closed, and which those are."""
+    is_open = ~grid.find(times, label)[1] if isinstance(grid.step, tuple) else slice(None)
+    return grid.locate(times[is_open], label), is_open
 
 
 def _matched(history: History, y: pd.DataFrame) -> pd.DataFrame:

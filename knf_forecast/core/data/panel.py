@@ -63,8 +63,14 @@ class Panel:
             records[0].step if all(same_step(r.step, records[0].step) for r in records) else 0
         )
         for kind in _KINDS:
-            if kind != "time" or self.step:
-                self._stack(kind)
+            if kind != "time":
+                self._stack(kind, records)
+        # Series often share one array of times, which is then held once.
+        _, distinct, self._clocks = np.unique(
+            [id(record.time) for record in records], return_index=True, return_inverse=True
+        )
+        if self.step:
+            self._stack("time", [records[index] for index in distinct])
         self._check_observed(least)
         weight = self.flat("weight")
         if weight is not None and weight.shape[1] not in (1, self.layout.channels):
@@ -83,19 +89,22 @@ class Panel:
     @cached_property
     def spacing(self) -> float:
         """The time between most rows, which is under `step` if there are closed times."""
-        times = self.flat("time")
-        if times is None or not 0 < self.step < 2:
+        if "time" not in self._arrays or not 0 < self.step < 2:
             return self.step
-        steps = np.diff(times[:1000, 0])
+        steps = np.diff(self._longest_times)
         return (
             min(float(np.median(steps[steps > 0])), self.step) if (steps > 0).any() else self.step
         )
+
+    @cached_property
+    def _longest_times(self) -> np.ndarray:
+        return max((record.time for record in self.records), key=len)[:1000, 0]  # type: ignore[arg-type, index]
 
     def steps_in(self, days: float) -> int:
         """How many rows lie between one and the one that is so many `days` later."""
         if days > 1 or self.spacing > 0.99 * self.step:
             return round(days / self.step)
-        times = max((record.time for record in self.records), key=len)[:1000, 0]  # type: ignore[arg-type, index]
+        times = self._longest_times
         later = np.searchsorted(times, times + days - self.spacing / 2)
         return int(np.median(later - np.arange(len(times))))
 
@@ -113,7 +122,7 @@ class Panel:
         weight = self._take("weight", series, origins, reach - horizon, reach) if horizon else None
         static = self._take("static", series, np.zeros_like(origins), 0, 1)
         past = self._take("values", series, origins, -lookback, 0)
-        time = self._take("time", series, origins, -lookback, reach)
+        time = self._take("time", self._clocks[series], origins, -lookback, reach)
         assert past is not None
         return Batch(
             past=past,
@@ -155,10 +164,12 @@ class Panel:
         for kind in self._arrays.keys() - {"time"}:
             rows, firsts = self._arrays[kind]
             spans = {"past": (starts, origins), "static": (0 * used, 1 * used)}
-            first, stop = spans.get(kind, (starts, stops))
-            if (first > 0).any() or (stop < np.diff(firsts)).any():
-                series, position = self.places(kind)
-                inside = np.r_[False, (position >= first[series]) & (position < stop[series])]
+            (first, stop), sizes = spans.get(kind, (starts, stops)), np.diff(firsts)
+            if (first > 0).any() or (stop < sizes).any():
+                first = first.clip(0, sizes)
+                stop = stop.clip(first, sizes)
+                runs = np.stack([first, stop - first, sizes - stop], 1).ravel()
+                inside = np.r_[False, np.tile([False, True, False], len(sizes)).repeat(runs)]
                 result._arrays[kind] = np.where(inside[:, None], rows, np.nan), firsts
         if "weight" in self._arrays:
             # No lookback holds the rows from the last origin on, so without weight they are unread.
@@ -177,8 +188,11 @@ class Panel:
     def _first_negative(self) -> np.ndarray:
         """The position of each series' first negative value: (series, channels)."""
         values, starts = self._arrays["values"]
-        rows = np.where(values < 0, np.arange(len(values))[:, None], np.iinfo(int).max)
-        first = np.minimum.reduceat(rows, starts[:-1]) - starts[:-1, None]
+        first = np.empty((len(self.records), values.shape[1]), int)
+        for channel, column in enumerate(values.T):
+            rows = np.append(np.flatnonzero(column < 0), len(column))
+            found = rows[rows.searchsorted(starts[:-1])]
+            first[:, channel] = np.where(found < starts[1:], found - starts[:-1], np.iinfo(int).max)
         for index, record in enumerate(self.records):
             if record.was_negative is not None:
                 first[index, record.was_negative] = -1
@@ -195,7 +209,7 @@ class Panel:
     def longest(self, most: int = 1) -> list[np.ndarray]:
         """The first channel of the longest series, then of others spread over the longer half."""
         values, starts = self._arrays["values"]
-        counts = np.add.reduceat(~np.isnan(values[:, 0]), starts[:-1], dtype=int)
+        counts = self._count(~np.isnan(values[1:, 0]))
         half = np.argsort(-counts, kind="stable")[: max(((counts > 0).sum() + 1) // 2, 1)]
         return [values[starts[i] : starts[i + 1], 0] for i in half[:: -(-len(half) // most)]]
 
@@ -215,7 +229,11 @@ class Panel:
         """The mean of each series' part of `rows`, which are laid out as `flat("values")`."""
         starts, known = self._arrays["values"][1][:-1] - 1, ~np.isnan(rows)
         total = np.add.reduceat(np.where(known, rows, 0), starts)
-        return total / np.maximum(np.add.reduceat(known, starts, dtype=int), 1)
+        return total / np.maximum(self._count(known), 1)
+
+    def _count(self, marks: np.ndarray) -> np.ndarray:
+        """How many of each series' rows are marked; `marks` are laid out as `flat("values")`."""
+        return np.add.reduceat(marks, self._arrays["values"][1][:-1] - 1, dtype=np.int32)
 
     def _take(
         self, kind: str, series: np.ndarray, origins: np.ndarray, start: int, stop: int
@@ -228,14 +246,14 @@ class Panel:
         index *= (index >= first) & (index < starts[series + 1][:, None])
         return torch.from_numpy(rows.take(index, axis=0))
 
-    def _stack(self, kind: str) -> None:
-        parts = [getattr(record, kind) for record in self.records]
+    def _stack(self, kind: str, records: Sequence[Record]) -> None:
+        parts = [getattr(record, kind) for record in records]
         widths = [0 if part is None else part.shape[1] for part in parts]
-        for record, width in zip(self.records, widths, strict=True):
+        for record, width in zip(records, widths, strict=True):
             if width != widths[0]:
                 raise ValueError(
                     f"Expected {widths[0]} column(s) in {_KINDS[kind]}{record.name}, as in "
-                    f"{_KINDS[kind]}{self.records[0].name}; found {width}."
+                    f"{_KINDS[kind]}{records[0].name}; found {width}."
                 )
         if not widths[0]:
             if kind == "values":
@@ -259,12 +277,11 @@ class Panel:
         return f"{_KINDS[kind]}{record.name}, {name}, position {position}"
 
     def _check_observed(self, least: int) -> None:
-        values, starts = self._arrays["values"]
         if not self.lengths.all():
             raise ValueError(
                 f"Cannot use {self.records[int(self.lengths.argmin())].name}: it is empty."
             )
-        counts = np.add.reduceat(~np.isnan(values), starts[:-1], dtype=int)
+        counts = self._count(~np.isnan(self._arrays["values"][0][1:]))
         # A new item may be shorter, beside a series that there is something to learn from.
         least = min(least, 1) if (counts >= least).all(1).any() else least
         for series, column in np.argwhere(counts < least)[:1].tolist():

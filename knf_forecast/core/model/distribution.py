@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from knf_forecast.core.data.batch import Forecast
-from knf_forecast.core.model.quantiles import SCORES
+from knf_forecast.core.model.quantiles import SCORES, at_scores
 from knf_forecast.core.signal import exporting
 
 _FARTHEST = 40.0  # no probability that a float can hold lies beyond this score
@@ -26,13 +26,14 @@ def knots_of(forecast: Forecast) -> Tensor:
 
 def quantile(knots: Tensor, score: Tensor) -> Tensor:
     """The value at a normal score."""
-    offset, slope = _piece(knots, (score.unsqueeze(-1) > knots.new_tensor(SCORES[1:-1])).sum(-1))
-    return (offset + slope * torch.where(slope > 0, score, 0.0)).maximum(knots[..., -1])
+    return at_scores(knots[..., :-1], score.unsqueeze(-1))[..., 0].maximum(knots[..., -1])
 
 
 def score_and_slope(knots: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
     """The normal score of `value`, and how fast values rise with the score there."""
-    offset, slope = _piece(knots, (value.unsqueeze(-1) >= knots[..., 1:-2]).sum(-1))
+    index = (value.unsqueeze(-1) >= knots[..., 1:-2]).sum(-1, keepdim=True)
+    shape = (*index.shape[:-1], -1)
+    offset, slope = (part.expand(shape).gather(-1, index)[..., 0] for part in _pieces(knots))
     certain = torch.where(value >= offset, torch.inf, -torch.inf).to(knots)
     score = torch.where(slope > 0, (value - offset) / torch.where(slope > 0, slope, 1.0), certain)
     return torch.where(value < knots[..., -1], -torch.inf, score), slope
@@ -55,10 +56,7 @@ def moments(knots: Tensor) -> tuple[Tensor, Tensor]:
     # About the median, so that a high level costs no precision.
     median = knots[..., len(SCORES) // 2].maximum(knots[..., -1])
     offset, slope = _pieces(knots - median.unsqueeze(-1))
-    lowest = score_and_slope(knots, knots[..., -1].clamp(min=-1e300))[0].clamp(
-        -_FARTHEST, _FARTHEST
-    )
-    lowest = torch.where(knots[..., -1].isinf(), -_FARTHEST, lowest)
+    lowest = score_and_slope(knots, knots[..., -1])[0].clamp(-_FARTHEST, _FARTHEST)
     edges = knots.new_tensor(_EDGES).maximum(lowest.unsqueeze(-1))
     below, density = _below(edges), (-edges.square() / 2).exp() / math.sqrt(2 * math.pi)
     mass, first = _differences(below), -_differences(density)
@@ -84,9 +82,3 @@ def _pieces(knots: Tensor) -> tuple[Tensor, Tensor]:
     scores = knots.new_tensor(SCORES)
     slope = _differences(knots[..., :-1]) / _differences(scores)
     return knots[..., :-2] - slope * scores[:-1], slope
-
-
-def _piece(knots: Tensor, index: Tensor) -> list[Tensor]:
-    shape = (*torch.broadcast_shapes(knots.shape[:-1], index.shape), -1)
-    index = index.unsqueeze(-1).expand(shape)
-    return [part.expand(shape).gather(-1, index).squeeze(-1) for part in _pieces(knots)]

@@ -56,10 +56,13 @@ def pinball(miss: Tensor) -> Tensor:
 def at_scores(offsets: Tensor, scores: Tensor) -> Tensor:
     """Interpolate offsets (..., levels) at normal scores (..., count), extending both tails."""
     knots = offsets.new_tensor(SCORES)
-    scores = scores.expand(*offsets.shape[:-1], -1)
+    shape = (*torch.broadcast_shapes(offsets.shape[:-1], scores.shape[:-1]), -1)
+    offsets, scores = offsets.expand(shape), scores.expand(shape)
     left = (scores.unsqueeze(-1) > knots[1:-1]).sum(-1)
     low, high = offsets.gather(-1, left), offsets.gather(-1, left + 1)
-    return low + (high - low) * (scores - knots[left]) / (knots[left + 1] - knots[left])
+    # A flat piece stays flat even at an infinite score.
+    beyond = torch.where(high > low, scores - knots[left], 0.0)
+    return low + (high - low) * beyond / (knots[left + 1] - knots[left])
 
 
 def at_levels(offsets: Tensor, levels: Sequence[float]) -> Tensor:

@@ -42,23 +42,28 @@ def censored(miss: Tensor, forecast: Forecast, batch: Batch) -> Tensor:
     return miss - on_floor.unsqueeze(-1) * miss.relu()
 
 
-def forecast_loss(
-    forecast: Forecast, batch: Batch, loss: str, criterion: Criterion | None
-) -> Tensor:
-    """L_forw. A user's criterion sees the series' own units, as it does in darts' models."""
-    if criterion is None:
-        return _point_loss(*scaled_error(forecast, batch), forecast, batch, loss)
-    assert batch.target is not None
-    point = forecast.point[:, -batch.target.shape[1] :]
-    target = torch.where(batch.target.isnan(), point.detach(), batch.target)
-    value = criterion(point, target)
-    return (value if batch.weight is None else value * batch.weight).mean()
-
-
 def spread_loss(error: Tensor, weight: Tensor, forecast: Forecast, batch: Batch) -> Tensor:
     """The quantile loss, given `scaled_error`. It leaves the point forecast as it is."""
     miss = error.detach().unsqueeze(-1) - forecast.offsets[:, -error.shape[1] :]
     return (pinball(censored(miss, forecast, batch)) * weight).mean()
+
+
+def losses(
+    forecast: Forecast, batch: Batch, loss: str, criterion: Criterion | None
+) -> tuple[Tensor, Tensor]:
+    """L_forw and the quantile loss.
+
+    A user's criterion sees the series' own units, as it does in darts' models.
+    """
+    error, weight = scaled_error(forecast, batch)
+    spread = spread_loss(error, weight, forecast, batch)
+    if criterion is None:
+        missed = censored(error.unsqueeze(-1), forecast, batch)[..., 0]
+        return (distance(missed, loss) * weight).mean(), spread
+    assert batch.target is not None
+    point = forecast.point[:, -batch.target.shape[1] :]
+    value = criterion(point, torch.where(batch.target.isnan(), point.detach(), batch.target))
+    return (value if batch.weight is None else value * batch.weight).mean(), spread
 
 
 def training_loss(
@@ -66,27 +71,16 @@ def training_loss(
 ) -> Tensor:
     """The mean loss of the members, each on its own share of the windows."""
     config, count = network.config, len(batch.past)
-    losses = []
+    each = []
     for member in range(config.members):
         share = batch.rows(slice(member % count, None, config.members))
         if criterion is None:
             forecast, share = _on_own_scale(network, share, member)
         else:
             forecast = network(share, config.reach, member)
-        error, weight = scaled_error(forecast, share)
-        spread = spread_loss(error, weight, forecast, share)
-        if criterion is None:
-            point = _point_loss(error, weight, forecast, share, config.architecture.loss)
-        else:
-            point = forecast_loss(forecast, share, config.architecture.loss, criterion)
-        losses.append(point + _SPREAD_WEIGHT * spread + forecast.penalty)
-    return torch.stack(losses).mean()
-
-
-def _point_loss(
-    error: Tensor, weight: Tensor, forecast: Forecast, batch: Batch, loss: str
-) -> Tensor:
-    return (distance(censored(error[..., None], forecast, batch)[..., 0], loss) * weight).mean()
+        point, spread = losses(forecast, share, config.architecture.loss, criterion)
+        each.append(point + _SPREAD_WEIGHT * spread + forecast.penalty)
+    return torch.stack(each).mean()
 
 
 def _on_own_scale(network: KoopmanNetwork, batch: Batch, member: int) -> tuple[Forecast, Batch]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.training.calibration import calibrate
-from knf_forecast.core.training.loss import Criterion, forecast_loss, scaled_error, spread_loss
+from knf_forecast.core.training.loss import Criterion, losses
 from knf_forecast.core.training.plan import default_batch_size, is_control
 
 Weights = dict[str, Tensor]
@@ -54,11 +54,8 @@ class Validator:
         """
         kind, total = self.network.config.architecture.loss, 0.0
         for batch, forecast in self._forecasts(blended=False):
-            loss = forecast_loss(forecast, batch, kind, self.criterion)
-            if self.criterion is None:
-                loss = loss + _SPREAD_WEIGHT * spread_loss(
-                    *scaled_error(forecast, batch), forecast, batch
-                )
+            point, spread = losses(forecast, batch, kind, self.criterion)
+            loss = point + _SPREAD_WEIGHT * spread if self.criterion is None else point
             total += float(loss) * len(batch.past)
         return self.agree(total / len(self.windows.past))
 

@@ -9,7 +9,7 @@ import torch
 from knf_forecast.core.config import Config, Layout, resolve
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.training.loss import forecast_loss, training_loss
+from knf_forecast.core.training.loss import losses, training_loss
 
 K, SEGMENTS, D = 3, 4, 3
 FUNCTIONS = [lambda v, p=p: v**p for p in (1, 2, 3, 4)] + [np.exp] + [np.sin] * K + [np.cos] * K
@@ -105,7 +105,7 @@ def test_forecast_and_three_losses_equal_the_equations(off):
     expected, penalties = zip(*(Paper(network).call(window, 2) for window in past), strict=True)
     np.testing.assert_allclose(forecast.point.detach(), expected, rtol=1e-9)
     forward = np.mean(((expected - target) / past.std(1, keepdims=True)) ** 2)
-    total = forecast_loss(forecast, batch, "l2", None) + forecast.penalty
+    total = losses(forecast, batch, "l2", None)[0] + forecast.penalty
     assert total.item() == pytest.approx(forward + np.mean(penalties), rel=1e-9)
 
 
@@ -123,7 +123,7 @@ def test_the_spread_head_adds_no_gradient_to_the_papers_weights():
     data = torch.randn(4, K * SEGMENTS + 6, D, dtype=torch.float64)
     batch, shared = Batch(data[:, :-6], target=data[:, -6:]), network.member(0).dynamics.shared
     forecast = network(batch, 6, member=0)
-    paper = forecast_loss(forecast, batch, "l2", None) + forecast.penalty
+    paper = losses(forecast, batch, "l2", None)[0] + forecast.penalty
     torch.testing.assert_close(
         torch.autograd.grad(training_loss(network, batch), shared),
         torch.autograd.grad(paper, shared),
