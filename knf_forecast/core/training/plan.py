@@ -10,8 +10,9 @@ from knf_forecast.core.config import Config
 from knf_forecast.core.model.network import KoopmanNetwork
 
 BATCH_ROWS = 256
-_MOST_STEPS = 1500
+_FEWEST_STEPS, _MOST_STEPS = 16, 1500
 _STEP_FACTOR = 5
+_ROWS_A_STEP = 20
 _TOP_RATE = 4e-3
 _GENTLE_RATE = 1.5e-3
 _CONTROL_RATE = 4e-3
@@ -51,19 +52,23 @@ def make_plan(
     `warm` says that the weights are trained already.
     """
     rows = windows * config.layout.channels
+    largest = min(default_batch_size(config.layout.channels), max(windows, 1))
+    if warm:
+        largest = min(largest, max(_BATCH_STEPS // config.reach, BATCH_ROWS // 4))
     if steps is None:
         steps = min(math.ceil(_STEP_FACTOR * math.sqrt(rows)), _MOST_STEPS)
-        steps = steps if warm else min(2 * steps + 200, _MOST_STEPS)
-    if batch_size is None:
-        batch_size = min(default_batch_size(config.layout.channels), max(windows, 1))
         if warm:
-            batch_size = min(batch_size, max(_BATCH_STEPS // config.reach, BATCH_ROWS // 4))
+            # Trained weights learn what a little data can teach in a few passes over it.
+            steps = min(steps, max(rows // _ROWS_A_STEP, _FEWEST_STEPS))
+            largest = min(largest, max(windows // 4, BATCH_ROWS // 8))
+        else:
+            steps = min(2 * steps + 200, _MOST_STEPS)
     # Little data may barely move trained weights.
     rate = min(_GENTLE_RATE * (rows / 50_000) ** 0.7, _TOP_RATE) if warm else _TOP_RATE
     if config.architecture.dynamics == "segment":
         rate = min(rate, _GENTLE_RATE)
     control_rate = _CONTROL_RATE * min(1.0, windows / 100, steps / 20)
-    return Plan(steps, batch_size, rate, control_rate)
+    return Plan(steps, batch_size or largest, rate, control_rate)
 
 
 def cycle(progress: float) -> float:

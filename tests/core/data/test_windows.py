@@ -49,6 +49,15 @@ def test_effort_follows_the_windows_that_exist_and_is_bounded():
     assert steps[0] < steps[1] < steps[2] == steps[3]
 
 
+def test_trained_weights_see_a_small_set_a_few_times_unless_the_steps_are_given():
+    config = resolve(24, 12)
+    for windows in (100, 300, 1000, 5000):
+        plan = make_plan(config, windows, warm=True)
+        assert 4 <= plan.steps * plan.batch_size / windows <= 13
+    assert make_plan(config, 300, warm=True, steps=100).batch_size == 256
+    assert make_plan(config, 300, warm=False).steps == 374
+
+
 def test_held_out_samples_share_no_stretch_with_the_earlier_ones_in_any_order():
     rng = np.random.default_rng(0)
     values, starts = rng.normal(size=(2000, 1)), rng.permutation(1980)[:80]
