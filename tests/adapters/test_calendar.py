@@ -66,7 +66,7 @@ def test_a_dated_forecast_depends_neither_on_n_nor_on_its_batch_or_dataset(yearl
 
 def test_other_times_than_those_of_the_fit_are_forecast_without_the_calendar_and_it_says_so(yearly):
     clean, series, fitted = yearly
-    with pytest.warns(UserWarning, match="times 1 day.*integers.*without the calendar"):
+    with pytest.warns(UserWarning, match="dates 1 day.*integers.*without the calendar"):
         forecast = fitted.predict(7, ts(series.values()))
     assert mae(clean[-365:-358], forecast.values()) < 10
 

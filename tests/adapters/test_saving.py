@@ -28,6 +28,7 @@ from tests.saved import make
 VALUES, INPUT = np.c_[wave(150), walk(150)], walk(170, 1)
 FRAME, X = pd.DataFrame(VALUES, columns=["0", "1"]), pd.DataFrame({"0": INPUT})
 FORMAT_1 = ROOT / "tests" / "saved" / "format-1"
+FORMAT_2 = FORMAT_1.with_name("format-2")
 STEPS = list(range(1, 16))
 with_pandas_3 = pytest.mark.skipif(
     pd.__version__ < "3",
@@ -158,6 +159,21 @@ def test_format_1_models_give_their_recorded_forecasts():
 def test_each_further_kind_of_format_1_model_gives_its_recorded_forecast(kind):
     recorded = json.loads((FORMAT_1 / "more" / "forecasts.json").read_text())[kind]
     np.testing.assert_allclose(make.FORECASTS[kind](FORMAT_1 / "more"), recorded, 1e-4, 1e-3)
+
+
+@with_pandas_3
+@pytest.mark.parametrize("kind", make.FORECASTS | make.LATER_FORECASTS)
+def test_each_kind_of_format_2_model_gives_its_recorded_forecast(kind):
+    recorded = json.loads((FORMAT_2 / "forecasts.json").read_text())[kind]
+    forecast = (make.FORECASTS | make.LATER_FORECASTS)[kind](FORMAT_2)
+    np.testing.assert_allclose(forecast, recorded, 1e-4, 1e-3)
+
+
+@with_pandas_3
+def test_the_format_2_models_hold_the_parts_that_regression_fits():
+    assert network_of(make.load(FORMAT_2 / "sktime-forcing")).forcing.reads_time
+    operators = network_of(KNFModel.from_export(FORMAT_2 / "operators.json")).operators
+    assert any(one.lift.phases is not None for one in operators)
 
 
 @with_pandas_3

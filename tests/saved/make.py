@@ -1,7 +1,8 @@
 """Save a model of each kind, with its forecasts: `python -m tests.saved.make FOLDER`.
 
 Run it with the code of the release whose format is to be kept. It overwrites nothing.
-`FORECASTS` loads each model and forecasts from it, both here and in the tests.
+`FORECASTS` loads each model and forecasts from it, both here and in the tests. `LATER_FORECASTS`
+does so for the kinds that format 2 added.
 """
 
 import contextlib
@@ -20,7 +21,7 @@ from darts.utils.likelihood_models import QuantileRegression
 from pytorch_lightning.callbacks import Callback, ModelCheckpoint
 
 from knf_forecast import KNFForecaster, KNFModel
-from tests.helpers import forecaster, model, walk, wave
+from tests.helpers import forecaster, logistic, model, walk, wave
 
 TINY = {"training": "scratch", "max_steps": 40, "architecture": {"hidden_size": 4}}
 PATHS = {"work_dir": "darts_logs", "model_name": "saved"}
@@ -38,6 +39,13 @@ SHOPS = [
 ]
 WIDE = TimeSeries.from_values(np.array([wave(50, 4 + i, seed=i) for i in range(10)]).T)
 LONG = TimeSeries.from_values(np.c_[wave(200), walk(200)])
+CHAOS = TimeSeries.from_values(logistic(400))
+OPEN = pd.date_range(
+    "2021-01-04", periods=430, freq=pd.offsets.CustomBusinessDay(weekmask="1111110")
+)
+OFFERS = pd.DataFrame({"offer": (np.random.default_rng(1).random(430) < 0.3) * 1.0}, OPEN.values)
+RATES = (20 + 5 * OFFERS.index.weekday) * (1 + OFFERS["offer"])
+COUNTS = pd.Series(np.random.default_rng(2).poisson(RATES) * 1.0, OFFERS.index)[:400]
 
 
 def save(folder):
@@ -47,6 +55,10 @@ def save(folder):
     forecaster(14, 4, **TINY).fit(PANEL, INPUTS.loc[PANEL.index]).save(folder / "sktime-panel")
     pretrained = forecaster(14, 4, training="none", max_steps=40, learning_rate=3e-3)
     pretrained.pretrain(PANEL).save(folder / "sktime-pretrained")
+    forecaster(None, 6, point="mean").fit(COUNTS, OFFERS[:400]).save(folder / "sktime-forcing")
+    model(12, 4, **TINY, **PATHS).fit(CHAOS).export(folder / "operators.json")
+    paper = {**TINY, "preset": "paper", "segment_length": 2}
+    model(12, 4, **paper, **PATHS).fit(LONG).export(folder / "paper.json")
 
 
 class Interrupt(Callback):
@@ -101,11 +113,22 @@ FORECASTS = {
         load(folder / "sktime-pretrained").fit(pd.Series(wave(60))).predict(STEPS)
     ),
 }
+LATER_FORECASTS = {
+    "mean": lambda folder: load(folder / "sktime-forcing").predict(STEPS, OFFERS),
+    "forcing": lambda folder: load(folder / "sktime-forcing").predict_quantiles(
+        STEPS, OFFERS, LEVELS
+    ),
+    "operators": lambda folder: (
+        KNFModel.from_export(folder / "operators.json").predict(8, CHAOS).values()
+    ),
+    "paper": lambda folder: KNFModel.from_export(folder / "paper.json").predict(8, LONG).values(),
+}
 
 if __name__ == "__main__":
     target = Path(sys.argv[1])
     target.mkdir()
     save(target)
     interrupt(target)
-    recorded = {name: np.asarray(run(target)).tolist() for name, run in FORECASTS.items()}
+    every = FORECASTS | LATER_FORECASTS
+    recorded = {name: np.asarray(run(target)).tolist() for name, run in every.items()}
     (target / "forecasts.json").write_text(json.dumps(recorded) + "\n")

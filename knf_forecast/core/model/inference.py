@@ -80,7 +80,7 @@ def checked_panel(network: KoopmanNetwork, panel: Panel) -> Panel:
     if not network.reads_time or same_step(panel.step, step := network.times.step):
         return panel
     warnings.warn(
-        f"The model learned from times {_name(step)}, but these are {_name(panel.step)}. "
+        f"The model learned from {_name(step)}, but these are {_name(panel.step)}. "
         "It forecasts without the calendar and the long cycles that it learned.",
         stacklevel=2,
     )
@@ -89,8 +89,8 @@ def checked_panel(network: KoopmanNetwork, panel: Panel) -> Panel:
 
 def _name(step: float) -> str:
     if not step:
-        return "of several kinds"
-    return f"{step:.3g} day(s) apart" if step > 0 else f"that are integers {-step:g} apart"
+        return "times of several kinds"
+    return f"dates {step:.3g} day(s) apart" if step > 0 else f"integers {-step:g} apart"
 
 
 @torch.inference_mode()
