@@ -39,7 +39,7 @@ def run(options: Options) -> list[Results]:
     """Accuracy by budget, throughput, the sktime class, and growth with size."""
     task = tasks.m4("Weekly", options.data)
     parts: dict[str, dict[str, Callable[[], dict[str, float]]]] = {
-        "speed-budget": {name: partial(_by_budget, name, task) for name in (*_KNF, *_PEERS)},
+        "speed-budget": {name: partial(_by_budget, name, task) for name in (*_PEERS, *_KNF)},
         "speed-throughput": {name: partial(_throughput, name, task) for name in ("KNF", *_PEERS)},
         "speed-panel": {name: partial(_panel, name) for name in ("darts", "sktime")},
         "speed-update": {
@@ -76,7 +76,8 @@ def _knf(task: Task, training: str, steps: int) -> KNFModel:
 def _by_budget(name: str, task: Task) -> dict[str, float]:
     """M4 Weekly sMAPE after each budget.
 
-    KNF gets the steps that fit, and is rerun if it overshoots.
+    KNF gets the steps that fit, and is rerun if it overshoots. It has no score for a budget that is
+    too short for one step.
     """
     if name in _PEERS:
         forecast = partial(neural, _PEERS[name], task, 0, clock=time.perf_counter)
@@ -85,13 +86,13 @@ def _by_budget(name: str, task: Task) -> dict[str, float]:
     rate = _TIMED_STEPS / _seconds(partial(_knf(task, _KNF[name], _TIMED_STEPS).fit, series))
     for budget in _BUDGETS:
         taken, steps = np.inf, 0.0
-        while taken > budget:
+        while taken > budget and (np.isinf(taken) or steps >= 2):
             steps = 0.9 * (rate * budget if np.isinf(taken) else steps * budget / taken)
             model = _knf(task, _KNF[name], max(int(steps), 1))
             taken = _seconds(partial(model.fit, series))
-            if steps < 2 and taken > budget:
-                raise ValueError(f"One step of KNF takes over {budget} s on this machine.")
-        rate = steps / taken
+        if taken > budget:
+            continue
+        rate = max(rate, steps / taken)
         forecasts = model.predict(task.horizon, series)
         scores[f"{budget} s"] = smape(task.truth, np.array([one.values() for one in forecasts]))
     return scores
