@@ -11,7 +11,8 @@ from knf_forecast.core.model.network import KoopmanNetwork
 
 BATCH_ROWS = 256
 _FEWEST_STEPS, _MOST_STEPS = 16, 1500
-_STEP_FACTOR = 5
+_WARM_FACTOR, _COLD_FACTOR = 10 / 3, 10  # times the square root of the rows
+_COLD_START = 200
 _ROWS_A_STEP = 20
 _TOP_RATE = 4e-3
 _GENTLE_RATE = 1.5e-3
@@ -56,13 +57,13 @@ def make_plan(
     if warm:
         largest = min(largest, max(_BATCH_STEPS // config.reach, BATCH_ROWS // 4))
     if steps is None:
-        steps = min(math.ceil(_STEP_FACTOR * math.sqrt(rows)), _MOST_STEPS)
         if warm:
             # Trained weights learn what a little data can teach in a few passes over it.
-            steps = min(steps, max(rows // _ROWS_A_STEP, _FEWEST_STEPS))
+            few_passes = max(rows // _ROWS_A_STEP, _FEWEST_STEPS)
+            steps = min(math.ceil(_WARM_FACTOR * math.sqrt(rows)), few_passes, _MOST_STEPS)
             largest = min(largest, max(windows // 4, BATCH_ROWS // 8))
         else:
-            steps = min(2 * steps + 200, _MOST_STEPS)
+            steps = min(math.ceil(_COLD_FACTOR * math.sqrt(rows)) + _COLD_START, _MOST_STEPS)
     # Little data may barely move trained weights.
     rate = min(_GENTLE_RATE * (rows / 50_000) ** 0.7, _TOP_RATE) if warm else _TOP_RATE
     if config.architecture.dynamics == "segment":
