@@ -45,7 +45,7 @@ def test_quantile_regression_samples_have_the_predicted_quantiles():
     fitted = model(likelihood=QuantileRegression(LEVELS)).fit(ts(wave(noise=0.5)))
     direct = fitted.predict(4, predict_likelihood_parameters=True)
     assert list(direct.components) == ["0_q0.100", "0_q0.500", "0_q0.900"]
-    samples = fitted.predict(20, num_samples=4000).all_values()[:4, 0]
+    samples = fitted.predict(20, num_samples=20_000).all_values()[:4, 0]
     np.testing.assert_allclose(np.quantile(samples, LEVELS, axis=1).T, direct.values(), atol=0.06)
 
 

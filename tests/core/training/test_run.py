@@ -8,11 +8,13 @@ from tests.helpers import forecaster, model, panel_of, sawtooth, ts, walk, weigh
 
 
 @pytest.mark.usefixtures("gradients_only")
-def test_it_stops_early_on_a_random_walk_but_not_while_it_learns_or_when_told_the_steps():
+def test_it_stops_early_on_what_it_knows_but_not_while_it_learns_or_when_told_the_steps():
     def epochs(values, **options):
-        return model(8, 4, **options).fit(ts(values)).trainer.current_epoch
+        taught = model(8, 4, **options).fit(ts(walk(5000, seed=9)))
+        return taught.fit(ts(values)).trainer.current_epoch
 
-    assert epochs(walk(600)) < epochs(sawtooth(600)) == 8
+    assert epochs(walk(600)) == 3  # one round of two epochs, and one on all windows
+    assert epochs(sawtooth(600)) == 8
     assert epochs(walk(600), max_steps=16) == 8
 
 
