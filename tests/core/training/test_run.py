@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 
 from tests.helpers import forecaster, model, panel_of, sawtooth, ts, walk, weights
@@ -21,5 +22,6 @@ def test_it_stops_early_on_what_it_knows_but_not_while_it_learns_or_when_told_th
 def test_resuming_a_run_that_stopped_early_trains_no_further():
     y, trainer = panel_of([walk(300)]), {"callbacks": [ModelCheckpoint(".", "last")]}
     first = forecaster(8, 4, pl_trainer_kwargs=trainer).fit(y)
+    assert torch.load("last.ckpt", weights_only=False)["epoch"] < 8
     again = forecaster(8, 4, resume_from="last.ckpt").fit(y)
     np.testing.assert_array_equal(weights(again), weights(first))
