@@ -56,6 +56,7 @@ def test_trained_weights_see_a_small_set_a_few_times_unless_the_steps_are_given(
         assert 4 <= plan.steps * plan.batch_size / windows <= 13
     assert make_plan(config, 300, warm=True, steps=100).batch_size == 256
     assert make_plan(config, 300, warm=False).steps == 374
+    assert make_plan(config, 10_000, warm=True).steps == 334
 
 
 def test_held_out_samples_share_no_stretch_with_the_earlier_ones_in_any_order():
