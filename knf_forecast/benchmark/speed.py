@@ -39,6 +39,7 @@ def run(options: Options) -> list[Results]:
     """Accuracy by budget, throughput, the sktime class, and growth with size."""
     task = tasks.m4("Weekly", options.data)
     parts: dict[str, dict[str, Callable[[], dict[str, float]]]] = {
+        # A table takes the order of its columns from its first row, and a peer's row has them all.
         "speed-budget": {name: partial(_by_budget, name, task) for name in (*_PEERS, *_KNF)},
         "speed-throughput": {name: partial(_throughput, name, task) for name in ("KNF", *_PEERS)},
         "speed-panel": {name: partial(_panel, name) for name in ("darts", "sktime")},
@@ -85,11 +86,13 @@ def _by_budget(name: str, task: Task) -> dict[str, float]:
     series, scores = to_series(task.train), {}
     rate = _TIMED_STEPS / _seconds(partial(_knf(task, _KNF[name], _TIMED_STEPS).fit, series))
     for budget in _BUDGETS:
-        taken, steps = np.inf, 0.0
-        while taken > budget and (np.isinf(taken) or steps >= 2):
-            steps = 0.9 * (rate * budget if np.isinf(taken) else steps * budget / taken)
+        steps = 0.9 * rate * budget
+        while True:
             model = _knf(task, _KNF[name], max(int(steps), 1))
             taken = _seconds(partial(model.fit, series))
+            if taken <= budget or steps < 2:
+                break
+            steps *= 0.9 * budget / taken
         if taken > budget:
             continue
         rate = max(rate, steps / taken)
