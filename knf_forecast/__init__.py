@@ -7,21 +7,24 @@ if TYPE_CHECKING:
     from knf_forecast.adapters.darts.model import KNFModel
     from knf_forecast.adapters.sktime.forecaster import KNFForecaster
     from knf_forecast.analysis.diagnostics import diagnose
-    from knf_forecast.baselines.comparison import compare
+    from knf_forecast.evaluation.comparison import compare
+    from knf_forecast.forecasting.api import forecast
 
-__version__ = "0.1.0"
-__all__ = ["KNFForecaster", "KNFModel", "compare", "diagnose"]
+__version__ = "0.3.0"
+__all__ = ["KNFForecaster", "KNFModel", "compare", "diagnose", "forecast"]
 
 # Imported on first use, so that one framework's users do not load the other.
 _MODULES = {
     "KNFModel": "adapters.darts.model",
     "KNFForecaster": "adapters.sktime.forecaster",
-    "compare": "baselines.comparison",
+    "compare": "evaluation.comparison",
     "diagnose": "analysis.diagnostics",
+    "forecast": "forecasting.api",
 }
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name when it is first asked for."""
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -3,7 +3,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from knf_forecast.core.training.run import TrainingRun
+from knf_forecast.fitting import fit
 
 matplotlib.use("Agg")
 # The suite runs in two processes; more threads than cores would only slow it.
@@ -21,4 +21,4 @@ def in_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def gradients_only(monkeypatch):
     """Leave regression out of every fit, so that it cannot stand in for broken training."""
-    monkeypatch.setattr(TrainingRun, "_learn_history", lambda self: None)
+    monkeypatch.setattr(fit, "_regression_stage", lambda *arguments: None)

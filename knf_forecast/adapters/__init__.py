@@ -1,5 +1,5 @@
-"""What converts between the core and darts, sktime and pandas."""
+"""The two estimators, which convert between the core and darts or sktime."""
 
-from knf_forecast import format1
+from knf_forecast.persistence import format1_pickles
 
-format1.register_modules()
+format1_pickles.register_modules()

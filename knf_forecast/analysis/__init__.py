@@ -1,1 +1,1 @@
-"""Why the model forecasts what it does, and how forecastable the data is."""
+"""Explanations of a model's forecasts, and diagnostics of how forecastable a series is."""

@@ -1,19 +1,26 @@
-"""How forecastable a series is: the measures of the paper's Table 1."""
+"""Measure how forecastable a series is, by the four measures of the paper's Table 1."""
 
+import sys
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import spatial, stats
 
-from knf_forecast.adapters.tables.inputs import Reading, named_frames
 from knf_forecast.core.config import check_count
 from knf_forecast.core.data.panel import Panel, Record
-from knf_forecast.core.data.seasonality import LEAST_LENGTH, bridge, seasonal_period
+from knf_forecast.core.data.seasons import LEAST_LENGTH, interpolate_gaps, seasonal_period
+from knf_forecast.tables.inputs import read_frames
+from knf_forecast.tables.roles import Hints
 
-_EMBEDDING = 3
+_MEASURES = ["forecastability", "lyapunov_exponent", "trend", "seasonality"]
+# The Lyapunov exponent is estimated from this many of the newest values, in a delay embedding of
+# this dimension, by following pairs of neighbours for this many steps.
+_LYAPUNOV_VALUES = 5000
+_EMBEDDING_DIMENSION = 3
 _DIVERGENCE_STEPS = 5
-_LYAPUNOV_POINTS = 5000
+# Points that are at most this many steps apart are no neighbours (the Theiler window).
+_THEILER_WINDOW = 10
 
 
 def diagnose(
@@ -24,6 +31,7 @@ def diagnose(
     id_col: Any = None,
     target_col: Any = None,
     dayfirst: bool | None = None,
+    verbose: bool = True,
 ) -> pd.DataFrame:
     """Measure forecastability, the largest Lyapunov exponent, trend and seasonality.
 
@@ -36,59 +44,86 @@ def diagnose(
         Trend and seasonality are averaged over slices this long. A slice must hold two cycles.
     time_col, id_col, target_col, dayfirst
         How to read a table that can be read in more than one way, as in `compare`.
+    verbose
+        Whether to say how the table was read.
 
     Returns
     -------
     A DataFrame with a row for each series and component. A constant series has NaN for
-    forecastability and the exponent.
+    forecastability and the exponent. Its `attrs["reading"]` says how the table was read.
     """
     check_count("slice_length", slice_length, LEAST_LENGTH)
-    rows = {}
-    for key, frame in named_frames(series, Reading(time_col, id_col, target_col, dayfirst)):
-        table = frame.to_numpy(dtype=float, na_value=np.nan)
-        Panel([Record(f"series {key!r}", table, list(frame.columns))], least=LEAST_LENGTH)
-        for name, column in zip(frame.columns, table.T, strict=True):
-            values = bridge(column)
-            size = min(slice_length, len(values))
-            slices = values[len(values) % size :].reshape(-1, size)
-            rows[key, name] = {
-                "forecastability": forecastability(values),
-                "lyapunov_exponent": lyapunov_exponent(values),
-                "trend": np.mean([trend(part) for part in slices]),
-                "seasonality": np.mean([seasonal_period(part) is not None for part in slices]),
-            }
-    if not rows:
-        raise ValueError("No series were given.")
-    index = pd.MultiIndex.from_tuples(rows, names=["series", "component"])
-    return pd.DataFrame(list(rows.values()), index)
+    given = read_frames(series, Hints.of(time_col, id_col, target_col, None, dayfirst))
+    if verbose and given.reading:
+        print(given.reading, file=sys.stderr)
+    labels = []
+    rows = []
+    for key, frame in given.frames:
+        values = frame.to_numpy(dtype=float, na_value=np.nan)
+        # Building a panel refuses infinite values, and too few values, by name.
+        Panel([Record(f"series {key!r}", values, list(frame.columns))], least=LEAST_LENGTH)
+        for name, column in zip(frame.columns, values.T, strict=True):
+            labels.append((key, name))
+            rows.append(_measures(interpolate_gaps(column), slice_length))
+    index = pd.MultiIndex.from_tuples(labels, names=["series", "component"])
+    result = pd.DataFrame(rows, index, _MEASURES)
+    result.attrs["reading"] = given.reading
+    return result
+
+
+def _measures(values: np.ndarray, slice_length: int) -> list[float]:
+    """Return the `_MEASURES` of a series without gaps. The slices tile its end."""
+    length = min(slice_length, len(values))
+    slices = values[len(values) % length :].reshape(-1, length)
+    mean_trend = float(np.mean([trend(part) for part in slices]))
+    seasonal_share = sum(seasonal_period(part) is not None for part in slices) / len(slices)
+    return [forecastability(values), lyapunov_exponent(values), mean_trend, seasonal_share]
 
 
 def forecastability(values: np.ndarray) -> float:
-    """One less the entropy of the periodogram, as a share of its largest possible value."""
+    """Return one less the normalised spectral entropy: 1 for a sinusoid, and near 0 for noise."""
     if not np.ptp(values):
         return np.nan
-    power = abs(np.fft.rfft(values - values.mean())[1:]) ** 2
-    return float(1 - stats.entropy(power) / np.log(len(power)))
+    periodogram = abs(np.fft.rfft(values - values.mean())[1:]) ** 2
+    return float(1 - stats.entropy(periodogram) / np.log(len(periodogram)))
 
 
 def lyapunov_exponent(values: np.ndarray) -> float:
-    """Rosenstein's estimate: the growth a step of the log distance between nearest neighbours."""
-    values = values[-_LYAPUNOV_POINTS:]
+    """Return the largest Lyapunov exponent, by Rosenstein's method.
+
+    It is the slope, by step, of the mean log distance between paths that start as nearest
+    neighbours. It is positive for a chaotic series.
+    """
+    values = values[-_LYAPUNOV_VALUES:]
     if not np.ptp(values):
         return np.nan
-    points = np.lib.stride_tricks.sliding_window_view(stats.zscore(values), _EMBEDDING)
+    points = np.lib.stride_tricks.sliding_window_view(stats.zscore(values), _EMBEDDING_DIMENSION)
     starts = np.arange(len(points) - _DIVERGENCE_STEPS)
-    # Points close in time are close anyway, and say nothing of divergence.
-    apart = min(10, len(starts) // 4)
-    near = spatial.KDTree(points[starts]).query(points[starts], 2 * apart + 2)[1]
-    neighbours = near[starts, (abs(near - starts[:, None]) > apart).argmax(1)]
-    steps = np.arange(_DIVERGENCE_STEPS + 1)[:, None]
-    gaps = np.linalg.norm(points[starts + steps] - points[neighbours + steps], axis=-1)
-    return float(np.polyfit(steps[:, 0], np.log(gaps + 1e-9).mean(1), 1)[0])
+    neighbours = _nearest_neighbours(points[starts])
+    steps = np.arange(_DIVERGENCE_STEPS + 1)
+    differences = points[starts + steps[:, None]] - points[neighbours + steps[:, None]]
+    # The small constant keeps the logarithm finite where a series repeats exactly.
+    mean_log_distances = np.log(np.linalg.norm(differences, axis=-1) + 1e-9).mean(1)
+    slope, _ = np.polyfit(steps, mean_log_distances, 1)
+    return float(slope)
+
+
+def _nearest_neighbours(points: np.ndarray) -> np.ndarray:
+    """Return the position of the nearest point to each, among those that are far from it in time.
+
+    Points that are close in time are close in value anyway, and say nothing of divergence.
+    """
+    positions = np.arange(len(points))
+    window = min(_THEILER_WINDOW, len(points) // 4)
+    # Of this many nearest points, at least one lies outside the window.
+    _, nearest_first = spatial.KDTree(points).query(points, 2 * window + 2)
+    is_far_in_time = abs(nearest_first - positions[:, None]) > window
+    return nearest_first[positions, is_far_in_time.argmax(1)]
 
 
 def trend(values: np.ndarray) -> float:
-    """The least-squares slope over the mean absolute value."""
+    """Return the least-squares slope, as a share of the mean absolute value."""
     if not np.ptp(values):
         return 0.0
-    return float(np.polyfit(np.arange(len(values)), values, 1)[0] / abs(values).mean())
+    slope, _ = np.polyfit(np.arange(len(values)), values, 1)
+    return float(slope / abs(values).mean())

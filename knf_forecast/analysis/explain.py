@@ -1,184 +1,211 @@
-"""`spectrum` and `shift_score`, written once for both estimators."""
+"""The estimators' `spectrum` and `shift_score` methods, written once for both frameworks."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from knf_forecast.analysis.inputs import forcing_parts, operator_parts, other_part
-from knf_forecast.analysis.modes import Decomposition, Mode, delay_modes, segment_modes
+from knf_forecast.analysis.effects import forcing_parts, with_operator_parts
+from knf_forecast.analysis.heads import head_parts, with_removed_shocks
+from knf_forecast.analysis.modes import Decomposition, Mode, delay_modes, segment_modes, to_numpy
+from knf_forecast.analysis.netting import net_of_cancelling
 from knf_forecast.analysis.parts import Parts
 from knf_forecast.analysis.shift import change_score
 from knf_forecast.analysis.spectrum import Spectrum
-from knf_forecast.core.config import DESIGN
+from knf_forecast.analysis.subject import ExplainedSeries, first_few
+from knf_forecast.analysis.units import in_series_units
 from knf_forecast.core.data.batch import Batch
-from knf_forecast.core.data.panel import Panel
-from knf_forecast.core.data.scaling import filled
-from knf_forecast.core.data.screening import screen
+from knf_forecast.core.data.scaling import fill_gaps
 from knf_forecast.core.model import inference
-from knf_forecast.core.model.curve import Curve
-from knf_forecast.core.model.default import DelayDynamics
-from knf_forecast.core.model.member import Encoding, MemberInputs
+from knf_forecast.core.model.delay import DelayDynamics
+from knf_forecast.core.model.member import MemberInputs
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.model.paper import SegmentDynamics
+from knf_forecast.core.model.replay import Gains, faded
 
-_NO_DISTANCE = 1e-4  # in deviations of the window
-
-
-@dataclass
-class ExplainedSeries:
-    """One series to explain. `wrap(values, position, columns)` makes its framework's series."""
-
-    network: KoopmanNetwork
-    panel: Panel
-    columns: Sequence[Any]
-    wrap: Callable[[np.ndarray, int, Sequence[Any]], Any]
-    future_columns: Sequence[Any] = ()
-    past_columns: Sequence[Any] = ()
-
-    def __post_init__(self) -> None:
-        self.panel = inference.checked_panel(self.network, self.panel)
+# A remainder of this share of the forecast gets a warning.
+_LARGE_REMAINDER = 0.5
 
 
 @torch.no_grad()
 def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -> Spectrum:
-    """The first member's modes and the other parts; the remainder takes up the other members."""
-    network, panel, config = subject.network, subject.panel, subject.network.config
-    channel, length = _channel(subject.columns, component), int(panel.lengths[0])
-    batch = panel.context(np.array([0]), panel.lengths, config.lookback, config.reach)
-    batch, dynamics = batch.to(network.calibration.device), _operators(network)
-    inputs = network.prepare(batch)
-    encoding = network.member(0).encode(inputs, config.bundle)
-    if isinstance(dynamics, DelayDynamics):
-        found = delay_modes(dynamics, encoding, channel, config.reach, feedback)
-    else:
-        found = segment_modes(dynamics, encoding, channel, config.reach, feedback)
-    modes, levels = _in_series_units(found, encoding, inputs.curve, channel)
-    modes = _with_other_parts(subject, batch, inputs, modes, channel)
+    """Split the last window of one component, and its forecast, into modes and other effects.
+
+    The modes are those of the ensemble's first member; what the others add is in the remainder.
+    """
+    network = subject.network
+    panel = subject.panel
+    config = network.config
+    channel = _channel_of(subject.columns, component)
+    batch = panel.context(np.array([0]), panel.lengths, config.lookback, config.steps_ahead)
+    batch = batch.to(network.calibration.device)
+    inputs = network.prepare(batch, adapted=True)
+    decomposition = _neural_modes(network, inputs, channel, feedback)
+    modes = _with_regression_parts(subject, batch, inputs, decomposition.modes, channel)
+    modes = net_of_cancelling(modes)
+
+    # The padding of a short series and the steps that an output shift skips are not shown.
+    length = subject.length
     shown = min(length, config.lookback)
-    past = np.array([mode.lookback[-shown:] for mode in modes])
-    future = np.array([mode.forecast[config.shift :] for mode in modes])
-    frame = _tabulate(modes, found.step_length, past, future)
+    past_parts = np.array([mode.lookback[-shown:] for mode in modes])
+    past_level = decomposition.lookback_level[-shown:]
+    past_values = panel.records[0].values[-shown:, channel].astype(float)
+    future_parts = np.array([mode.forecast[config.shift :] for mode in modes])
+    future_level = decomposition.forecast_level[config.shift :]
+    forecast = inference.checked_forecast(network, batch, config.steps_ahead)
+    point = to_numpy(inference.point_of(forecast, config.point)[0, config.shift :, channel])
+    table = _ranked_table(modes, decomposition.step_length, past_parts, future_parts)
 
-    def parts(total: np.ndarray, level: np.ndarray, modes: np.ndarray, position: int) -> Parts:
+    def as_series(total: np.ndarray, level: np.ndarray, parts: np.ndarray, start: int) -> Parts:
         def wrap(values: np.ndarray) -> Any:
-            return subject.wrap(values[:, None], position, [subject.columns[channel]])
+            return subject.wrap(values[:, None], start, [subject.columns[channel]])
 
-        ranked = [wrap(mode) for mode in modes[frame.index]]
-        return Parts(wrap(total), wrap(level), ranked, wrap(total - level - modes.sum(0)))
+        ranked = [wrap(part) for part in parts[table.index]]
+        return Parts(wrap(total), wrap(level), ranked, wrap(total - level - parts.sum(0)))
 
-    seen = panel.records[0].values[-shown:, channel].astype(float)
-    point = inference.point_of(inference.run(network, batch, config.reach), config.point)
-    forecast = point[0, config.shift :, channel].cpu().numpy()
-    level = levels[1][config.shift :]
-    movement = np.linalg.norm(forecast - float(batch.past[0, :, channel].nanmean()))
-    missed = np.linalg.norm(forecast - level - future.sum(0))
+    movement = np.linalg.norm(point - float(batch.past[0, :, channel].cpu().nanmean()))
+    remainder = np.linalg.norm(point - future_level - future_parts.sum(0))
+    remainder_share = float(remainder / movement) if movement else 0.0
+    if feedback and remainder_share > _LARGE_REMAINDER:
+        warnings.warn(
+            f"The parts leave {remainder_share:.0%} of the forecast of {subject.description} "
+            "unexplained. The remainder holds the other members of an ensemble, the clipping at a "
+            "bound, the distance from the median to the mean, and steps after the first bundle.",
+            stacklevel=5,
+        )
     return Spectrum(
-        parts(seen, levels[0][-shown:], past, length - shown),
-        parts(forecast, level, future, length + config.shift),
-        float(missed / movement) if movement else 0.0,
-        *found.operators,
-        found.step_length,
-        frame.reset_index(drop=True).rename_axis("mode"),
+        lookback=as_series(past_values, past_level, past_parts, length - shown),
+        forecast=as_series(point, future_level, future_parts, length + config.shift),
+        remainder_share=remainder_share,
+        global_operator=decomposition.operators.global_operator,
+        local_operator=decomposition.operators.local_operator,
+        feedback_operator=decomposition.operators.feedback_operator,
+        step_length=decomposition.step_length,
+        _frame=table.reset_index(drop=True).rename_axis("mode"),
     )
 
 
-@torch.no_grad()
-def explain_shift(subject: ExplainedSeries) -> Any:
-    """The score at each step from the first full lookback on, with a column for each channel."""
-    network, panel, config = subject.network, subject.panel, subject.network.config
-    _operators(network)
-    length = int(panel.lengths[0])
-    if length < config.lookback:
-        raise ValueError(f"`shift_score` needs a full lookback of {config.lookback}; got {length}.")
-    errors, scales, size = [], [], inference.batch_size(config, 1)
-    for start in range(config.lookback, length + 1, size):
-        origins = np.arange(start, min(start + size, length + 1))
-        batch = panel.gather(np.zeros_like(origins), origins, config.lookback, 1)
-        # What a forecast is kept from seeing is the very thing to be scored.
-        inputs = network.prepare(batch.to(network.calibration.device), screened=False)
-        encoding = network.member(0).encode(inputs, 1)
-        scale, missing = encoding.window.scale, batch.past[:, -1].isnan()
-        error = (encoding.output.lookback_error[:, -1:] * scale).cpu().view_as(missing)
-        errors.append(error.masked_fill(missing, float("nan")).numpy())
-        scales.append(scale.cpu().view_as(missing).numpy())
-    score = change_score(np.concatenate(errors), np.concatenate(scales), config.lookback)
-    return subject.wrap(score, config.lookback - 1, subject.columns)
+def explain_shift(subjects: Sequence[ExplainedSeries]) -> list[Any]:
+    """Return each series' score of distribution shift, by channel, from a full lookback on.
 
-
-def _in_series_units(
-    found: Decomposition, encoding: Encoding, curve: Curve | None, channel: int
-) -> tuple[list[Mode], list[np.ndarray]]:
-    """The modes and the correction, and the level under the lookback and under the forecast.
-
-    On a bent scale, the other modes share the distance from the trend in their own proportions.
+    A shorter series gets NaN at its last step, so that it does not stop the rest of a panel.
     """
-    window, modes = encoding.window, found.modes
-    correction = encoding.output.parts.get("correction")
-    if correction is not None and correction.any():
-        values = correction[channel].double().cpu().numpy()
-        values = np.pad(values, (0, len(found.levels[1]) - len(values)))
-        modes = [*modes, other_part("correction", "", 0 * found.levels[0], values)]
-
-    def restored(scaled: np.ndarray) -> np.ndarray:
-        values = window.centre[channel] + window.scale[channel] * window.scale.new_tensor(scaled)
-        if curve is not None:
-            values = curve.invert(values.view(1, -1, 1, 1))[0, :, channel, 0]
-        return values.cpu().numpy()
-
-    stretches = []
-    for level, name in zip(found.levels, ("lookback", "forecast"), strict=True):
-        parts = np.array([getattr(mode, name) for mode in modes])
-        is_trend = np.array([mode.source == "trend" for mode in modes])
-        for group in (is_trend, ~is_trend):
-            total = parts[group].sum(0)
-            step = np.where(np.abs(total) < _NO_DISTANCE, _NO_DISTANCE, total)
-            parts[group] *= (restored(level + step) - restored(level)) / step
-            level = level + total
-        stretches.append(parts)
-    pairs = zip(modes, *stretches, strict=True)
-    modes = [replace(mode, lookback=past, forecast=future) for mode, past, future in pairs]
-    return modes, [restored(level) for level in found.levels]
+    network = subjects[0].network
+    _koopman_dynamics(network)
+    lookback = network.config.lookback
+    short = [one for one in subjects if one.length < lookback]
+    lengths = first_few([f"{one.description} has only {one.length}" for one in short])
+    message = f"`shift_score` needs a full lookback of {lookback} steps, but {lengths}."
+    if len(short) == len(subjects):
+        raise ValueError(message)
+    if short:
+        warnings.warn(f"{message} Their score is NaN.", stacklevel=3)
+    return [
+        one.wrap(np.full((1, len(one.columns)), np.nan), one.length - 1, one.columns)
+        if one.length < lookback
+        else one.wrap(_shift_score(one), lookback - 1, one.columns)
+        for one in subjects
+    ]
 
 
-def _with_other_parts(
+@torch.no_grad()
+def _shift_score(subject: ExplainedSeries) -> np.ndarray:
+    """Return how far the newest one-step errors differ from earlier ones (time, channels)."""
+    network = subject.network
+    config = network.config
+    length = subject.length
+    errors = []
+    scales = []
+    batch_size = inference.batch_size(config, 1)
+    for start in range(config.lookback, length + 1, batch_size):
+        origins = np.arange(start, min(start + batch_size, length + 1))
+        batch = subject.panel.gather(np.zeros_like(origins), origins, config.lookback, 1)
+        # Outliers and level shifts are not removed, since they are what the score is to find.
+        inputs = network.prepare(batch.to(network.calibration.device), masked=False)
+        encoding = network.member(0).encode(inputs, 1)
+        scale = encoding.window.scale
+        missing = batch.past[:, -1].isnan().numpy()
+        error = to_numpy(encoding.output.lookback_error[:, -1:] * scale).reshape(missing.shape)
+        errors.append(np.where(missing, np.nan, error))
+        scales.append(to_numpy(scale).reshape(missing.shape))
+    return change_score(np.concatenate(errors), np.concatenate(scales), config.lookback)
+
+
+def _neural_modes(
+    network: KoopmanNetwork, inputs: MemberInputs, channel: int, feedback: bool
+) -> Decomposition:
+    """Return the first member's modes and the parts of its heads, in the series' units."""
+    config = network.config
+    dynamics = _koopman_dynamics(network)
+    encoding = network.member(0).encode(inputs, config.bundle)
+    if isinstance(dynamics, DelayDynamics):
+        scaled = delay_modes(dynamics, encoding, channel, config.steps_ahead, feedback)
+    else:
+        scaled = segment_modes(dynamics, encoding, channel, config.steps_ahead, feedback)
+    scaled = replace(scaled, modes=[*scaled.modes, *head_parts(encoding, channel, config)])
+    unscaled = in_series_units(scaled, encoding.window, inputs.shifted_log, channel)
+    return with_removed_shocks(unscaled, inputs, channel)
+
+
+def _with_regression_parts(
     subject: ExplainedSeries, batch: Batch, inputs: MemberInputs, modes: list[Mode], channel: int
 ) -> list[Mode]:
-    """The modes beside the fitted operators and the forcing."""
-    network, config = subject.network, subject.network.config
-    forecast, blank = network.ensemble(inputs, config.reach), np.zeros(config.lookback)
+    """Return `modes` and the parts of the replay, the fitted operators and the forcing."""
+    network = subject.network
+    config = network.config
+    forecast = network.ensemble(inputs, config.steps_ahead)
+    gains = Gains()
+    if network.replays:
+        _, gains = network.forecast_with_replay(inputs, config.steps_ahead)
+    if network.pretrained is not None:
+        untuned = network.run_member(network.pretrained, inputs, config.steps_ahead)
+        tuned, forecast = forecast, faded(forecast, untuned, gains.fine_tuning)
+        undone = to_numpy((forecast.point - tuned.point)[0, :, channel])
+        if undone.any():
+            modes = [
+                *modes,
+                Mode.without_eigenvalue("replay", "", np.zeros(config.lookback), undone),
+            ]
     if network.operators:
-        left, change, parts = operator_parts(
-            network, inputs, forecast, channel, subject.past_columns
+        modes = with_operator_parts(
+            modes, network, inputs, forecast, gains.operators, channel, subject.past_columns
         )
-        replaced = (1 - left) * sum(mode.forecast for mode in modes)
-        own = change + replaced - sum(part.forecast for part in parts)
-        modes = [replace(mode, forecast=left * mode.forecast) for mode in modes]
-        modes += [other_part("history", "", blank, own), *parts]
-        forecast = network.blend(forecast, inputs)
+        forecast = faded(network.blend(forecast, inputs), forecast, gains.operators)
     if network.forcing is not None and inputs.link is not None:
-        rest = torch.cat([filled(inputs.past), forecast.point], 1)
-        if config.screens:
-            batch = replace(batch, past=screen(batch.past, network.times.seasons, config.reach))
-        modes += forcing_parts(network.forcing, batch, rest, channel, subject.future_columns)
-    # A covariate in which the fit found nothing is shown too, as zero.
-    named = {mode.name for mode in modes if mode.source == "covariate"}
-    idle = [str(n) for n in (*subject.past_columns, *subject.future_columns) if str(n) not in named]
-    unused = idle if config.design == DESIGN else []
-    return modes + [other_part("covariate", n, blank, np.zeros(config.reach)) for n in unused]
+        residual = torch.cat([_residual_with_shocks(inputs), forecast.point], 1)
+        modes = [*modes, *forcing_parts(network, batch, residual, channel, subject.future_columns)]
+    if not config.parts.regression:
+        return modes
+    # A covariate for which the fit found no effect is listed too, with zeros.
+    listed = {mode.name for mode in modes if mode.source == "covariate"}
+    zeros = np.zeros(config.lookback), np.zeros(config.steps_ahead)
+    covariates = map(str, (*subject.past_columns, *subject.future_columns))
+    unused = [name for name in covariates if name not in listed]
+    return modes + [Mode.without_eigenvalue("covariate", name, *zeros) for name in unused]
 
 
-def _operators(network: KoopmanNetwork) -> DelayDynamics | SegmentDynamics:
+def _residual_with_shocks(inputs: MemberInputs) -> torch.Tensor:
+    """Return the lookback without the forcing, as it was before the shock gate, without gaps."""
+    restated = fill_gaps(inputs.past)
+    if inputs.with_shocks is None:
+        return restated
+    return torch.where(inputs.with_shocks.isnan(), restated, inputs.with_shocks)
+
+
+def _koopman_dynamics(network: KoopmanNetwork) -> DelayDynamics | SegmentDynamics:
+    """Return the first member's dynamics, or raise an error if they have no operator."""
     dynamics = network.member(0).dynamics
     if not isinstance(dynamics, DelayDynamics | SegmentDynamics):
         raise ValueError("A network with dynamics='mlp' has no operator to explain.")
     return dynamics
 
 
-def _channel(columns: Sequence[Any], component: Any) -> int:
+def _channel_of(columns: Sequence[Any], component: Any) -> int:
+    """Return the position of a component that is given by name or by position; None is 0."""
     if component is None:
         return 0
     if component in columns:
@@ -190,21 +217,24 @@ def _channel(columns: Sequence[Any], component: Any) -> int:
     )
 
 
-def _tabulate(
+def _ranked_table(
     modes: list[Mode], step_length: int, past: np.ndarray, future: np.ndarray
 ) -> pd.DataFrame:
-    """The modes, ranked, under their unranked positions."""
-    ahead = (future**2).sum(1)
-    energy = (past**2).sum(1) + ahead
-    roots = np.array([mode.eigenvalue for mode in modes])
+    """Return a row for each mode, largest share first, indexed by its position in `modes`.
+
+    `past` and `future` (modes, time) are the stretches over which the shares are measured.
+    """
+    future_energy = (future**2).sum(1)
+    energy = (past**2).sum(1) + future_energy
+    eigenvalues = np.array([mode.eigenvalue for mode in modes])
     with np.errstate(divide="ignore"):
-        table = {
-            "eigenvalue": roots,
+        columns = {
+            "eigenvalue": eigenvalues,
             "period": 2 * np.pi / np.array([mode.angle for mode in modes]),
-            "growth_rate": np.log(abs(roots)) / step_length,
+            "growth_rate": np.log(abs(eigenvalues)) / step_length,
             "share": energy / (energy.sum() or 1),
-            "forecast_share": ahead / (ahead.sum() or 1),
+            "forecast_share": future_energy / (future_energy.sum() or 1),
             "source": [mode.source for mode in modes],
             "name": [mode.name for mode in modes],
         }
-    return pd.DataFrame(table).sort_values("share", ascending=False, kind="stable")
+    return pd.DataFrame(columns).sort_values("share", ascending=False, kind="stable")

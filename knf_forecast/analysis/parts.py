@@ -8,7 +8,8 @@ from typing import Any
 class Parts:
     """A stretch of a series as `total = level + sum(modes) + remainder`.
 
-    Each is a series of the estimator's framework, and `modes[i]` belongs to row i of `to_frame()`.
+    Each is a series of the estimator's framework, and `modes[i]` belongs to row i of
+    `Spectrum.to_frame()`.
     """
 
     total: Any

@@ -1,4 +1,4 @@
-"""The result of `spectrum`."""
+"""The result of the estimators' `spectrum` method."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -39,11 +39,11 @@ class Spectrum:
     _frame: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per mode, conjugate pairs merged, largest `share` first.
+        """Return a row for each mode, with conjugate pairs merged and the largest `share` first.
 
         `period` is in time steps, and infinite for a mode that does not oscillate. `growth_rate` is
-        the change in log amplitude a step. `share` is the mode's part of all modes' energy over the
-        lookback and forecast, and `forecast_share` the same over the forecast alone.
+        the change in log amplitude per step. `share` is the mode's part of all modes' sum of
+        squares over the lookback and forecast, and `forecast_share` is that over the forecast.
 
         The calendar's cycles, the covariates and what was learned from the history have rows too;
         `source` and `name` tell them apart. Those without an eigenvalue have NaN for it.

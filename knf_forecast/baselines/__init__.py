@@ -1,6 +1,7 @@
-"""The paper's baselines and KNF's peers, configured and ready to fit.
+"""The paper's baselines and other rivals of KNF, configured and ready to fit.
 
 Each function imports its framework when called. Further keywords go to the model's constructor.
+"Temporal bundling" is the paper's term for forecasting several steps in one prediction.
 """
 
 from typing import Any
@@ -10,18 +11,20 @@ __all__ = [
     "nhits", "random_forest", "sktime_random_forest", "sktime_varima", "tide", "varima",
 ]  # fmt: skip
 
+# A small forest, whose trees each see a third of the lags at a split, so that it fits quickly.
 _FOREST = {"n_estimators": 50, "min_samples_leaf": 3, "max_features": 0.33}
 
 
 def varima(channels: int, p: int = 2, d: int = 1, **kwargs: Any) -> Any:
-    """darts' VARIMA without moving-average terms, or its ARIMA for one channel."""
+    """Return darts' VARIMA without moving-average terms, or its ARIMA for one channel."""
     from darts.models import ARIMA, VARIMA
 
-    return (ARIMA if channels == 1 else VARIMA)(p=p, d=d, **{"q": 0, **kwargs})
+    model_class = ARIMA if channels == 1 else VARIMA
+    return model_class(p=p, d=d, **{"q": 0, **kwargs})
 
 
 def random_forest(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
-    """darts' random forest, which bundles `output_chunk_length` steps into one prediction."""
+    """Return darts' random forest, which forecasts `output_chunk_length` steps at once."""
     from darts.models import RandomForestModel
 
     options = _FOREST | kwargs
@@ -29,7 +32,7 @@ def random_forest(input_chunk_length: int, output_chunk_length: int, **kwargs: A
 
 
 def linear_map(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
-    """Least squares from the lookback to every step of the output chunk."""
+    """Return a least-squares regression from the lookback to every step of the output chunk."""
     from darts.models import LinearRegressionModel
 
     return LinearRegressionModel(
@@ -38,7 +41,7 @@ def linear_map(input_chunk_length: int, output_chunk_length: int, **kwargs: Any)
 
 
 def sktime_varima(channels: int, p: int = 2, d: int = 1, **kwargs: Any) -> Any:
-    """sktime's VARMAX after `d` differences, or its SARIMAX for one channel."""
+    """Return sktime's VARMAX after `d` differences, or its SARIMAX for one channel."""
     from sktime.forecasting.sarimax import SARIMAX
     from sktime.forecasting.varmax import VARMAX
     from sktime.transformations.series.difference import Differencer
@@ -50,7 +53,7 @@ def sktime_varima(channels: int, p: int = 2, d: int = 1, **kwargs: Any) -> Any:
 
 
 def sktime_random_forest(input_chunk_length: int, **kwargs: Any) -> Any:
-    """A forest by sktime's reduction, which bundles the whole horizon; `fit` needs `fh`."""
+    """Return a random forest for sktime that forecasts all steps at once, so `fit` needs `fh`."""
     from sklearn.ensemble import RandomForestRegressor
     from sktime.forecasting.compose import make_reduction
 
@@ -59,71 +62,70 @@ def sktime_random_forest(input_chunk_length: int, **kwargs: Any) -> Any:
 
 
 def mlp(input_chunk_length: int, **kwargs: Any) -> Any:
-    """The paper's plain MLP: one step at a time, on series that you have scaled."""
+    """Return the paper's plain MLP, which forecasts step by step and needs scaled series."""
     from knf_forecast.baselines.networks import MLPModel
 
-    return MLPModel(
-        input_chunk_length, 1, **_neural({"use_reversible_instance_norm": False} | kwargs)
-    )
+    options = _with_defaults({"use_reversible_instance_norm": False} | kwargs)
+    return MLPModel(input_chunk_length, 1, **options)
 
 
 def mlp_revin(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
-    """The MLP with RevIN and temporal bundling."""
+    """Return the MLP with reversible instance normalisation (RevIN) and temporal bundling."""
     from knf_forecast.baselines.networks import MLPModel
 
-    return MLPModel(input_chunk_length, output_chunk_length, **_neural(kwargs))
+    return MLPModel(input_chunk_length, output_chunk_length, **_with_defaults(kwargs))
 
 
 def lem(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
-    """Long Expressive Memory (Rusch et al., 2022): one layer, with a linear head for the chunk."""
+    """Return one layer of Long Expressive Memory (Rusch et al., 2022), with a linear head."""
     from knf_forecast.baselines.networks import LEMModel
 
-    return LEMModel(input_chunk_length, output_chunk_length, **_neural(kwargs))
+    return LEMModel(input_chunk_length, output_chunk_length, **_with_defaults(kwargs))
 
 
 def beam_search(lags: int = 4, **kwargs: Any) -> Any:
-    """Variational Beam Search (Li et al., 2021) over a Bayesian linear autoregression."""
+    """Return Variational Beam Search (Li et al., 2021) over a Bayesian linear autoregression."""
     from knf_forecast.baselines.online import BeamSearchModel
 
     return BeamSearchModel(lags, **kwargs)
 
 
 def nbeats(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
-    """darts' generic N-BEATS, with 4 stacks where its default of 30 would barely train on a CPU."""
+    """Return darts' generic N-BEATS with 4 stacks, since its default 30 barely train on a CPU."""
     from darts.models import NBEATSModel
 
     return NBEATSModel(
-        input_chunk_length, output_chunk_length, **_neural({"num_stacks": 4} | kwargs)
+        input_chunk_length, output_chunk_length, **_with_defaults({"num_stacks": 4} | kwargs)
     )
 
 
 def nhits(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
-    """darts' NHiTS at its default size."""
+    """Return darts' NHiTS at its default size."""
     from darts.models import NHiTSModel
 
-    return NHiTSModel(input_chunk_length, output_chunk_length, **_neural(kwargs))
+    return NHiTSModel(input_chunk_length, output_chunk_length, **_with_defaults(kwargs))
 
 
 def tide(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
-    """darts' TiDE at its default size."""
+    """Return darts' TiDE at its default size."""
     from darts.models import TiDEModel
 
-    return TiDEModel(input_chunk_length, output_chunk_length, **_neural(kwargs))
+    return TiDEModel(input_chunk_length, output_chunk_length, **_with_defaults(kwargs))
 
 
 def dlinear(input_chunk_length: int, output_chunk_length: int, **kwargs: Any) -> Any:
-    """darts' DLinear."""
+    """Return darts' DLinear."""
     from darts.models import DLinearModel
 
-    return DLinearModel(input_chunk_length, output_chunk_length, **_neural(kwargs))
+    return DLinearModel(input_chunk_length, output_chunk_length, **_with_defaults(kwargs))
 
 
 def fedformer(
     input_chunk_length: int, output_chunk_length: int, hidden_size: int = 32, **kwargs: Any
 ) -> Any:
-    """FEDformer from neuralforecast, channel by channel.
+    """Return a small FEDformer from neuralforecast, which forecasts each channel separately.
 
-    Needs the `fedformer` extra.
+    It needs the `fedformer` extra.
     """
     try:
         import neuralforecast  # noqa: F401
@@ -139,13 +141,14 @@ def fedformer(
         "modes": 16,
         "encoder_layers": 1,
     }
-    options = _neural({"model_kwargs": size, "batch_size": 64} | kwargs)
+    options = _with_defaults({"model_kwargs": size, "batch_size": 64} | kwargs)
     return NeuralForecastModel(
         input_chunk_length, output_chunk_length, model="FEDformer", **options
     )
 
 
-def _neural(given: dict[str, Any]) -> dict[str, Any]:
+def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
+    """Fill in the options that the networks share: L1 loss, RevIN and KNF's batch size."""
     from torch.nn import L1Loss
 
     from knf_forecast.core.training.plan import BATCH_ROWS

@@ -1,1 +1,1 @@
-"""Reproduce the published figures: `python -m knf_forecast.benchmark NAME`."""
+"""Reproduce the figures in the documentation with `python -m knf_forecast.benchmark NAME`."""

@@ -1,4 +1,4 @@
-"""Which contenders run on which task, and with what effort."""
+"""Which models run on which task, and with how many seeds and how much time."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,20 +8,22 @@ from typing import Any
 import numpy as np
 
 from knf_forecast import baselines
-from knf_forecast.benchmark import contenders as run
-from knf_forecast.benchmark import tasks
+from knf_forecast.benchmark import contenders, tasks
 from knf_forecast.benchmark.search import PAPER, searched
 from knf_forecast.benchmark.tasks import Loader
 
-PEER_SECONDS = (5, 15, 40)
-_DICTIONARY_STEPS = 600
+# The processor seconds that a rival network may train for; validation data chooses among them.
+RIVAL_SECONDS = (5, 15, 40)
+# The gradient steps of each variant in the ablation of the measurement functions.
+_MEASUREMENT_ABLATION_STEPS = 600
 
 
 @dataclass(frozen=True)
 class Row:
-    """A contender and how many seeds it gets; one if it is deterministic or already an ensemble.
+    """A model, as a function of a task and a seed, and how many seeds it is run with.
 
-    With `budgets`, `forecast` also takes `seconds`, and validation data chooses among them.
+    A model that is deterministic, or already an ensemble, gets one seed. With `budgets`, `forecast`
+    also takes the `seconds` to train for, and validation data chooses among them.
     """
 
     forecast: Callable[..., np.ndarray]
@@ -31,117 +33,148 @@ class Row:
 
 @dataclass(frozen=True)
 class Experiment:
-    """A task and its rows."""
+    """A task, and the rows of its table by label."""
 
     load: Loader
     rows: dict[str, Row]
 
 
 def _knf(seeds: int = 3, **options: Any) -> Row:
-    return Row(partial(run.knf, **options), seeds)
+    """Return the row of a `KNFModel` with these constructor options."""
+    return Row(partial(contenders.knf, **options), seeds)
 
 
-def _peer(make: Callable[..., Any]) -> Row:
-    return Row(partial(run.neural, make), budgets=PEER_SECONDS)
+def _rival_network(make_model: Callable[..., Any]) -> Row:
+    """Return the row of a darts network that trains within a time budget."""
+    return Row(partial(contenders.neural, make_model), budgets=RIVAL_SECONDS)
 
 
-_LAST = {"Last value": Row(run.last_value, 1)}
-_THETA = {"Theta": Row(run.theta, 1)}
-_STRUCTURE = {
+_LAST_VALUE = {"Last value": Row(contenders.last_value, seeds=1)}
+_THETA = {"Theta": Row(contenders.theta, seeds=1)}
+# These two differ only in the Koopman operator, so they show what it is worth.
+_FROM_SCRATCH = {
     "KNF from scratch": _knf(training="scratch"),
     "MLP, same recipe": _knf(training="scratch", architecture={"dynamics": "mlp"}),
 }
 
 
-def _panel(**paper: Any) -> dict[str, Row]:
+def _competition_rows(**paper_options: Any) -> dict[str, Row]:
+    """Return the rows that every whole competition has; `paper_options` go to the paper preset."""
     return {
-        **_LAST,
+        **_LAST_VALUE,
         "KNF": _knf(),
-        "KNF, no training": _knf(1, training="none"),
-        **_STRUCTURE,
-        "KNF, paper preset": _knf(preset="paper", **paper),
-        "N-BEATS": _peer(baselines.nbeats),
-        "NHiTS": _peer(baselines.nhits),
+        "KNF, no training": _knf(seeds=1, training="none"),
+        **_FROM_SCRATCH,
+        "KNF, paper preset": _knf(preset="paper", **paper_options),
+        "N-BEATS": _rival_network(baselines.nbeats),
+        "NHiTS": _rival_network(baselines.nhits),
     }
 
 
-def _five(name: str) -> dict[str, Row]:
-    one = partial(searched, name, PAPER)
-    return {f"{PAPER}, five networks": Row(partial(run.mean_of_five, one), 1)}
+def _paper_ensemble(task_name: str) -> dict[str, Row]:
+    """Return the row of five networks of the paper preset, with a task's searched settings."""
+    member = partial(searched, task_name, PAPER)
+    return {f"{PAPER}, five networks": Row(partial(contenders.mean_of_five, member), seeds=1)}
 
 
-def _paper_baselines(name: str) -> dict[str, Row]:
-    seeds = {PAPER: 3, "Linear map": 1, "VARIMA": 1, "MLP": 3, "MLP, RevIN, bundling": 3}
-    seeds |= {"Random forest, bundling": 3, "FEDformer": 3, "LEM": 3, "Variational Beam Search": 1}
-    rows = {label: Row(partial(searched, name, label), count) for label, count in seeds.items()}
+def _paper_baselines(task_name: str) -> dict[str, Row]:
+    """Return KNF's rows, and those of the paper's baselines with a task's searched settings."""
+    seeds = {
+        PAPER: 3,
+        "Linear map": 1,
+        "VARIMA": 1,
+        "MLP": 3,
+        "MLP, RevIN, bundling": 3,
+        "Random forest, bundling": 3,
+        "FEDformer": 3,
+        "LEM": 3,
+        "Variational Beam Search": 1,
+    }
+    rows = {label: Row(partial(searched, task_name, label), seeds[label]) for label in seeds}
     return {"KNF": _knf(), "KNF, paper preset": _knf(preset="paper"), **rows}
 
 
-def _ablated(steps: int | None = None, **switches: Any) -> Row:
-    options: dict[str, Any] = {"preset": "paper", "architecture": switches, "max_steps": steps}
-    return Row(partial(run.knf_standardised, **options))
+def _ablation(steps: int | None = None, **architecture: Any) -> Row:
+    """Return the row of the paper preset with some parts of its architecture changed."""
+    options: dict[str, Any] = {"preset": "paper", "architecture": architecture, "max_steps": steps}
+    return Row(partial(contenders.knf_standardised, **options))
 
 
-def _dictionary(powers: int = 0, exponentials: int = 0, sines: int = 0) -> Row:
-    """Twelve measurements, those not named being purely learned."""
-    names = ["x", "x^2", "x^3"][:powers] + ["exp"] * exponentials + ["sin"] * sines
-    return _ablated(_DICTIONARY_STEPS, measurements=names + ["x"] * (12 - len(names)))
+def _measurement_ablation(powers: int = 0, exponentials: int = 0, sines: int = 0) -> Row:
+    """Return the row with these predefined measurement functions, and learned ones up to twelve."""
+    predefined = ["x", "x^2", "x^3"][:powers] + ["exp"] * exponentials + ["sin"] * sines
+    learned = ["x"] * (12 - len(predefined))
+    return _ablation(_MEASUREMENT_ABLATION_STEPS, measurements=predefined + learned)
 
 
-_BARE = {"global_operator": False, "feedback": False}
-_LONG = {
-    **_LAST,
+_LOCAL_OPERATOR_ONLY = {"global_operator": False, "feedback": False}
+_LONG_HORIZON_ROWS = {
+    **_LAST_VALUE,
     "KNF": _knf(),
-    "DLinear": _peer(baselines.dlinear),
-    "TiDE": _peer(baselines.tide),
+    "DLinear": _rival_network(baselines.dlinear),
+    "TiDE": _rival_network(baselines.tide),
 }
 
 EXPERIMENTS = {
-    "m4-weekly": Experiment(partial(tasks.m4, "Weekly"), _panel() | _five("m4-weekly")),
+    "m4-weekly": Experiment(
+        partial(tasks.m4, "Weekly"), _competition_rows() | _paper_ensemble("m4-weekly")
+    ),
     "m4-hourly": Experiment(
         partial(tasks.m4, "Hourly"),
-        _panel(segment_length=24) | _five("m4-hourly"),
+        _competition_rows(segment_length=24) | _paper_ensemble("m4-hourly"),
     ),
-    "m4-yearly": Experiment(partial(tasks.m4, "Yearly"), _panel() | _five("m4-yearly")),
-    "m3-monthly": Experiment(partial(tasks.m3, "monthly", False), _panel() | _THETA),
+    "m4-yearly": Experiment(
+        partial(tasks.m4, "Yearly"), _competition_rows() | _paper_ensemble("m4-yearly")
+    ),
+    "m3-monthly": Experiment(partial(tasks.m3, "monthly", False), _competition_rows() | _THETA),
     **{
         f"m3-{name}-alone": Experiment(
-            partial(tasks.m3, name, True), {**_LAST, **_THETA, "KNF": Row(run.knf_alone, 1)}
+            partial(tasks.m3, name, True),
+            {**_LAST_VALUE, **_THETA, "KNF": Row(contenders.knf_per_series, seeds=1)},
         )
         for name in ("monthly", "quarterly", "yearly")
     },
     **{
         f"m4-{name.lower()}": Experiment(
-            partial(tasks.m4, name), {**_LAST, **_THETA, "KNF": _knf()}
+            partial(tasks.m4, name), {**_LAST_VALUE, **_THETA, "KNF": _knf()}
         )
         for name in ("Daily", "Monthly", "Quarterly")
     },
-    "regimes": Experiment(tasks.regimes, {**_LAST, **_STRUCTURE}),
+    "regimes": Experiment(tasks.regimes, {**_LAST_VALUE, **_FROM_SCRATCH}),
     "nba": Experiment(
-        tasks.nba, {**_LAST, "Last velocity": Row(run.last_velocity, 1), **_paper_baselines("nba")}
+        tasks.nba,
+        {
+            **_LAST_VALUE,
+            "Last velocity": Row(contenders.last_velocity, seeds=1),
+            **_paper_baselines("nba"),
+        },
     ),
     "crypto": Experiment(
-        tasks.crypto, {**_LAST, "Zero": Row(run.zero, 1), **_paper_baselines("crypto")}
+        tasks.crypto,
+        {**_LAST_VALUE, "Zero": Row(contenders.zero, seeds=1), **_paper_baselines("crypto")},
     ),
-    "etth2": Experiment(partial(tasks.long_horizon, "ETTh2"), _LONG),
-    "exchange": Experiment(partial(tasks.long_horizon, "exchange_rate"), _LONG),
+    "etth2": Experiment(partial(tasks.long_horizon, "ETTh2"), _LONG_HORIZON_ROWS),
+    "exchange": Experiment(partial(tasks.long_horizon, "exchange_rate"), _LONG_HORIZON_ROWS),
     "components": Experiment(
         partial(tasks.m4, "Weekly"),
         {
-            "Learned measurements": _ablated(scaling="none", measurements=["x"] * 31, **_BARE),
-            "Predefined measurements": _ablated(scaling="none", **_BARE),
-            "+ RevIN": _ablated(**_BARE),
-            "+ global operator": _ablated(feedback=False),
-            "+ feedback": _ablated(),
+            "Learned measurements": _ablation(
+                scaling="none", measurements=["x"] * 31, **_LOCAL_OPERATOR_ONLY
+            ),
+            "Predefined measurements": _ablation(scaling="none", **_LOCAL_OPERATOR_ONLY),
+            "+ RevIN": _ablation(**_LOCAL_OPERATOR_ONLY),
+            "+ global operator": _ablation(feedback=False),
+            "+ feedback": _ablation(),
         },
     ),
+    # The labels are the paper's: P, E and S count polynomials, exponentials and sines.
     "measurements": Experiment(
         partial(tasks.m4, "Yearly"),
         {
-            "G and P1": _dictionary(),
-            **{f"P{n}": _dictionary(n) for n in (2, 3)},
-            **{f"P2+E{n}": _dictionary(2, n) for n in (1, 2, 3)},
-            **{f"P2+E1+S{n}": _dictionary(2, 1, n) for n in (1, 2, 3, 4)},
+            "G and P1": _measurement_ablation(),
+            **{f"P{n}": _measurement_ablation(n) for n in (2, 3)},
+            **{f"P2+E{n}": _measurement_ablation(2, n) for n in (1, 2, 3)},
+            **{f"P2+E1+S{n}": _measurement_ablation(2, 1, n) for n in (1, 2, 3, 4)},
         },
     ),
 }

@@ -1,4 +1,4 @@
-"""Readers for the benchmark files, as their publishers lay them out."""
+"""Find and read the benchmark files, as their publishers lay them out."""
 
 import gzip
 import io
@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+# Where to get each kind of file. These complete the sentence "Get it from ...".
+SUITE_SOURCE = "`python -m knf_forecast.benchmark data --out DIR`, and pass --data DIR"
 M4_SOURCE = "the Dataset folder of https://github.com/Mcompetitions/M4-methods"
 CRYPTO_SOURCE = "https://www.kaggle.com/competitions/g-research-crypto-forecasting/data"
 NBA_SOURCE = "https://github.com/linouk23/NBA-Player-Movements (unpack two or more games)"
@@ -18,12 +20,16 @@ LONG_SOURCE = "the datasets folder of https://github.com/unit8co/darts"
 
 
 def find(folder: Path | None, name: str, source: str, prefer: str = "") -> Path:
-    """The file `name`, gzipped or not, anywhere under `folder`; under `prefer` if that exists."""
+    """Return the path of the file `name`, gzipped or not, at any depth under `folder`.
+
+    If `folder` has the subfolder `prefer`, only that is searched. If there is no such file, the
+    error tells the user to get it from `source`.
+    """
     if folder is not None:
         root = folder / prefer if (folder / prefer).is_dir() else folder
-        found = sorted(path for pattern in (name, f"{name}.gz") for path in root.rglob(pattern))
-        if found:
-            return found[0]
+        paths = [path for pattern in (name, f"{name}.gz") for path in root.rglob(pattern)]
+        if paths:
+            return min(paths)
     place = "no --data folder was given" if folder is None else f"it is not under {folder}"
     raise FileNotFoundError(f"{name} is needed, but {place}. Get it from {source}.")
 
@@ -31,8 +37,11 @@ def find(folder: Path | None, name: str, source: str, prefer: str = "") -> Path:
 def read_table(
     path: Path, numbers: Sequence[str] | slice, labels: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """A CSV file whose columns `numbers` are numeric, and which also has the columns `labels`."""
-    content = _read_bytes(path)
+    """Read a CSV file whose columns `numbers` must be numeric, and which must also have `labels`.
+
+    The encoding and the separator are detected, so that a file saved by a spreadsheet is read too.
+    """
+    content = read_bytes(path)
     encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     header = io.StringIO(content[:4096].decode(encoding, "ignore").strip(), newline=None).readline()
     try:
@@ -52,7 +61,8 @@ def read_table(
         raise ValueError(f"Cannot read {path} as CSV in UTF-8 or UTF-16: {error}") from error
     table = table.rename(columns=str.strip).dropna(how="all")
     names = list(table.columns[numbers] if isinstance(numbers, slice) else numbers)
-    if missing := [name for name in (*names, *labels) if name not in table]:
+    missing = [name for name in (*names, *labels) if name not in table]
+    if missing:
         raise ValueError(
             f"{path} lacks the column(s) {missing}; its header is {header.strip()[:80]!r}."
         )
@@ -60,18 +70,24 @@ def read_table(
         raise ValueError(f"{path} holds no data under the header {header.strip()[:80]!r}.")
     for name in names:
         if not pd.api.types.is_numeric_dtype(table[name]):
-            values = pd.to_numeric(table[name].str.strip(), errors="coerce")
-            if (text := values.isna() & table[name].notna()).any():
-                raise ValueError(
-                    f"{path}, data row {text.idxmax() + 1}, column {name!r}: "
-                    f"{table[name][text].iloc[0]!r} "
-                    "is not a plain number with a decimal point."
-                )
-            table[name] = values
+            table[name] = _parse_numbers(table[name], path)
     return table
 
 
-def _read_bytes(path: Path) -> bytes:
+def _parse_numbers(column: pd.Series, path: Path) -> pd.Series:
+    """Convert a column of text to numbers, or refuse it with the place of the first that is not."""
+    values = pd.to_numeric(column.str.strip(), errors="coerce")
+    unreadable = values.isna() & column.notna()
+    if unreadable.any():
+        raise ValueError(
+            f"{path}, data row {unreadable.idxmax() + 1}, column {column.name!r}: "
+            f"{column[unreadable].iloc[0]!r} is not a plain number with a decimal point."
+        )
+    return values
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return a file's content, decompressed if its name ends in .gz."""
     if path.suffix != ".gz":
         return path.read_bytes()
     try:
@@ -81,11 +97,12 @@ def _read_bytes(path: Path) -> bytes:
 
 
 def read_m4(path: Path) -> dict[str, np.ndarray]:
-    """One series a row after its name, padded on the right with blanks."""
+    """Read an M4 file, in which a row has a series' name and values, and is padded with blanks."""
     table = read_table(path, slice(1, None), ["V1"])
     series = {}
     for name, row in zip(table["V1"], table.iloc[:, 1:].to_numpy(float), strict=True):
-        values, name = row[: np.count_nonzero(~np.isnan(row))], str(name).strip()
+        name = str(name).strip()
+        values = row[: np.count_nonzero(~np.isnan(row))]
         if name in series or not len(values) or np.isnan(values).any():
             raise ValueError(
                 f"{path}: series {name} is repeated, empty, or has a blank between values."
@@ -95,7 +112,11 @@ def read_m4(path: Path) -> dict[str, np.ndarray]:
 
 
 def read_sportvu(path: Path) -> list[np.ndarray]:
-    """Each player's (x, y) in each event of a game, without the moments that events repeat."""
+    """Read each player's positions (frames, 2) in each event of a SportVU game file.
+
+    A moment is a list that has its time at index 1 and everyone's positions at index 5. Events
+    overlap, so a moment that an earlier event had is dropped.
+    """
     try:
         tracks: list[np.ndarray] = []
         seen: set[int] = set()
@@ -108,9 +129,9 @@ def read_sportvu(path: Path) -> list[np.ndarray]:
                     players.setdefault(player, []).append([x, y])
             # Player -1 is the ball; one who misses a moment has no regular trajectory.
             tracks += [
-                np.array(xy, float)
-                for n, xy in players.items()
-                if n != -1 and len(xy) == len(moments)
+                np.array(positions, float)
+                for player, positions in players.items()
+                if player != -1 and len(positions) == len(moments)
             ]
     except (ValueError, KeyError, TypeError, IndexError) as error:
         raise ValueError(f"{path} is not a SportVU game file: {error!r}") from error

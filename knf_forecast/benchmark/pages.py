@@ -1,4 +1,8 @@
-"""Keep the tables in Markdown pages the same as the result files."""
+"""Keep the tables in Markdown pages the same as the result files.
+
+A page marks each table's place with the comments `<!-- table: NAME -->` and `<!-- end -->`. NAME is
+that of a result file, or "summary" or "headline".
+"""
 
 import re
 from pathlib import Path
@@ -6,26 +10,49 @@ from pathlib import Path
 from knf_forecast.benchmark.results import Results
 from knf_forecast.benchmark.summary import draw_summary, headline_table, summary_table
 
-_TABLE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_TABLE = re.compile(
+    r"(?P<start><!-- table: (?P<name>\S+) -->\n).*?(?P<end><!-- end -->)", re.DOTALL
+)
 _SUMMARIES = {"summary": summary_table, "headline": headline_table}
 
 
 def fill_tables(text: str, folder: Path) -> str:
-    """Replace what stands between each `<!-- table: NAME -->` and `<!-- end -->`."""
-
-    def table(match: re.Match[str]) -> str:
-        if match[2] in _SUMMARIES:
-            return match[1] + _SUMMARIES[match[2]](folder) + match[3]
-        results = Results(folder, match[2])
-        if not results.path.exists():
-            raise FileNotFoundError(f"{results.path} does not exist; run that benchmark first.")
-        return match[1] + results.table() + match[3]
-
-    return _TABLE.sub(table, text)
+    """Return `text` with every table remade from the results in `folder`, which must have all."""
+    filled, missing = _fill_available_tables(text, folder)
+    if missing:
+        raise FileNotFoundError(f"{folder} has no results for {missing}; run those benchmarks.")
+    return filled
 
 
-def rewrite(page: Path, folder: Path) -> None:
-    """Fill a page's tables. One that has the summary gets its figure too, as summary.png."""
-    page.write_text(text := fill_tables(page.read_text("utf-8"), folder), "utf-8")
-    if "<!-- table: summary -->" in text:
+def rewrite_page(page: Path, folder: Path) -> list[str]:
+    """Remake a page's tables, and return the names of those left as they were for lack of results.
+
+    A page that has the summary gets its figure too, as summary.png beside it.
+    """
+    text, missing = _fill_available_tables(page.read_text("utf-8"), folder)
+    page.write_text(text, "utf-8")
+    if "<!-- table: summary -->" in text and "summary" not in missing:
         draw_summary(folder, page.with_name("summary.png"))
+    return missing
+
+
+def _fill_available_tables(text: str, folder: Path) -> tuple[str, list[str]]:
+    """Return `text` with the tables that have results remade, and the names of the others."""
+    missing = []
+
+    def fill(match: re.Match[str]) -> str:
+        table = _make_table(match["name"], folder)
+        if table is None:
+            missing.append(match["name"])
+            return match[0]
+        return match["start"] + table + match["end"]
+
+    return _TABLE.sub(fill, text), missing
+
+
+def _make_table(name: str, folder: Path) -> str | None:
+    """Return a table as Markdown, or None if nothing in it has been run."""
+    if name in _SUMMARIES:
+        return _SUMMARIES[name](folder)
+    results = Results(folder, name)
+    return results.table() if results.read()["rows"] else None

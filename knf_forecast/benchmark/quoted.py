@@ -4,7 +4,9 @@ Sources: the paper, the M4 organisers' table (methods 118 and 245), the N-BEATS 
 the GIFT-Eval results. A name that is also a measured row's becomes a column beside that row.
 """
 
-_PAPER, _SMYL, _MONTERO = "KNF in the paper", "Smyl, M4 winner", "Montero-Manso, M4 runner-up"
+_PAPER = "KNF in the paper"
+_SMYL = "Smyl, M4 winner"
+_MONTERO = "Montero-Manso, M4 runner-up"
 
 QUOTED: dict[str, dict[str, float]] = {
     "m4-weekly": {_PAPER: 7.254, _SMYL: 7.817, _MONTERO: 7.625, "Chronos-2": 5.97},

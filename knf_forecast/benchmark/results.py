@@ -1,9 +1,10 @@
-"""Result files, and the tables made from them."""
+"""Result files, and the Markdown tables that are made from them."""
 
 import json
 import os
 import platform
 import re
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,108 +12,143 @@ from typing import Any
 import numpy as np
 import torch
 
-from knf_forecast.core.storage import write_together
+from knf_forecast.persistence.files import write_together
 
+# The packages whose versions a result file records.
 _PACKAGES = ("knf_forecast", "torch", "darts", "sktime", "pytorch-lightning", "numpy", "pandas")
-_DIGITS = {"wQL": 4, "80% cover": 2, "seconds": 1, "sets": 0, "sets lost": 0}
-_DIGITS |= {f"{name} (s)": 1 for name in ("KNF", "LightGBM", "Extended DMD")}
+# Columns that have a fixed number of decimals, and show no spread over seeds.
+_DECIMALS = {
+    "wQL": 4,
+    "80% cover": 2,
+    "rival's 80% cover": 2,
+    "seconds": 1,
+    "sets": 0,
+    "sets lost": 0,
+    **{f"{model} (s)": 1 for model in ("KNF", "LightGBM", "Extended DMD")},
+}
 
 
 class Results:
-    """One benchmark's JSON file. Every finished run is written at once, so a rerun resumes."""
+    """One benchmark's JSON file. Every finished run is written at once, so that a rerun resumes.
+
+    Under "rows", the file maps each row's label and seed to the scores of that run. The first of
+    a run's scores is its main error.
+    """
 
     def __init__(self, folder: Path, name: str) -> None:
         self.path = folder / f"{name}.json"
 
     def read(self) -> dict[str, Any]:
-        """The file's content; empty before the first run."""
-        return json.loads(self.path.read_text()) if self.path.exists() else {"rows": {}}
+        """Return the file's content, which has no rows before the first run."""
+        if not self.path.exists():
+            return {"rows": {}}
+        try:
+            content = json.loads(self.path.read_bytes())
+        except ValueError as error:
+            raise ValueError(f"{self.path} is not JSON: {error}") from error
+        if not isinstance(content, dict) or "rows" not in content:
+            raise ValueError(f'{self.path} is not a result file: it has no key "rows".')
+        return content
 
-    def start(self, settings: dict[str, Any], **about: Any) -> None:
-        """Record the settings, refusing to mix with runs made under others."""
+    def start(self, settings: dict[str, Any], **layout: Any) -> None:
+        """Record the settings, versions and hardware; refuse a file made with other settings.
+
+        `layout` shapes the table: the `order` of its rows, the `columns` to show, `quoted` sMAPE
+        scores by row, and a `note` to put under it.
+        """
         content = self.read()
         if content.get("settings", settings) != settings:
             raise ValueError(
                 f"{self.path} was made with {content['settings']}, not {settings}. "
                 "Choose another --out, or delete it."
             )
-        versions = {name: version(name) for name in _PACKAGES} | {
-            "python": platform.python_version()
-        }
-        hardware = {"cpu": _processor(), "cores": os.cpu_count()}
-        self._write(
-            content | {"settings": settings, "versions": versions, "hardware": hardware, **about}
-        )
+        content["settings"] = settings
+        content["versions"] = {name: version(name) for name in _PACKAGES}
+        content["versions"]["python"] = platform.python_version()
+        content["hardware"] = {"cpu": _processor_name(), "cores": os.cpu_count()}
+        self._write(content | layout)
 
     def has(self, row: str, seed: int) -> bool:
-        """Whether that run is done."""
-        return str(seed) in self.read()["rows"].get(row, {})
+        """Return whether a row has been run with this seed."""
+        return bool(self.scores(row, seed))
 
-    def add(self, row: str, seed: int, scores: dict[str, float]) -> None:
-        """Record a run."""
+    def scores(self, row: str, seed: int) -> dict[str, float]:
+        """Return the scores of one run, or none if it has not been made."""
+        run = self.read()["rows"].get(row, {}).get(str(seed), {})
+        return {name: value for name, value in run.items() if name != "threads"}
+
+    def add(self, row: str, seed: int, scores: Mapping[str, float]) -> None:
+        """Record a run's scores, to six significant digits, in place of any earlier ones."""
         content = self.read()
-        rounded = {name: float(f"{value:.6g}") for name, value in scores.items()}
-        content["rows"].setdefault(row, {})[str(seed)] = rounded | {
-            "threads": torch.get_num_threads()
-        }
+        run = {name: float(f"{value:.6g}") for name, value in scores.items()}
+        run["threads"] = torch.get_num_threads()
+        content["rows"].setdefault(row, {})[str(seed)] = run
         self._write(content)
 
     def trials(self, row: str) -> dict[str, Any]:
-        """A row's validation scores so far, by what was tried."""
+        """Return a row's validation errors so far, by the settings that were tried."""
         return self.read().get("validation", {}).get(row, {})
 
-    def add_trial(self, row: str, tried: str, score: float | None) -> None:
-        """Record a validation score, or None for a trial that failed."""
+    def add_trial(self, row: str, settings: str, error: float | None) -> None:
+        """Record a validation error, or None for a trial that failed."""
         content = self.read()
-        content.setdefault("validation", {}).setdefault(row, {})[tried] = score and round(score, 6)
+        trials = content.setdefault("validation", {}).setdefault(row, {})
+        trials[settings] = None if error is None else round(error, 6)
         self._write(content)
 
     def errors(self) -> dict[str, float]:
-        """Each row's first score, averaged over its seeds."""
-        rows = self.read()["rows"].items()
+        """Return each row's main error, averaged over its seeds."""
         return {
-            row: float(np.mean([next(iter(one.values())) for one in runs.values()]))
-            for row, runs in rows
+            row: float(np.mean([main_error(run) for run in runs.values()]))
+            for row, runs in self.read()["rows"].items()
         }
 
     def table(self) -> str:
-        """Markdown: each score's mean, and its standard deviation where there are several seeds."""
+        """Return Markdown with each score's mean and, over several seeds, standard deviation."""
         content = self.read()
-        order = [name for name in content.get("order", []) if name in content["rows"]]
-        rows = {name: list(content["rows"][name].values()) for name in order or content["rows"]}
-        for name, score in content.get("quoted", {}).items():
-            if name in rows:
-                rows[name][0]["sMAPE (quoted)"] = score
-            elif name not in content["order"]:
-                rows[f"{name} (quoted)"] = [{"sMAPE": score}]
-        names = dict.fromkeys(
-            name for runs in rows.values() for name in runs[0] if name != "threads"
-        )
-        columns = sorted(names, key=lambda name: name == "seconds")
+        order = content.get("order", [])
+        labels = [label for label in order if label in content["rows"]] or content["rows"]
+        rows = {label: list(content["rows"][label].values()) for label in labels}
+        for label, score in content.get("quoted", {}).items():
+            if label in rows:
+                rows[label][0]["sMAPE (quoted)"] = score
+            elif label not in order:
+                rows[f"{label} (quoted)"] = [{"sMAPE": score}]
+        recorded = dict.fromkeys(name for runs in rows.values() for name in runs[0])
+        columns = [name for name in content.get("columns", recorded) if name in recorded]
+        columns = [name for name in columns if name != "threads"]
+        columns.sort(key=lambda name: name == "seconds")
         lines = [["", *columns], ["---"] + ["--:"] * len(columns)]
-        lines += [
-            [name, *(_cell(runs, column) for column in columns)] for name, runs in rows.items()
-        ]
+        for label, runs in rows.items():
+            lines.append([label, *(_cell(runs, column) for column in columns)])
         note = f"\n{content['note']}\n" if content.get("note") else ""
         return "".join(f"| {' | '.join(line)} |\n" for line in lines) + note
 
     def _write(self, content: dict[str, Any]) -> None:
+        """Replace the file in one step, so that an interruption loses no earlier run."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
         write_together({self.path: json.dumps(content, indent=1).encode() + b"\n"})
 
 
+def main_error(scores: Mapping[str, float]) -> float:
+    """Return the error by which models are ranked, which is the first of a run's scores."""
+    return next(iter(scores.values()))
+
+
 def _cell(runs: list[dict[str, float]], column: str) -> str:
+    """Format one score of a row's runs, or leave the cell empty if they lack it."""
     values = [run[column] for run in runs if column in run]
     if not values:
         return ""
-    digits = _DIGITS.get(column, 3 if abs(np.mean(values)) < 100 else 0)
-    spread = len(values) > 1 and column not in _DIGITS
-    return f"{np.mean(values):,.{digits}f}" + (
-        f" ± {np.std(values, ddof=1):,.{digits}f}" if spread else ""
-    )
+    mean = np.mean(values)
+    decimals = _DECIMALS.get(column, 3 if abs(mean) < 100 else 0)
+    if len(values) == 1 or column in _DECIMALS:
+        return f"{mean:,.{decimals}f}"
+    return f"{mean:,.{decimals}f} ± {np.std(values, ddof=1):,.{decimals}f}"
 
 
-def _processor() -> str:
+def _processor_name() -> str:
+    """Return the processor's model, which on Linux only /proc/cpuinfo gives."""
     info = Path("/proc/cpuinfo")
-    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return found[1] if found else platform.processor()
+    match = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return match[1] if match else platform.processor()

@@ -1,4 +1,4 @@
-"""Run an experiment's rows, or the table of diagnostics."""
+"""Run the rows of an experiment, or the table of diagnostics."""
 
 import time
 from dataclasses import dataclass
@@ -9,12 +9,14 @@ from tqdm.auto import tqdm
 
 from knf_forecast import diagnose
 from knf_forecast.benchmark import files
-from knf_forecast.benchmark.experiments import EXPERIMENTS, PEER_SECONDS, Row
+from knf_forecast.benchmark.experiments import EXPERIMENTS, RIVAL_SECONDS, Row
 from knf_forecast.benchmark.quoted import QUOTED
-from knf_forecast.benchmark.results import Results
+from knf_forecast.benchmark.results import Results, main_error
 from knf_forecast.benchmark.tasks import Task
 
+# The data sets of the paper's Table 1, in its order.
 _DIAGNOSED = (
+    "electricity-weekly",
     "crypto",
     "nba",
     *(f"m4-{name}" for name in ("monthly", "weekly", "daily", "hourly", "yearly", "quarterly")),
@@ -24,66 +26,88 @@ _DIAGNOSED_SERIES = 200
 
 @dataclass(frozen=True)
 class Options:
-    """The command line's choices."""
+    """The choices made on the command line; each field has the name of its flag."""
 
     data: Path | None
     out: Path
     rows: list[str] | None = None
     seeds: int | None = None
     validate: bool = False
+    models: list[str] | None = None
+
+
+def check_names(chosen: list[str] | None, available: list[str], complaint: str) -> list[str]:
+    """Return the chosen names, or all if none is chosen. Refuse an unknown one with `complaint`."""
+    for name in chosen or ():
+        if name not in available:
+            raise ValueError(f"{complaint} {name!r}; it has {available}.")
+    return chosen or available
 
 
 def run_experiment(name: str, options: Options) -> Results:
-    """Run whatever the result file lacks."""
+    """Run each row and seed that the experiment's result file lacks."""
     experiment = EXPERIMENTS[name]
-    if unknown := [row for row in options.rows or () if row not in experiment.rows]:
-        raise ValueError(f"{name} has no row {unknown[0]!r}; it has {list(experiment.rows)}.")
-    whole = experiment.load(options.data)
-    task = whole.validation() if options.validate else whole
+    labels = check_names(options.rows, list(experiment.rows), f"{name} has no row")
+    test_task = experiment.load(options.data)
+    task = test_task.validation() if options.validate else test_task
     results = Results(options.out, f"{name}-validation" if options.validate else name)
-    settings = {"lookback": task.lookback, "horizon": task.horizon, "forecasts": len(task.truth)}
+    settings = {
+        "lookback": task.lookback,
+        "horizon": task.horizon,
+        "forecasts": len(task.truth),
+        "peer_cpu_seconds": list(RIVAL_SECONDS),
+    }
+    # A task has a note if its data is not that of the published scores.
     quoted = {} if options.validate or task.note else QUOTED.get(name, {})
-    about = {"note": task.note, "quoted": quoted, "order": list(experiment.rows)}
-    results.start(settings | {"peer_cpu_seconds": list(PEER_SECONDS)}, **about)
-    rows = {label: experiment.rows[label] for label in options.rows or experiment.rows}
+    results.start(settings, note=task.note, quoted=quoted, order=list(experiment.rows))
+
     runs = [
-        (label, seed) for label, row in rows.items() for seed in range(options.seeds or row.seeds)
+        (label, seed)
+        for label in labels
+        for seed in range(options.seeds or experiment.rows[label].seeds)
     ]
-    for label, seed in (bar := tqdm(runs, leave=False)):
+    progress = tqdm(runs, leave=False)
+    for label, seed in progress:
         if results.has(label, seed):
             continue
-        bar.set_description(f"{name}: {label}")
-        row = rows[label]
+        progress.set_description(f"{name}: {label}")
+        row = experiment.rows[label]
         try:
-            budget = {"seconds": _best_budget(label, row, whole, results)} if row.budgets else {}
+            budget = {}
+            if row.budgets:
+                budget["seconds"] = _best_budget(label, row, test_task, results)
             start = time.perf_counter()
             forecast = row.forecast(task, seed, **budget)
+            seconds = time.perf_counter() - start
         except ImportError as error:
-            bar.write(f"{label}: not run. {error}")
+            progress.write(f"{label} was not run. {error}")
             continue
-        scores = {"seconds": time.perf_counter() - start}
-        scores = task.score(forecast) | scores
+        scores = task.score(forecast) | {"seconds": seconds}
         results.add(label, seed, scores)
-        bar.write(f"{label}, seed {seed}: " + ", ".join(f"{k} {v:.3f}" for k, v in scores.items()))
+        report = ", ".join(f"{score} {value:.3f}" for score, value in scores.items())
+        progress.write(f"{label}, seed {seed}: {report}")
     return results
 
 
 def _best_budget(label: str, row: Row, task: Task, results: Results) -> float:
-    """The training time that scores best on validation data, since a peer has no other brake."""
+    """Return the training time that scores best on validation data.
+
+    The rival networks have no early stopping, so this is all that keeps them from overfitting.
+    """
     for seconds in row.budgets:
         if str(seconds) not in results.trials(label):
-            cut = task.validation()
-            scores = cut.score(row.forecast(cut, 0, seconds=seconds))
-            results.add_trial(label, str(seconds), next(iter(scores.values())))
-    tried = results.trials(label)
-    return min(row.budgets, key=lambda seconds: np.nan_to_num(tried[str(seconds)], nan=np.inf))
+            validation = task.validation()
+            scores = validation.score(row.forecast(validation, 0, seconds=seconds))
+            results.add_trial(label, str(seconds), main_error(scores))
+    errors = results.trials(label)
+    return min(row.budgets, key=lambda seconds: np.nan_to_num(errors[str(seconds)], nan=np.inf))
 
 
 def run_diagnostics(options: Options) -> Results:
-    """The paper's Table 1: `diagnose`, averaged over evenly spaced training series."""
+    """Make the paper's Table 1: the mean of `diagnose` over evenly spaced training series."""
     results = Results(options.out, "diagnostics")
     results.start({"series": _DIAGNOSED_SERIES})
-    for name in tqdm(["electricity-weekly", *_DIAGNOSED], leave=False):
+    for name in tqdm(_DIAGNOSED, leave=False):
         if results.has(name, 0):
             continue
         if name in EXPERIMENTS:
@@ -93,5 +117,5 @@ def run_diagnostics(options: Options) -> Results:
             path = files.find(options.data, "electricity_weekly.csv", "https://forecastingdata.org")
             series = list(files.read_table(path, slice(1, None)).iloc[:, 1:].to_numpy(float).T)
         chosen = np.unique(np.linspace(0, len(series) - 1, _DIAGNOSED_SERIES).astype(int))
-        results.add(name, 0, diagnose([series[i] for i in chosen]).mean().to_dict())
+        results.add(name, 0, diagnose([series[index] for index in chosen]).mean().to_dict())
     return results

@@ -16,19 +16,27 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from knf_forecast import baselines
-from knf_forecast.benchmark import contenders as run
-from knf_forecast.benchmark.results import Results
+from knf_forecast.benchmark import contenders as models
+from knf_forecast.benchmark.results import Results, main_error
 from knf_forecast.benchmark.tasks import Task
 from knf_forecast.core.training import DivergenceError
 
+# The label of the paper preset's row in the tables.
 PAPER = "KNF, paper preset, searched"
 _TRIALS = 16
-_SECONDS = (8, 30, 90, 270)  # of a trial; the best settings then train for the longer times
-_UNCONVERGED = 0.1  # the share of the error that more time must remove for still more to be tried
+# A trial trains for the first of these processor times; the best settings then get the others.
+_SECONDS = (8, 30, 90, 270)
+# The longest time is tried only if the step before it removed this share of the error.
+_LEAST_GAIN = 0.1
+# A validation task with more forecasts than this is thinned, to keep a trial quick.
 _MOST_FORECASTS = 1250
-_FEW_VALUES, _ORIGINS = 10_000, 4  # one origin with so few values is too noisy to choose by
+# With fewer values than this, one origin is too noisy to choose by, so several are used.
+_FEW_VALUES = 10_000
+_ROLLING_ORIGINS = 4
+# The settings that the search chose, by task and model, which ship with the package.
 _CHOSEN = Path(__file__).with_name("chosen.json")
 
+# The values that each setting may take, in order.
 _RANGES: dict[str, tuple[Any, ...]] = {
     "rate": (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 1e-1),
     "hidden": (64, 128, 256, 512, 1024),
@@ -43,67 +51,88 @@ _RANGES: dict[str, tuple[Any, ...]] = {
 }
 
 
+# A function that returns the validation error of some settings.
+_Objective = Callable[[Mapping[str, Any]], float]
+
+
 @dataclass(frozen=True)
 class Contender:
-    """`forecast(task, seed, **settings)`, and the settings that its search begins at."""
+    """A model, called as `forecast(task, seed, **settings)`, and the settings to begin at."""
 
     forecast: Callable[..., np.ndarray]
     start: dict[str, Any]
-    trains: bool = True  # whether it takes `seconds` too
+    has_budget: bool = True  # Whether `forecast` also takes the `seconds` to train for.
 
 
 def contenders(task: Task) -> dict[str, Contender]:
-    """The paper preset and, where the paper compares it with them, its baselines."""
-    lengths = {"lookback": task.lookback, "chunk": task.horizon}
+    """Return the paper preset and, on the tasks where the paper has them, its baselines."""
+    lookback = {"lookback": task.lookback}
+    lengths = lookback | {"chunk": task.horizon}
     sizes = {"rate": 1e-3, "hidden": 128, "layers": 3}
     segment = task.season if task.season > 1 else min(task.horizon, task.lookback // 4, 10)
-    found = {PAPER: Contender(run.paper, lengths | sizes | {"segment": segment, "revin": True})}
+    paper = Contender(models.paper_preset, lengths | sizes | {"segment": segment, "revin": True})
     if task.metric != "rmse":
-        return found
-    # For positions the classical models work on steps; returns are steps already.
-    moving, lags = task.weights is None, {"lookback": task.lookback}
-    linear = partial(run.regression, baselines.linear_map, 100_000, moving)
-    forest = partial(run.regression, baselines.random_forest, 20_000 if moving else 3000, moving)
-    lem = lengths | {"rate": 1e-2, "hidden": 32, "revin": True}
-    return found | {
-        "Linear map": Contender(linear, lags, False),
-        "VARIMA": Contender(partial(run.varima, int(moving)), {"order": 6 if moving else 2}, False),
-        "MLP": Contender(partial(run.neural, baselines.mlp), lags | sizes),
+        return {PAPER: paper}
+
+    # The classical models work on differences. The weighted task, crypto, has returns already.
+    differenced = task.weights is None
+    forest_windows = 20_000 if differenced else 3000
+    linear = partial(models.regression, baselines.linear_map, 100_000, differenced)
+    forest = partial(models.regression, baselines.random_forest, forest_windows, differenced)
+    varima = partial(models.varima, int(differenced))
+    small = lengths | {"rate": 1e-2, "hidden": 32, "revin": True}
+    return {
+        PAPER: paper,
+        "Linear map": Contender(linear, lookback, has_budget=False),
+        "VARIMA": Contender(varima, {"order": 6 if differenced else 2}, has_budget=False),
+        "MLP": Contender(partial(models.neural, baselines.mlp), lookback | sizes),
         "MLP, RevIN, bundling": Contender(
-            partial(run.neural, baselines.mlp_revin), lengths | sizes
+            partial(models.neural, baselines.mlp_revin), lengths | sizes
         ),
-        "Random forest, bundling": Contender(forest, lags | {"leaf": 3}, False),
-        "FEDformer": Contender(partial(run.neural, baselines.fedformer), lem | {"rate": 3e-3}),
-        "LEM": Contender(partial(run.neural, baselines.lem), lem),
-        "Variational Beam Search": Contender(run.beam_search, {"order": 4, "temper": 0.1}, False),
+        "Random forest, bundling": Contender(forest, lookback | {"leaf": 3}, has_budget=False),
+        "FEDformer": Contender(partial(models.neural, baselines.fedformer), small | {"rate": 3e-3}),
+        "LEM": Contender(partial(models.neural, baselines.lem), small),
+        "Variational Beam Search": Contender(
+            models.beam_search, {"order": 4, "temper": 0.1}, has_budget=False
+        ),
     }
 
 
 @cache
 def _chosen() -> dict[str, Any]:
+    """Read the settings that ship with the package, by task and model."""
     return json.loads(_CHOSEN.read_text())
 
 
+def chosen_settings(name: str, label: str) -> dict[str, Any]:
+    """Return the settings that were chosen for the model `label` on the task `name`."""
+    return dict(_chosen()[name][label])
+
+
 def searched(name: str, label: str, task: Task, seed: int) -> np.ndarray:
-    """A contender's forecast with the settings that the committed search chose for task `name`."""
-    return contenders(task)[label].forecast(task, seed, **_chosen()[name][label])
+    """Forecast with the model `label` and the settings that were chosen for the task `name`."""
+    return contenders(task)[label].forecast(task, seed, **chosen_settings(name, label))
 
 
 def run_search(name: str, task: Task, out: Path, labels: list[str] | None) -> Results:
     """Run the trials that the result file lacks, and add the best to `chosen.json` beside it."""
-    results, every = Results(out, f"{name}-search"), contenders(task)
-    if unknown := [label for label in labels or () if label not in every]:
-        raise ValueError(f"{name} has no search for {unknown[0]!r}; it has {list(every)}.")
+    available = contenders(task)
+    for label in labels or ():
+        if label not in available:
+            raise ValueError(f"{name} has no search for {label!r}; it has {list(available)}.")
+    results = Results(out, f"{name}-search")
     results.start({"trials": _TRIALS, "cpu_seconds": list(_SECONDS)})
-    for label in (bar := tqdm(labels or every, leave=False)):
-        bar.set_description(f"{name}: {label}")
-        score = partial(_score, every[label], _validation(task), results, label)
+    progress = tqdm(labels or available, leave=False)
+    for label in progress:
+        progress.set_description(f"{name}: {label}")
+        validation = validation_task(task)
+        objective = partial(_validation_error, available[label], validation, results, label)
         try:
-            best = _climb(every[label], task, score)
+            best = _hill_climb(available[label], task, objective)
         except ImportError as error:
-            bar.write(f"{label}: not run. {error}")
+            progress.write(f"{label} was not run. {error}")
             continue
-        results.add(label, 0, {"validation error": score(best)})
+        results.add(label, 0, {"validation error": objective(best)})
         path = out / _CHOSEN.name
         chosen = json.loads(path.read_text()) if path.exists() else {}
         chosen.setdefault(name, {})[label] = best
@@ -111,77 +140,87 @@ def run_search(name: str, task: Task, out: Path, labels: list[str] | None) -> Re
     return results
 
 
-def _validation(task: Task) -> Task:
-    """The task's validation part, with more forecasts if it has few and fewer if it has many."""
-    cut = task.validation()
-    return (
-        _rolling(cut) if cut.metric == "smape" and cut.truth.size < _FEW_VALUES else _thinned(cut)
-    )
+def validation_task(task: Task) -> Task:
+    """Return the task's validation part, with more forecasts if it has few and fewer if many."""
+    validation = task.validation()
+    if validation.metric == "smape" and validation.truth.size < _FEW_VALUES:
+        return _with_rolling_origins(validation)
+    return _thinned(validation)
 
 
-def _rolling(task: Task) -> Task:
-    """Trained on one horizon less, and scored from several origins spread over that horizon."""
+def _with_rolling_origins(task: Task) -> Task:
+    """Return a task that trains on one horizon less, and has origins spread over that horizon."""
     horizon = task.horizon
-    whole = [np.concatenate(pair) for pair in zip(task.train, task.truth, strict=True)]
-    cuts = np.linspace(2 * horizon, horizon, _ORIGINS).round().astype(int)
-    contexts = [values[:-cut] for cut in cuts for values in whole]
-    truth = np.array([values[-cut:][:horizon] for cut in cuts for values in whole])
-    return replace(task, train=contexts[: len(whole)], contexts=contexts, truth=truth)
+    series = [np.concatenate(parts) for parts in zip(task.train, task.truth, strict=True)]
+    rows_after = np.linspace(2 * horizon, horizon, _ROLLING_ORIGINS).round().astype(int)
+    contexts = [values[:-rows] for rows in rows_after for values in series]
+    truth = np.array([values[-rows:][:horizon] for rows in rows_after for values in series])
+    return replace(task, train=contexts[: len(series)], contexts=contexts, truth=truth)
 
 
 def _thinned(task: Task) -> Task:
+    """Return the crypto task with evenly spaced forecasts only, and any other task as it is."""
     if task.weights is None or task.starts is None:
         return task
-    some = slice(None, None, -(-len(task.truth) // _MOST_FORECASTS))
-    parts = {name: getattr(task, name)[some] for name in ("contexts", "truth", "weights", "starts")}
-    return replace(task, **parts)
+    kept = slice(None, None, math.ceil(len(task.truth) / _MOST_FORECASTS))
+    return replace(
+        task,
+        contexts=task.contexts[kept],
+        truth=task.truth[kept],
+        weights=task.weights[kept],
+        starts=task.starts[kept],
+    )
 
 
-def _climb(
-    contender: Contender, task: Task, score: Callable[[Mapping[str, Any]], float]
-) -> dict[str, Any]:
-    rng, start = np.random.default_rng(0), contender.start
-    # The appendix's ranges, and with them the task's own lengths, which may lie outside.
-    extra = {"lookback": [2 * task.season, 4 * task.season, 7 * task.season] * (task.season > 1)}
-    options = {n: sorted({*_RANGES[n], start[n], *extra.get(n, ())}) for n in start}
-    options["chunk"] = [steps for steps in options.get("chunk", ()) if steps <= task.horizon]
-    best = start | ({"seconds": _SECONDS[0]} if contender.trains else {})
+def _allowed_values(start: Mapping[str, Any], task: Task) -> dict[str, list[Any]]:
+    """Return each setting's sorted values: its range, its start, and whole seasons of lookback."""
+    allowed = {name: {*_RANGES[name], value} for name, value in start.items()}
+    if "lookback" in allowed and task.season > 1:
+        allowed["lookback"] |= {seasons * task.season for seasons in (2, 4, 7)}
+    if "chunk" in allowed:
+        allowed["chunk"] = {steps for steps in allowed["chunk"] if steps <= task.horizon}
+    return {name: sorted(values) for name, values in allowed.items()}
+
+
+def _hill_climb(contender: Contender, task: Task, objective: _Objective) -> dict[str, Any]:
+    """Return the best settings that random steps from the best so far can find."""
+    rng = np.random.default_rng(0)
+    allowed = _allowed_values(contender.start, task)
+    best = contender.start | ({"seconds": _SECONDS[0]} if contender.has_budget else {})
     tried = [best]
+    # Many draws repeat an earlier trial, and a small grid may run out of new ones.
     for _ in range(50 * _TRIALS):
         trial = dict(best)
-        for name in rng.choice(list(start), min(len(start), 2), replace=False).tolist():
-            place = options[name].index(best[name]) + rng.choice([-2, -1, -1, 0, 1, 1, 2])
-            trial[name] = options[name][np.clip(place, 0, len(options[name]) - 1)]
-        usable = trial not in tried and 2 * trial.get("segment", 0) <= trial.get("lookback", 0)
-        if usable and len(tried) < _TRIALS:
+        for name in rng.choice(list(allowed), min(len(allowed), 2), replace=False).tolist():
+            position = allowed[name].index(best[name]) + rng.choice([-2, -1, -1, 0, 1, 1, 2])
+            trial[name] = allowed[name][np.clip(position, 0, len(allowed[name]) - 1)]
+        has_two_segments = 2 * trial.get("segment", 0) <= trial.get("lookback", 0)
+        if has_two_segments and trial not in tried and len(tried) < _TRIALS:
             tried.append(trial)
-            best = min(best, trial, key=score)
-    return _lengthened(best, score) if contender.trains else best
+            best = min(best, trial, key=objective)
+    return _with_best_budget(best, objective) if contender.has_budget else best
 
 
-def _lengthened(
-    best: dict[str, Any], score: Callable[[Mapping[str, Any]], float]
-) -> dict[str, Any]:
-    """`best` with the training time that suits it.
+def _with_best_budget(settings: dict[str, Any], objective: _Objective) -> dict[str, Any]:
+    """Return `settings` with the training time that suits them.
 
     The trials' own time does not compete, since the best of many trials is partly the luckiest.
     """
-    longer = [best | {"seconds": seconds} for seconds in _SECONDS[1:]]
-    unconverged = score(longer[1]) < (1 - _UNCONVERGED) * score(longer[0])
-    return min(longer if unconverged else longer[:2], key=score)
+    short, medium, long = (settings | {"seconds": seconds} for seconds in _SECONDS[1:])
+    still_improving = objective(medium) < (1 - _LEAST_GAIN) * objective(short)
+    return min([short, medium, long] if still_improving else [short, medium], key=objective)
 
 
-def _score(
+def _validation_error(
     contender: Contender, task: Task, results: Results, label: str, settings: Mapping[str, Any]
 ) -> float:
-    """The validation error, from the result file if it is there; infinite if training fails."""
+    """Return a trial's error, from the result file if it is there; infinite if training fails."""
     key = json.dumps(settings, sort_keys=True)
     if key not in results.trials(label):
         try:
-            scores = task.score(contender.forecast(task, 0, **settings))
-            error = next(iter(scores.values()))
+            error = main_error(task.score(contender.forecast(task, 0, **settings)))
         except (DivergenceError, FloatingPointError):
             error = math.inf
         results.add_trial(label, key, error if math.isfinite(error) else None)
-    found = results.trials(label)[key]
-    return math.inf if found is None else found
+    recorded = results.trials(label)[key]
+    return math.inf if recorded is None else recorded

@@ -1,6 +1,7 @@
-"""The tables and the figure that sum up all the result files."""
+"""The tables and the figure that sum up all the result files. Any of those may be missing."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -8,6 +9,7 @@ from matplotlib.figure import Figure
 from knf_forecast.benchmark.results import Results
 from knf_forecast.benchmark.search import PAPER
 
+# The title of each task in the summary, by the name of its result file.
 _TASKS = {
     "m4-weekly": "M4 Weekly", "m4-hourly": "M4 Hourly", "m4-yearly": "M4 Yearly",
     "m4-daily": "M4 Daily, part", "m4-monthly": "M4 Monthly, part",
@@ -16,68 +18,99 @@ _TASKS = {
     "nba": "NBA", "crypto": "Crypto", "etth2": "ETTh2",
     "exchange": "Exchange rates",
 }  # fmt: skip
+# The suite, the row of its own summary to take, the title, and the rival's name.
 _SUITES = [
-    ("wide", "over LightGBM", "Wide suite", "LightGBM"),
+    ("shift", "over Chronos-2", "Real changes of regime", "Chronos-2"),
+    ("wide", "over LightGBM, steady", "Wide suite, steady sets", "LightGBM"),
     ("wide", "over LightGBM, with covariates", "Wide suite, with covariates", "LightGBM"),
     ("wide", "over Chronos-2 (quoted)", "Wide suite, where published", "Chronos-2, quoted"),
     ("dynamics", "over Extended DMD", "Nonlinear dynamics", "extended DMD"),
 ]
-_SHOWN = (0.7, 1.2)
+# The ends of the figure's axis. A bar that goes beyond them is cut and labelled with its value.
+_AXIS_LIMITS = (0.7, 1.2)
+_COLOURS = {"win": "#0072B2", "tie": "0.6", "loss": "#D55E00"}
 
 
-def ratios(folder: Path) -> dict[str, tuple[str, float]]:
-    """For each benchmark, a rival and KNF's error over its own: the best that was run beside it."""
-    found = {}
+class Outcome(NamedTuple):
+    """KNF's result on one benchmark: a rival, and KNF's error divided by the rival's."""
+
+    rival: str
+    ratio: float
+
+    @property
+    def verdict(self) -> str:
+        """Return "win", "loss" or, if the ratio rounds to 1.00, "tie"."""
+        if round(self.ratio, 2) == 1:
+            return "tie"
+        return "win" if self.ratio < 1 else "loss"
+
+
+def outcomes(folder: Path) -> dict[str, Outcome]:
+    """Return the outcome of each benchmark that has been run, by title.
+
+    On a task, the rival is the best model that was run there and is no variant of KNF.
+    """
+    by_title = {}
     for name, row, title, rival in _SUITES:
-        if row in (errors := Results(folder, f"{name}-summary").errors()):
-            found[title] = rival, errors[row]
+        ratios = Results(folder, f"{name}-summary").errors()
+        if row in ratios:
+            by_title[title] = Outcome(rival, ratios[row])
     for name, title in _TASKS.items():
         errors = Results(folder, name).errors()
         rivals = [row for row in errors if not row.startswith(("KNF", "MLP, same"))]
         if rivals and "KNF" in errors:
             best = min(rivals, key=errors.__getitem__)
-            found[title] = best, errors["KNF"] / errors[best]
-    return found
+            by_title[title] = Outcome(best, errors["KNF"] / errors[best])
+    return by_title
 
 
-def summary_table(folder: Path) -> str:
-    """Markdown: each benchmark as a win, a tie or a loss."""
-    lines = ["| Benchmark | Rival | KNF's error over the rival's | |", "| --- | --- | --: | --- |"]
-    for title, (rival, ratio) in ratios(folder).items():
-        lines.append(f"| {title} | {rival} | {ratio:.2f} | {_verdict(ratio)} |")
-    return "\n".join(lines) + "\n"
+def summary_table(folder: Path) -> str | None:
+    """Return Markdown with each benchmark as a win, a tie or a loss; None if none has been run."""
+    rows = [
+        f"| {title} | {outcome.rival} | {outcome.ratio:.2f} | {outcome.verdict} |\n"
+        for title, outcome in outcomes(folder).items()
+    ]
+    header = "| Benchmark | Rival | KNF's error over the rival's | |\n| --- | --- | --: | --- |\n"
+    return header + "".join(rows) if rows else None
 
 
-def headline_table(folder: Path) -> str:
-    """Markdown: the default and the paper preset beside the paper's figures, then the suites."""
-    lines = ['| | Default | `preset="paper"` | The paper, quoted |', "| --- | --: | --: | --: |"]
+def headline_table(folder: Path) -> str | None:
+    """Return Markdown with the paper's M4 tasks and then the suites; None if none has been run."""
+    rows = []
     for name in ("m4-weekly", "m4-hourly", "m4-yearly"):
         results = Results(folder, name)
-        errors, quoted = results.errors(), results.read()["quoted"]["KNF in the paper"]
-        cells = errors["KNF"], errors[f"{PAPER}, five networks"], quoted
-        lines.append(f"| {_TASKS[name]}, sMAPE | " + " | ".join(f"{v:.2f}" for v in cells) + " |")
-    for title, (rival, ratio) in ratios(folder).items():
+        errors = results.errors()
+        measured = [errors.get(row) for row in ("KNF", f"{PAPER}, five networks")]
+        if measured == [None, None]:
+            continue
+        cells = ["not run" if error is None else f"{error:.2f}" for error in measured]
+        # A run on only some of the series quotes nothing, since the scores would not compare.
+        quoted = results.read().get("quoted", {}).get("KNF in the paper")
+        cells.append("not comparable" if quoted is None else f"{quoted:.2f}")
+        rows.append(f"| {_TASKS[name]}, sMAPE | {' | '.join(cells)} |\n")
+    for title, (rival, ratio) in outcomes(folder).items():
         if title not in _TASKS.values() and "quoted" not in rival:
-            lines.append(f"| {title}: error over {rival}'s | {ratio:.2f} | | |")
-    return "\n".join(lines) + "\n"
+            rows.append(f"| {title}: error over {rival}'s | {ratio:.2f} | | |\n")
+    header = '| | Default | `preset="paper"` | The paper, quoted |\n| --- | --: | --: | --: |\n'
+    return header + "".join(rows) if rows else None
 
 
 def draw_summary(folder: Path, path: Path) -> None:
-    """The ratios as bars that start at one."""
-    found = sorted(ratios(folder).items(), key=lambda item: -item[1][1])
-    figure = Figure(figsize=(8.5, 1 + 0.28 * len(found)), layout="constrained")
-    axes, values = figure.subplots(), np.array([ratio for _, (_, ratio) in found])
-    colours = [{"win": "#0072B2", "tie": "0.6", "loss": "#D55E00"}[_verdict(v)] for v in values]
-    labels = [f"{title} ({rival})" for title, (rival, _) in found]
-    axes.barh(labels, values.clip(*_SHOWN) - 1, left=1, color=colours, height=0.65)
-    for place in np.flatnonzero(values < _SHOWN[0]).tolist():
-        axes.text(_SHOWN[0], place, f" {values[place]:.2f}", color="white", va="center")
+    """Save a figure of the error ratios, as bars that start at one."""
+    ranked = sorted(outcomes(folder).items(), key=lambda item: -item[1].ratio)
+    labels = [f"{title} ({outcome.rival})" for title, outcome in ranked]
+    colours = [_COLOURS[outcome.verdict] for _, outcome in ranked]
+    ratios = np.array([outcome.ratio for _, outcome in ranked])
+    shown = ratios.clip(*_AXIS_LIMITS)
+
+    figure = Figure(figsize=(8.5, 1 + 0.28 * len(ranked)), layout="constrained")
+    axes = figure.subplots()
+    axes.barh(labels, shown - 1, left=1, color=colours, height=0.65)
+    for bar in np.flatnonzero(shown != ratios).tolist():
+        side = "left" if ratios[bar] < 1 else "right"
+        axes.text(shown[bar], bar, f" {ratios[bar]:.2f} ", color="white", ha=side, va="center")
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xlim=_SHOWN, xlabel="KNF's error over the rival's; left of 1 is a win")
+    axes.set(xlim=_AXIS_LIMITS, xlabel="KNF's error over the rival's; left of 1 is a win")
     axes.margins(y=0.02)
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)
-
-
-def _verdict(ratio: float) -> str:
-    return "tie" if round(ratio, 2) == 1 else "win" if ratio < 1 else "loss"

@@ -1,188 +1,142 @@
-"""Many real sets, each forecast over its last few horizons by a model that was fitted once."""
+"""The protocol of the wide, shift and stress suites.
 
-import json
+A model is fitted once, and then forecasts several consecutive folds that tile the end of each
+series. Before each fold it is shown the rows up to that fold's origin.
+"""
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from knf_forecast import KNFForecaster
 from knf_forecast.benchmark import files, metrics
+from knf_forecast.benchmark.datasets.index import IndexEntry
 
-SOURCE = "the sources that docs/data.md lists, laid out as it says"
+# A series needs this many observed values before the first fold, or it is left out.
 _LEAST_OBSERVED = 4
+
+# The artificial changes of the stress suite. Each maps a whole target to its changed version.
+CHANGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "no change": lambda target: target,
+    "collapse": lambda target: target / 4,
+    "boom": lambda target: 3 * target,
+    "late": lambda target: np.roll(target, 3),
+}
 
 
 @dataclass(frozen=True)
 class WideSet:
-    """Series with the column "y" and any known covariates. `folds` horizons tile each one's end."""
+    """A panel of series, each a table of the target "y" and any covariates.
+
+    The columns in `past_covariates` may be read only up to a forecast's origin. All other
+    covariates are known over the horizon too.
+    """
 
     series: list[pd.DataFrame]
     horizon: int
     folds: int
     season: int
+    past_covariates: tuple[str, ...] = ()
 
     @property
-    def ends(self) -> range:
-        """For each fold, how many of each series' rows come after its origin."""
-        return range(self.horizon * self.folds, 0, -self.horizon)
+    def known_covariates(self) -> list[str]:
+        """Return the names of the covariates that are known in advance."""
+        return [name for name in self.series[0] if name not in ("y", *self.past_covariates)]
+
+    @property
+    def test_rows(self) -> int:
+        """Return how many rows at the end of each series the folds cover."""
+        return self.horizon * self.folds
+
+    @property
+    def rows_after_origins(self) -> range:
+        """Return, for each fold, how many of each series' rows come after its origin."""
+        return range(self.test_rows, 0, -self.horizon)
 
     def trainable(self) -> "WideSet":
-        """Without the series that have next to nothing before the first fold."""
-        kept = [s for s in self.series if s["y"].iloc[: -self.ends[0]].count() >= _LEAST_OBSERVED]
+        """Return the set without the series that have next to nothing before the first fold."""
+        kept = [
+            table
+            for table in self.series
+            if table["y"].iloc[: -self.test_rows].count() >= _LEAST_OBSERVED
+        ]
+        if not kept:
+            raise ValueError(
+                f"No series has {_LEAST_OBSERVED} values before its {self.folds} folds of "
+                f"{self.horizon} steps."
+            )
         return replace(self, series=kept)
 
     def validation(self) -> "WideSet":
-        """The same folds, cut from the end of the training part."""
-        return replace(self, series=[s.iloc[: -self.ends[0]] for s in self.series]).trainable()
+        """Return the set without its test rows, so that the same folds end the training part."""
+        training = [table.iloc[: -self.test_rows] for table in self.series]
+        return replace(self, series=training).trainable()
+
+    def changed(self, change: str) -> "WideSet":
+        """Return the set with one of `CHANGES` applied to its target from the first origin on."""
+        series = []
+        for table in self.series:
+            target = table["y"].to_numpy()
+            after = CHANGES[change](target)[-self.test_rows :]
+            series.append(table.assign(y=np.r_[target[: -self.test_rows], after]))
+        return replace(self, series=series)
 
     def score(self, forecast: np.ndarray) -> dict[str, float]:
-        """Score (folds, series, horizon), or deciles on a fourth axis. Gaps are left out."""
-        truth, scales = np.empty(forecast.shape[:3]), np.empty(forecast.shape[:2])
-        for index, frame in enumerate(self.series):
-            values = frame["y"].to_numpy()
-            for fold, end in enumerate(self.ends):
-                past, lag = values[:-end], self.season if len(values) - end > self.season else 1
-                truth[fold, index] = values[-end:][: self.horizon]
-                scales[fold, index] = pd.Series(past).diff(lag).abs().mean()
-        error = np.ma.masked_invalid(
-            abs(truth - (forecast[..., 4] if forecast.ndim == 4 else forecast))
-        )
-        scores = {"MASE": float((error.mean(2)[scales > 0] / scales[scales > 0]).mean())}
+        """Score points (folds, series, horizon), or deciles along a fourth axis.
+
+        MASE and the 80% cover are means over each fold of each series, and the quantile loss is
+        pooled. Gaps are left out, and MASE also leaves out a series whose history is constant.
+        """
+        truth, scales = self._truth_and_scales()
+        observed = ~np.isnan(truth)
+        scored = observed.any(2)
+
+        def mean_over_horizon(values: np.ndarray) -> np.ndarray:
+            return np.where(observed, values, 0).sum(2) / observed.sum(2).clip(min=1)
+
+        point = forecast[..., metrics.MEDIAN] if forecast.ndim == 4 else forecast
+        errors = mean_over_horizon(abs(truth - point))
+        scalable = scored & (scales > 0)
+        scores = {"MASE": float(np.mean(errors[scalable] / scales[scalable]))}
         if forecast.ndim == 4:
-            scores |= metrics.quantile_scores(truth[~np.isnan(truth)], forecast[~np.isnan(truth)])
+            scores["wQL"] = metrics.weighted_quantile_loss(truth[observed], forecast[observed])
+            covered = mean_over_horizon(metrics.inside_80_interval(truth, forecast))
+            scores["80% cover"] = float(covered[scored].mean())
         return scores
 
+    def _truth_and_scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the actual values (folds, series, horizon) and MASE's scales (folds, series).
 
-def catalogue(folder: Path | None) -> tuple[Path, dict[str, dict[str, Any]]]:
-    """The folder of the sets, and what its index says of each."""
-    path = files.find(folder, "index.json", SOURCE, "wide")
-    try:
-        return path.parent, json.loads(path.read_bytes())
-    except ValueError as error:
-        raise ValueError(f"{path} is not JSON: {error}") from error
+        A scale is the seasonal naive forecast's mean absolute error over all rows before the fold.
+        """
+        truth = np.empty((self.folds, len(self.series), self.horizon))
+        scales = np.empty(truth.shape[:2])
+        for index, table in enumerate(self.series):
+            target = table["y"].to_numpy()
+            for fold, rows_after in enumerate(self.rows_after_origins):
+                history = target[:-rows_after]
+                lag = self.season if len(history) > self.season else 1
+                truth[fold, index] = target[-rows_after:][: self.horizon]
+                scales[fold, index] = pd.Series(history).diff(lag).abs().mean()
+        return truth, scales
 
 
-def load(folder: Path, name: str, entry: dict[str, Any]) -> WideSet:
-    """A long table `id,time,y,...` with a row for every step. Text covariates become indicators."""
-    known, path = list(entry.get("known_covariates", ())), files.find(folder, f"{name}.csv", SOURCE)
-    table = files.read_table(path, ["y"], ["id", "time", *known])
-    columns = pd.get_dummies(table[["y", *known]]).astype(float)
+def load(folder: Path, name: str, entry: IndexEntry) -> WideSet:
+    """Read a long table `id,time,y,...` that has a row for every step.
+
+    A known covariate that holds text becomes one indicator column for each of its values.
+    """
+    path = files.find(folder, f"{name}.csv", files.SUITE_SOURCE)
+    numeric = ["y", *entry.past_covariates]
+    table = files.read_table(path, numeric, ["id", "time", *entry.known_covariates])
+    columns = pd.get_dummies(table[[*numeric, *entry.known_covariates]]).astype(float)
     series = []
     for _, rows in table.groupby("id", sort=False):
         times = pd.RangeIndex(len(rows))
-        if entry["freq"]:
-            times = pd.date_range(rows["time"].iloc[0], periods=len(rows), freq=entry["freq"])
+        if entry.freq:
+            times = pd.date_range(rows["time"].iloc[0], periods=len(rows), freq=entry.freq)
         series.append(columns.loc[rows.index].set_axis(times))
-    return WideSet(series, entry["horizon"], entry["windows"], entry["season"]).trainable()
-
-
-def knf(data: WideSet, trained: bool = True) -> np.ndarray:
-    """Deciles of `KNFForecaster` with only the horizon set, fitted once and then updated."""
-
-    def stretch(rows: slice) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-        table = pd.concat(dict(enumerate(frame.iloc[rows] for frame in data.series)))
-        return table[["y"]], table.drop(columns="y") if trained and table.shape[1] > 1 else None
-
-    model = KNFForecaster(training="auto" if trained else "none", verbose=False, random_state=0)
-    model.fit(*stretch(slice(-data.ends[0])), fh=range(1, data.horizon + 1))
-    folds = []
-    for end in data.ends:
-        y, inputs = stretch(slice(-end, data.horizon - end or None))
-        folds.append(model.predict_quantiles(X=inputs, alpha=list(metrics.DECILES)).to_numpy())
-        model.update(y, inputs, update_params=False)
-    return np.reshape(folds, (data.folds, len(data.series), data.horizon, -1))
-
-
-def lightgbm(data: WideSet) -> np.ndarray:
-    """One gradient-boosted model for every series and step ahead, with absolute loss."""
-    try:
-        from lightgbm import LGBMRegressor
-    except ImportError as error:
-        raise ImportError("LightGBM needs the `lightgbm` extra: pip install lightgbm") from error
-    rng, held, tables = np.random.default_rng(0), data.ends[0], []
-    each = [_Features(frame, data) for frame in data.series]
-    for features in each:
-        length, count = len(features.values) - held, max(60_000 // len(each), 20)
-        steps, at = rng.integers(data.horizon, size=count), rng.integers(2, length, count)
-        usable = (at - steps >= 2) & features.known[at]
-        inputs, level = features.table((at - steps)[usable], steps[usable])
-        tables.append(np.c_[inputs, (features.values[at[usable]] - level) / features.unit])
-    table = np.concatenate(tables)
-    options: dict[str, Any] = {
-        "n_estimators": 300,
-        "learning_rate": 0.07,
-        "num_leaves": 63,
-        "colsample_bytree": 0.7,
-    }
-    model = LGBMRegressor(objective="l1", n_jobs=1, verbose=-1, **options).fit(
-        table[:, :-1], table[:, -1]
-    )
-    steps = np.tile(np.arange(data.horizon), data.folds)
-    parts = [one.table(len(one.values) - np.repeat(data.ends, data.horizon), steps) for one in each]
-    asked = np.concatenate([inputs for inputs, _ in parts])
-    scaled = np.reshape(model.predict(asked), (len(each), -1))
-    values = [
-        level + one.unit * row for one, (_, level), row in zip(each, parts, scaled, strict=True)
-    ]
-    return np.reshape(values, (len(each), data.folds, -1)).swapaxes(0, 1)
-
-
-class _Features:
-    """One series' lags, moving means, seasonal lags, calendar and covariates."""
-
-    def __init__(self, frame: pd.DataFrame, data: WideSet) -> None:
-        target, times = frame["y"].ffill().bfill(), frame.index
-        self.values, self.known = target.to_numpy(), frame["y"].notna().to_numpy()
-        self.inputs, seasons = frame.drop(columns="y").to_numpy(), [data.season]
-        self.calendar = np.empty((len(frame), 0))
-        if isinstance(times, pd.DatetimeIndex):
-            seasons = [
-                round(pd.Timedelta(days=days) / (times[1] - times[0])) for days in (1, 7, 364)
-            ]
-            self.calendar = np.c_[
-                60 * times.hour + times.minute, times.weekday, times.day, times.dayofyear
-            ]
-        self.seasons = [season for season in seasons if season > 1] or [1]
-        span = int(np.clip(2 * self.seasons[0], 12, 400))
-        self.means = np.array(
-            [target.rolling(n, 1).mean() for n in (span, 3, 7, 4 * span, 16 * span)]
-        )
-        seen = target.iloc[: -data.ends[0]]
-        self.unit = seen.diff().abs().mean() + 1e-3 * seen.abs().mean() + 1e-6
-
-    def table(self, origins: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A row for each origin and step after it, and the level that it is relative to."""
-        at, level, changes = origins + steps, self.means[0, origins - 1], []
-        lags = [
-            *self._at(origins - np.array([[1], [2], [3], [4], [6]])),
-            *self.means[1:, origins - 1],
-        ]
-        for season in self.seasons:
-            newest = origins + steps % season - season
-            same = self._at(newest - season * np.arange(4)[:, None])
-            lags += [same[0], same[1], np.ma.masked_invalid(same).mean(0).filled(np.nan)]
-            changes.append(self.inputs[at] - self.inputs[newest.clip(min=0)])
-        relative = (np.transpose(lags) - level[:, None]) / self.unit
-        columns = [
-            relative,
-            level / self.unit,
-            steps,
-            self.calendar[at],
-            self.inputs[at],
-            *changes[:2],
-        ]
-        return np.column_stack(columns), level
-
-    def _at(self, positions: np.ndarray) -> np.ndarray:
-        return np.where(positions >= 0, self.values[positions.clip(min=0)], np.nan)
-
-
-MODELS: dict[str, Callable[[WideSet], np.ndarray]] = {
-    "KNF": knf,
-    "KNF, no training": lambda data: knf(data, trained=False),
-    "LightGBM": lightgbm,
-}
+    past_covariates = tuple(entry.past_covariates)
+    return WideSet(series, entry.horizon, entry.windows, entry.season, past_covariates).trainable()

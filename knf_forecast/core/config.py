@@ -1,13 +1,13 @@
 """The settings that travel through the core, with every default and limit."""
 
 import inspect
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
-from knf_forecast.core.model.measurements import FUNCTIONS
-
+# The limits on what a caller may give or ask for.
 MIN_OBSERVATIONS = 3
 MAX_LOOKBACK = 10_000
 MAX_CHUNK = 10_000
@@ -20,20 +20,27 @@ MAX_STATE = 1024
 # Training memory grows with these two products.
 MAX_LOOKBACK_BY_CHUNK = 5_000_000
 MAX_LOOKBACK_BY_SEGMENT = 1_000_000
-PRIOR_HORIZON = 96  # how far ahead most of the prior's training forecast
-PAPER_SEGMENT = 10  # the longest that the paper searched
-LONGEST_BUNDLE = 512  # longer chunks are encoded again
 
-# Which network a saved model is. Design 1 is that of format 1; see `format1.py`.
-DESIGN = 2
+# How many steps ahead most of pretraining forecast.
+PRETRAINING_HORIZON = 96
+# The most steps that are forecast from one encoding; a longer chunk is encoded again on the way.
+LONGEST_BUNDLE = 512
+# The default horizon and segment are at most these. The paper searched segments of up to 10 steps.
+_MAX_DEFAULT_HORIZON = 48
+_MAX_DEFAULT_SEGMENT = 16
+PAPER_SEGMENT = 10
 
 DEFAULT_PRESET = "default"
 DEFAULT_TRAINING = "auto"
 DEFAULT_MEMBERS = 1
 DEFAULT_POINT = "median"
+MEASUREMENT_NAMES = ("x", "x^2", "x^3", "x^4", "exp", "sin", "cos")
 TRAINING_MODES = ("auto", "scratch", "none")
 
+# The names of the measurement functions: one list for all channels, or a list for each.
 Dictionary = tuple[str, ...] | tuple[tuple[str, ...], ...]
+# The least and the greatest value that a series can take, each None if there is no such limit.
+Bounds = tuple[float | None, float | None]
 
 
 def check_count(name: str, value: Any, low: int, high: int | None = None) -> int:
@@ -57,23 +64,42 @@ def check_number(name: str, value: Any, low: float, high: float = float("inf")) 
         raise ValueError(f"`{name}` must be a number in [{low}, {high}); received {value!r}.")
 
 
+def check_bounds(bounds: Any) -> Bounds:
+    """Return the `bounds` argument as two floats, with None for an open end, or refuse it."""
+    if bounds is None:
+        return None, None
+    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    if not is_pair or any(isinstance(e, bool) or not isinstance(e, Real | None) for e in bounds):
+        raise ValueError(
+            f"`bounds` must be a pair (low, high), each a number or None; received {bounds!r}."
+        )
+    low = -math.inf if bounds[0] is None else float(bounds[0])
+    high = math.inf if bounds[1] is None else float(bounds[1])
+    if not low < high:
+        raise ValueError(f"`bounds` must have its low end under its high end; received {bounds!r}.")
+    return None if math.isinf(low) else low, None if math.isinf(high) else high
+
+
 @dataclass(frozen=True)
 class Architecture:
-    """The switches of the network; docs/reference.md describes each."""
+    """The switches of the network, which users set through the `architecture` argument."""
 
+    # "delay" advances one step at a time, "segment" is the paper's, and "mlp" has no operator.
     dynamics: str = "delay"
+    # "robust" centres a window on its last value, "revin" on its mean, and "none" not at all.
     scaling: str = "robust"
-    measurements: Dictionary | None = None
-    global_operator: bool = True
-    local_operator: bool = True
-    feedback: bool = True
-    cross_channel: bool = True
-    calendar: bool = True
-    interactions: bool = False
+    measurements: Dictionary | None = None  # None takes the usual ones for the dynamics
+    global_operator: bool = True  # the operator that all windows share
+    local_operator: bool = True  # the operator that attention makes for each window
+    feedback: bool = True  # the correction from the errors over the lookback
+    cross_channel: bool = True  # whether a channel's forecast may read the other channels
+    calendar: bool = True  # whether the dates and long cycles may have an effect
+    interactions: bool = False  # whether products of two channels are among the measurements
     hidden_size: int = 192
     hidden_layers: int = 3
-    bundle: int | None = None
+    bundle: int | None = None  # how many steps are forecast from one encoding
     loss: str = "l1"
+    # The weights of the paper's two further losses, beside that of the forecast.
     reconstruction_weight: float = 0.0
     lookback_weight: float = 0.0
 
@@ -95,6 +121,7 @@ class Architecture:
         self._refuse_idle_switches()
 
     def _checked_dictionary(self, given: Any) -> Dictionary:
+        """Return the given measurement names as tuples, or refuse them."""
         if not isinstance(given, list | tuple) or not given:
             raise ValueError(f"`measurements` must be a list of names; received {given!r}.")
         per_channel = all(isinstance(names, list | tuple) and names for names in given)
@@ -105,10 +132,11 @@ class Architecture:
             )
         for names in given if per_channel else [given]:
             for name in names:
-                check_choice("measurements", name, tuple(FUNCTIONS))
+                check_choice("measurements", name, MEASUREMENT_NAMES)
         return tuple(map(tuple, given)) if per_channel else tuple(given)
 
     def _refuse_idle_switches(self) -> None:
+        """Refuse a switch that was changed although these dynamics would ignore it."""
         idle = []
         if self.dynamics != "segment":
             idle += ["interactions", "reconstruction_weight", "lookback_weight"]
@@ -148,6 +176,40 @@ class Layout:
 
 
 @dataclass(frozen=True)
+class NetworkParts:
+    """The optional parts of a network. The defaults are those of a new model.
+
+    Users do not set these. A saved model keeps the parts that it was trained with, so a part that
+    is added later is off in it; `persistence/formats.py` lists the parts of each saved format.
+    """
+
+    # The calendar, covariates and other channels act through parts that regression fits.
+    regression: bool = True
+    # Covariates and other channels act through layers that gradients train, in place of those.
+    gradient_covariates: bool = False
+    # A learned gate masks outliers, and restates the lookback at today's level.
+    shock_gate: bool = True
+    # Fixed rules mask outliers and old levels, in place of that gate.
+    outlier_mask: bool = False
+    # A head forecasts how much of what the gate removed will come back.
+    recovery: bool = True
+    # A head adds the window's seasonal profile to its seasonally adjusted level.
+    seasonal_profile: bool = True
+    # The encoder reads where the window lies against its own means and against zero.
+    levels: bool = True
+    # A head predicts how errors are correlated over the horizon, so that samples are paths.
+    error_autocorrelation: bool = True
+    # One encoding forecasts up to `LONGEST_BUNDLE` steps, and not only `PRETRAINING_HORIZON`.
+    long_bundles: bool = True
+    # Each lookback rescales the fitted effects of the calendar and of the covariates.
+    effect_feedback: bool = True
+    # The end of each lookback is replayed, to fade the fine-tuning and the fitted operators.
+    replay: bool = True
+    # A running total that has never fallen is not forecast to fall.
+    running_totals: bool = True
+
+
+@dataclass(frozen=True)
 class Config:
     """Everything that fixes the shape and meaning of a network's weights."""
 
@@ -160,33 +222,37 @@ class Config:
     layout: Layout = Layout()
     non_negative: bool = True
     point: str = DEFAULT_POINT
-    design: int = DESIGN
+    parts: NetworkParts = NetworkParts()
+    bounds: Bounds = (None, None)
+    holidays: str | None = None  # the code of a public calendar
 
     @property
-    def reach(self) -> int:
-        """Steps from the forecast origin to the end of the output chunk."""
+    def steps_ahead(self) -> int:
+        """Return the steps from the forecast origin to the end of the output chunk."""
         return self.shift + self.horizon
 
     @property
     def bundle(self) -> int:
-        """Steps forecast from one encoding."""
-        plain = self.design == DESIGN and self.architecture.dynamics == "delay"
-        longest = LONGEST_BUNDLE if plain else PRIOR_HORIZON
-        return min(self.architecture.bundle or longest, self.reach)
+        """Return how many steps are forecast from one encoding."""
+        long_bundles = self.parts.long_bundles and self.architecture.dynamics == "delay"
+        longest = LONGEST_BUNDLE if long_bundles else PRETRAINING_HORIZON
+        return min(self.architecture.bundle or longest, self.steps_ahead)
 
     @property
-    def screens(self) -> bool:
-        """Whether outliers and old levels are hidden from a window, and its scale may bend."""
-        return self.design == DESIGN and self.architecture.scaling == "robust"
+    def removes_shocks(self) -> bool:
+        """Return whether shocks are removed from windows, which may then take a log scale."""
+        has_means = self.parts.shock_gate or self.parts.outlier_mask
+        return has_means and self.architecture.scaling == "robust"
 
     def arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """The estimators' shared arguments that give this configuration.
+        """Return the estimators' shared arguments that give this configuration.
 
-        `point` changes no weight, so it is left out if it is among those `given`.
+        `point` and `bounds` change no weight, so each is left out if it is among those `given`.
         """
         switches = self.architecture
         preset = "paper" if switches.dynamics == "segment" else DEFAULT_PRESET
         changed = {k: v for k, v in vars(switches).items() if v != getattr(PRESETS[preset], k)}
+        free = {"point": self.point, "bounds": None if self.bounds == (None, None) else self.bounds}
         return {
             "input_chunk_length": self.lookback,
             "output_chunk_length": self.horizon,
@@ -195,21 +261,12 @@ class Config:
             "preset": preset,
             "architecture": changed or None,
             "non_negative": self.non_negative,
-        } | ({} if "point" in given else {"point": self.point})
+            "holidays": self.holidays,
+        } | {name: value for name, value in free.items() if name not in given}
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, fit for JSON and for darts' safe loading."""
+        """Return plain values, fit for JSON and for darts' safe loading."""
         return asdict(self)
-
-    @classmethod
-    def from_dict(cls, values: Mapping[str, Any]) -> "Config":
-        """Invert `to_dict`."""
-        if "design" not in values:
-            from knf_forecast.format1 import config_of
-
-            values = config_of(values)
-        architecture, layout = Architecture(**values["architecture"]), Layout(**values["layout"])
-        return cls(**{**values, "architecture": architecture, "layout": layout})
 
 
 def resolve(
@@ -222,6 +279,8 @@ def resolve(
     output_chunk_shift: int = 0,
     non_negative: bool = True,
     point: str = DEFAULT_POINT,
+    bounds: Bounds | None = None,
+    holidays: str | None = None,
 ) -> Config:
     """Check the estimators' shared arguments and fill in their defaults."""
     check_choice("preset", preset, tuple(PRESETS))
@@ -234,28 +293,41 @@ def resolve(
     switches = replace(PRESETS[preset], **(architecture or {}))
     lookback = check_count("input_chunk_length", input_chunk_length, 1, MAX_LOOKBACK)
     if output_chunk_length is None:
-        output_chunk_length = max(1, min(lookback // 2, 48))
+        output_chunk_length = max(1, min(lookback // 2, _MAX_DEFAULT_HORIZON))
     horizon = check_count("output_chunk_length", output_chunk_length, 1, MAX_CHUNK)
-    if segment_length is not None and switches.dynamics == "mlp":
-        raise ValueError("`segment_length` does not apply to dynamics='mlp'.")
-    if segment_length is None and switches.dynamics == "segment":
-        segment_length = max(1, min(horizon, lookback // 4, PAPER_SEGMENT))
-    elif segment_length is None:
-        segment_length = max(1, min(lookback // 2, 16))
-    # An operator links one segment to what follows it, so the lookback must hold two.
-    longest = max(1, min(lookback // 2, MAX_SEGMENT))
     config = Config(
         lookback=lookback,
         horizon=horizon,
-        segment=check_count("segment_length", segment_length, 1, longest),
+        segment=_resolve_segment(segment_length, switches.dynamics, lookback, horizon),
         shift=check_count("output_chunk_shift", output_chunk_shift, 0, MAX_CHUNK),
         members=check_count("ensemble_size", ensemble_size, 1, MAX_MEMBERS),
         architecture=switches,
         non_negative=bool(non_negative),
         point=point,
+        bounds=check_bounds(bounds),
+        holidays=holidays,
     )
+    _check_training_memory(config)
+    return config
+
+
+def _resolve_segment(given: int | None, dynamics: str, lookback: int, horizon: int) -> int:
+    """Return the segment length that was given, once checked, or else the default."""
+    if given is None and dynamics == "segment":
+        return max(1, min(horizon, lookback // 4, PAPER_SEGMENT))
+    if given is None:
+        return max(1, min(lookback // 2, _MAX_DEFAULT_SEGMENT))
+    if dynamics == "mlp":
+        raise ValueError("`segment_length` does not apply to dynamics='mlp'.")
+    # An operator links one segment to what follows it, so the lookback must hold two.
+    return check_count("segment_length", given, 1, max(1, min(lookback // 2, MAX_SEGMENT)))
+
+
+def _check_training_memory(config: Config) -> None:
+    """Refuse lengths that are allowed one by one, but together would take too much memory."""
+    lookback = config.lookback
     for name, length, limit in (
-        ("output_chunk_length", config.reach, MAX_LOOKBACK_BY_CHUNK),
+        ("output_chunk_length", config.steps_ahead, MAX_LOOKBACK_BY_CHUNK),
         ("segment_length", config.segment, MAX_LOOKBACK_BY_SEGMENT),
     ):
         if lookback * length > limit:
@@ -263,7 +335,7 @@ def resolve(
                 f"`input_chunk_length` times `{name}` is {lookback * length:,}; the "
                 f"limit is {limit:,}."
             )
-    return config
 
 
+# The arguments that both estimators take and pass on to `resolve`.
 SHARED_ARGUMENTS = tuple(inspect.signature(resolve).parameters)

@@ -11,30 +11,32 @@ ROLLOUT_LIMIT = 30.0
 
 
 def exporting() -> bool:
-    """Whether the network is being traced, so that no branch may depend on the data."""
+    """Return whether the network is being traced, so that no branch may depend on the data."""
     return torch.compiler.is_compiling() or torch.onnx.is_in_onnx_export()
 
 
 def newest(values: Tensor, count: int) -> Tensor:
-    """The last `count` entries along the last axis, after zeros if there are fewer."""
+    """Return the last `count` entries along the last axis, after zeros if there are fewer."""
     missing = count - values.shape[-1]
     return pad(values, (missing, 0)) if missing > 0 else values[..., -missing:]
 
 
 def convolve(signal: Tensor, taps: Tensor, start: int, stop: int) -> Tensor:
-    """out[t] = sum_j taps[j] * signal[t - j] for start <= t < stop, along the last axis."""
-    length, order = signal.shape[-1], taps.shape[-1]
+    """Return out[t] = sum_j taps[j] * signal[t - j] for start <= t < stop, on the last axis."""
+    length = signal.shape[-1]
+    order = taps.shape[-1]
     if exporting():
         padded = pad(signal, (order - 1, max(stop - length, 0)))
         index = torch.arange(start, stop)[:, None] + torch.arange(order - 1, -1, -1)
         return (padded[..., index] @ taps.unsqueeze(-1)).squeeze(-1)
+    # The transform is just long enough that no wrapped-around product falls on the wanted steps.
     size = _fast_size(max(stop, length, order, length + order - 1 - start))
     product = torch.fft.rfft(signal, size) * torch.fft.rfft(taps, size)
     return torch.fft.irfft(product, size)[..., start:stop]
 
 
 def correlate(left: Tensor, right: Tensor) -> Tensor:
-    """out[j] = sum_t left[t] * right[t - j] for each lag j from 0, along the last axis."""
+    """Return out[j] = sum_t left[t] * right[t - j] for each lag j from 0, along the last axis."""
     length = left.shape[-1]
     if exporting():
         return convolve(left, right.flip(-1), length - 1, 2 * length - 1)
@@ -48,6 +50,7 @@ def solve(matrix: Tensor, target: Tensor) -> Tensor:
     """Solve positive definite systems: (rows, n, n) and (rows, n) to (rows, n)."""
     if not exporting():
         return torch.linalg.solve_ex(matrix, target.unsqueeze(-1))[0].squeeze(-1)
+    # Gauss-Jordan elimination; a positive definite matrix needs no exchange of rows.
     system = torch.cat([matrix, target.unsqueeze(-1)], -1)
     for i, unit in enumerate(torch.eye(target.shape[-1], dtype=target.dtype)):
         pivot = system[:, i : i + 1] / system[:, i : i + 1, i : i + 1]
@@ -56,7 +59,11 @@ def solve(matrix: Tensor, target: Tensor) -> Tensor:
 
 
 def recur(forcing: Tensor, lags: Tensor) -> Tensor:
-    """y[t] = forcing[t] + sum_j lags[j] * y[t - 1 - j], from rest; the shape of `forcing`."""
+    """Run y[t] = forcing[t] + sum_j lags[j] * y[t - 1 - j], with y zero before the first step.
+
+    `forcing` and the result are (rows, steps), and `lags` is (rows, order). Each value is clipped
+    at `ROLLOUT_LIMIT` before it is fed back.
+    """
     steps = forcing.shape[1]
     lags = pad(lags, (0, steps))[:, :steps]
     if not exporting():
@@ -73,7 +80,7 @@ class _Recurrence(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, forcing: Tensor, lags: Tensor) -> Tensor:
-        result = _run(forcing, lags)
+        result = _run_recurrence(forcing, lags)
         ctx.save_for_backward(result, lags)
         return result
 
@@ -82,13 +89,16 @@ class _Recurrence(torch.autograd.Function):
         result, lags = ctx.saved_tensors
         # A row that hit the limit is no longer linear, and its adjoint explodes too.
         gradient = gradient * (result.abs().amax(1, keepdim=True) < ROLLOUT_LIMIT)
+        # The gradient is scaled down for the backward run, so that the clipping leaves it alone.
         size = gradient.abs().amax(1, keepdim=True) * result.shape[1] + 1e-30
-        adjoint = _run((gradient / size).flip(1), lags).flip(1) * size
+        adjoint = _run_recurrence((gradient / size).flip(1), lags).flip(1) * size
         return adjoint, pad(correlate(adjoint, result)[:, 1:], (0, 1))
 
 
-def _run(forcing: Tensor, lags: Tensor) -> Tensor:
-    state, lags = forcing.T.clone(memory_format=torch.contiguous_format), lags.T.contiguous()
+def _run_recurrence(forcing: Tensor, lags: Tensor) -> Tensor:
+    """Run the recurrence in place, adding each finished step's effect to all later steps."""
+    state = forcing.T.clone(memory_format=torch.contiguous_format)
+    lags = lags.T.contiguous()
     steps = len(state)
     for step, value in enumerate(state):
         value.clamp_(-ROLLOUT_LIMIT, ROLLOUT_LIMIT)
@@ -97,7 +107,7 @@ def _run(forcing: Tensor, lags: Tensor) -> Tensor:
 
 
 def powers(state: Tensor, matrix: Tensor, count: int) -> Tensor:
-    """K^i z for i from 1 to `count`: (rows, n) and (rows, n, n) to (rows, count, n)."""
+    """Return K^i z (rows, count, n) for i from 1, from z (rows, n) and K (rows, n, n)."""
     return _powers(state, matrix, count) if exporting() else _Powers.apply(state, matrix, count)
 
 
@@ -113,7 +123,8 @@ class _Powers(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:  # type: ignore[override]
         state, matrix, result = ctx.saved_tensors
-        adjoints, carried = [], torch.zeros_like(gradient[:, :1])
+        adjoints = []
+        carried = torch.zeros_like(gradient[:, :1])
         for step in reversed(gradient.split(1, 1)):
             adjoints.append(carried + step)
             carried = adjoints[-1] @ matrix
@@ -122,14 +133,16 @@ class _Powers(torch.autograd.Function):
 
 
 def _powers(state: Tensor, matrix: Tensor, count: int) -> Tensor:
+    """Apply `matrix` to `state` `count` times, and return every result."""
     # A row times a matrix is several times faster in torch than a matrix times a column.
-    states, transposed = [state.unsqueeze(1)], matrix.mT
+    transposed = matrix.mT
+    states = [state.unsqueeze(1)]
     for _ in range(count):
         states.append(states[-1] @ transposed)
     return torch.cat(states[1:], 1)
 
 
 def _fast_size(least: int) -> int:
-    """The next length of the form 2**n or 3 * 2**n."""
+    """Return the next length of the form 2**n or 3 * 2**n, at which an FFT is fast."""
     power = 1 << (least - 1).bit_length()
     return 3 * power // 4 if power >= 8 and 3 * power // 4 >= least else max(power, 2)

@@ -1,1 +1,1 @@
-"""The shipped prior: its weights, the synthetic series that it saw, and its training command."""
+"""The released import path of `knf_forecast.pretraining`."""

@@ -7,7 +7,7 @@ from darts import TimeSeries
 from darts.utils.data import SequentialTorchInferenceDataset
 from scipy.signal import detrend
 
-from knf_forecast.core.data.seasonality import keeps_phase
+from knf_forecast.core.data.seasons import keeps_phase
 from tests.helpers import forecaster, mae, model, network_of, ts
 
 WEEK = np.array([1, 0.9, 0.95, 1, 1.2, 1.5, 0.7])
@@ -42,7 +42,7 @@ def test_a_year_ahead_has_the_yearly_swing_and_the_week(yearly):
     assert detrend(fitted.predict(365).values().ravel() - clean[-365:]).std() < 0.2 * clean.std()
 
 
-@pytest.mark.xfail(reason="0.64: over four lookbacks of its own output, the level drifts by 3%")
+@pytest.mark.xfail(reason="0.67: over four lookbacks of its own output, the level drifts by 3%")
 def test_a_year_ahead_from_the_default_horizon_is_far_better_than_last_year(yearly):
     clean = yearly[0]
     forecast = forecaster(None).fit(daily(clean)[:-365]).predict(range(1, 366))

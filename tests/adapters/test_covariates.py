@@ -131,7 +131,7 @@ def test_a_static_covariate_tells_apart_series_with_the_same_past():
         values = np.r_[NOISE[:12], 2.0 * sign * np.ones(4)][:length]
         return ts(values, static_covariates=pd.Series({"sign": float(sign)}))
 
-    fitted = model(12, 4, n_epochs=40).fit(
+    fitted = model(12, 4, n_epochs=60).fit(
         [series(sign, 16) for sign in (1, -1)] * 60, max_samples_per_ts=1
     )
     up, down = fitted.predict(4, [series(1, 12), series(-1, 12)])

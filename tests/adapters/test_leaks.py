@@ -10,7 +10,7 @@ from darts import TimeSeries
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from knf_forecast.core.storage import to_bytes
+from knf_forecast.persistence.networks import to_bytes
 from tests.helpers import forecaster, model, network_of, ts, wave
 
 LENGTH, LOOKBACK, HORIZON = 190, 12, 4

@@ -21,7 +21,7 @@ from darts.models import (
 from darts.utils.likelihood_models import QuantileRegression
 
 from knf_forecast import KNFForecaster, KNFModel
-from knf_forecast.core import storage
+from knf_forecast.persistence import formats
 from tests.helpers import ROOT, forecaster, model, network_of, python, ts, walk, wave, weights
 from tests.saved import make
 
@@ -111,7 +111,7 @@ def test_a_newer_format_is_refused(darts_model, sktime_model, monkeypatch):
         json.dumps(json.loads(Path("m.json").read_text()) | {"format_version": 99})
     )
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 99)
+        patch.setattr(formats, "FORMAT_VERSION", 99)
         darts_model.save("m.pt")
         sktime_model.save("m")
     for load, path in [

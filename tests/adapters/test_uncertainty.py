@@ -54,7 +54,7 @@ def test_quantile_regression_samples_have_the_predicted_quantiles():
 def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples(training):
     noise = 1e4 + 30 * np.random.default_rng(0).standard_normal(500)
     # The prior knows noise already; from scratch, it must be learned.
-    effort = {"max_steps": 24 if training == "auto" else 80, "batch_size": 64}
+    effort = {"max_steps": 24 if training == "auto" else 160, "batch_size": 64}
     fitted = model(96, 4, likelihood=GaussianLikelihood(), training=training, **effort)
     fitted.fit(ts(noise))
     mean, deviation = fitted.predict(4, predict_likelihood_parameters=True).values().T

@@ -53,3 +53,12 @@ def test_every_kind_of_input_gives_the_same_table():
         np.testing.assert_allclose(diagnose(given), expected)
     with pytest.raises(ValueError, match=r"series 1.*minimum is 12"):
         diagnose([wave(), wave(5)])
+
+
+def test_it_says_how_a_table_was_read_unless_told_not_to(capsys):
+    table = pd.DataFrame({"year": range(1901, 2021), "flow": wave()})
+    line = "Read 1 series: time 'year' (frequency: steps of 1); no id; target 'flow'."
+    assert diagnose(table).attrs["reading"] == line == capsys.readouterr().err.strip()
+    diagnose(table, verbose=False)
+    diagnose(wave())
+    assert capsys.readouterr() == ("", "")

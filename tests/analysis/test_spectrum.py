@@ -50,6 +50,7 @@ def test_a_damped_oscillation_shows_its_decay_rate(period, rate, lookback):
         ({"output_chunk_shift": 3}, 1e-3),
         ({"ensemble_size": 2}, 0.3),
         ({"preset": "paper", "architecture": {"hidden_layers": 0}}, 1e-3),
+        ({"preset": "paper"}, 0.01),
     ],
 )
 def test_parts_add_up_and_the_modes_are_the_operators_eigenvalues(options, largest_remainder):
@@ -72,6 +73,13 @@ def test_parts_add_up_and_the_modes_are_the_operators_eigenvalues(options, large
         modes = table[table["source"].isin(["trend", "global", "local", "sum"])]
         distances = abs(np.linalg.eigvals(operator)[:, None] - modes["eigenvalue"].to_numpy())
         assert distances.min(0).max() < 1e-5
+
+
+def test_a_remainder_of_most_of_the_forecast_gets_a_warning():
+    # The parts are the first member's, and members that have hardly trained disagree.
+    fitted = model(24, 24, preset="paper", ensemble_size=3, max_steps=1).fit(ts(wave(noise=0.3)))
+    with pytest.warns(UserWarning, match="of the forecast of series 0 unexplained"):
+        assert fitted.spectrum().remainder_share > 0.5
 
 
 def test_a_component_is_explained_by_name_in_both_frameworks():

@@ -21,6 +21,7 @@ from knf_forecast.benchmark import (
     wide,
 )
 from knf_forecast.benchmark.__main__ import main
+from knf_forecast.benchmark.datasets.index import IndexEntry
 from knf_forecast.benchmark.results import Results
 
 
@@ -218,7 +219,8 @@ def test_a_damaged_file_is_refused_with_the_cause(name, content, message):
         files.read_m4(Path(name))
 
 
-def test_a_wide_set_is_scored_fold_by_fold_and_summed_up():
+def test_a_wide_set_is_scored_fold_by_fold_and_summed_up(monkeypatch):
+    monkeypatch.setattr("knf_forecast.benchmark.boosting._TRAINING_ROWS", 2000)
     Path("wide").mkdir()
     kind = np.random.default_rng(0).choice(["plain", "sale"], 150)
     rows = {"time": pd.date_range("2024-01-01", periods=150), "kind": kind}
@@ -230,7 +232,7 @@ def test_a_wide_set_is_scored_fold_by_fold_and_summed_up():
     Path("wide/index.json").write_text(
         json.dumps({"shop": entry | {"published_mase": {"Chronos-2": 2}}})
     )
-    data, values = wide.load(Path("wide"), "shop", entry), tables[0]["y"].to_numpy()
+    data, values = wide.load(Path("wide"), "shop", IndexEntry(**entry)), tables[0]["y"].to_numpy()
     by_hand = [values[at : at + 5].mean() / abs(np.diff(values[:at])).mean() for at in (140, 145)]
     assert data.score(np.zeros((2, 2, 5)))["MASE"] == pytest.approx(np.mean(by_hand))
     assert len(data.validation().series[0]) == 140

@@ -1,13 +1,16 @@
 import json
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from knf_forecast.benchmark import search, summary
+from knf_forecast.benchmark import authors, search, summary
 from knf_forecast.benchmark.experiments import EXPERIMENTS
 from knf_forecast.benchmark.results import Results
+from knf_forecast.benchmark.runner import Options
 from knf_forecast.benchmark.tasks import Task
 from knf_forecast.core.training import DivergenceError
 from tests.helpers import wave
@@ -45,7 +48,7 @@ def test_a_model_trains_for_longest_only_while_time_still_helps_much(monkeypatch
 
 def test_a_small_competition_is_validated_from_several_origins_within_its_training_part():
     line = [np.arange(60.0)[:, None]]
-    cut = search._validation(Task(line, line, np.full((1, 6, 1), np.nan), 20, "smape"))
+    cut = search.validation_task(Task(line, line, np.full((1, 6, 1), np.nan), 20, "smape"))
     assert [len(values) for values in cut.train] == [48]
     assert [len(values) for values in cut.contexts] == [48, 50, 52, 54]
     assert cut.truth[..., 0].tolist() == [list(range(at, at + 6)) for at in (48, 50, 52, 54)]
@@ -65,5 +68,28 @@ def test_the_summary_takes_the_best_rival_that_is_not_knf():
     for row, errors in {"KNF": [1, 2], "KNF, paper preset": [0.1], "A": [3], "B": [1, 1.5]}.items():
         for seed, error in enumerate(errors):
             results.add(row, seed, {"RMSE": error, "seconds": 9})
-    assert summary.ratios(Path()) == {"NBA": ("B", pytest.approx(1.2))}
+    assert summary.outcomes(Path()) == {"NBA": ("B", pytest.approx(1.2))}
     assert "| NBA | B | 1.20 | loss |" in summary.summary_table(Path())
+
+
+def test_the_authors_trial_crosses_their_settings_with_their_loss_and_resumes(monkeypatch):
+    runs = []
+
+    def missing_by_lookback(task, seed, **settings):
+        runs.append(settings)
+        if settings["lookback"] == 63 and settings["loss_in_series_units"]:
+            raise DivergenceError("The loss is NaN.")
+        return task.truth + settings["lookback"] + settings["loss_in_series_units"]
+
+    experiment = SimpleNamespace(load=lambda folder: replace(TASK, metric="rmse"))
+    monkeypatch.setattr(authors, "EXPERIMENTS", defaultdict(lambda: experiment))
+    monkeypatch.setattr(authors.contenders, "paper_preset", missing_by_lookback)
+    for _ in range(2):
+        results = authors.run_authors_trial(Options(None, Path()))
+    assert len(runs) == 4 + 2 + 4 + 4
+    assert results.scores("m4-weekly", 0)["their settings, our loss"] == pytest.approx(45)
+    assert results.scores("nba", 0)["their settings, their loss"] == pytest.approx(22)
+    assert list(results.scores("crypto", 0)) == [
+        "our settings, our loss",
+        "their settings, our loss",
+    ]

@@ -2,7 +2,7 @@
 
 Run it with the code of the release whose format is to be kept. It overwrites nothing.
 `FORECASTS` loads each model and forecasts from it, both here and in the tests. `LATER_FORECASTS`
-does so for the kinds that format 2 added.
+does so for the kinds that format 2 added, and `FORMAT_3_FORECASTS` for those of format 3.
 """
 
 import contextlib
@@ -46,6 +46,14 @@ OPEN = pd.date_range(
 OFFERS = pd.DataFrame({"offer": (np.random.default_rng(1).random(430) < 0.3) * 1.0}, OPEN.values)
 RATES = (20 + 5 * OFFERS.index.weekday) * (1 + OFFERS["offer"])
 COUNTS = pd.Series(np.random.default_rng(2).poisson(RATES) * 1.0, OFFERS.index)[:400]
+SHOP_DAYS = pd.date_range("2022-01-01", periods=560)
+WEATHER = pd.DataFrame({"sky": np.random.default_rng(3).choice(["sun", "rain"], 560)}, SHOP_DAYS)
+IS_FEAST = SHOP_DAYS.strftime("%m-%d").isin(["01-01", "05-01", "12-25"])
+VISITS = (
+    40 + 15 * (WEATHER["sky"] == "sun") + SHOP_DAYS.weekday * 3 + wave(560, slope=0)
+) * ~IS_FEAST
+# After the fit, the visits collapse and the weather stops mattering, so every feedback acts.
+CHANGED = pd.Series(wave(560, 7, slope=0), SHOP_DAYS)[450:480]
 
 
 def save(folder):
@@ -59,6 +67,8 @@ def save(folder):
     model(12, 4, **TINY, **PATHS).fit(CHAOS).export(folder / "operators.json")
     paper = {**TINY, "preset": "paper", "segment_length": 2}
     model(12, 4, **paper, **PATHS).fit(LONG).export(folder / "paper.json")
+    adaptive = forecaster(56, 7, holidays="ES", bounds=(0, 100))
+    adaptive.fit(VISITS[:450].rename(None), WEATHER[:450]).save(folder / "sktime-feedback")
 
 
 class Interrupt(Callback):
@@ -123,12 +133,22 @@ LATER_FORECASTS = {
     ),
     "paper": lambda folder: KNFModel.from_export(folder / "paper.json").predict(8, LONG).values(),
 }
+FORMAT_3_FORECASTS = {
+    "steady": lambda folder: load(folder / "sktime-feedback").predict_quantiles(
+        range(1, 41), WEATHER, LEVELS
+    ),
+    "changed": lambda folder: (
+        load(folder / "sktime-feedback")
+        .update(CHANGED, WEATHER[450:480], update_params=False)
+        .predict_quantiles(STEPS, WEATHER, LEVELS)
+    ),
+}
 
 if __name__ == "__main__":
     target = Path(sys.argv[1])
     target.mkdir()
     save(target)
     interrupt(target)
-    every = FORECASTS | LATER_FORECASTS
+    every = FORECASTS | LATER_FORECASTS | FORMAT_3_FORECASTS
     recorded = {name: np.asarray(run(target)).tolist() for name, run in every.items()}
     (target / "forecasts.json").write_text(json.dumps(recorded) + "\n")

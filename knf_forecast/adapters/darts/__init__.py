@@ -1,1 +1,1 @@
-"""KNF as a darts model."""
+"""KNF as a darts model: `KNFModel` converts darts' series and calls, and delegates to the core."""

@@ -1,75 +1,45 @@
-"""KNF as a darts model."""
+"""`KNFModel`: the public arguments and methods of KNF as a darts model."""
 
 import inspect
 import secrets
-import zipfile
-from collections.abc import Callable, Mapping
-from copy import deepcopy
-from dataclasses import replace
-from functools import partial, wraps
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
-import numpy as np
-import torch
+import pandas as pd
+import pytorch_lightning as pl
 from darts import TimeSeries
-from darts.models.forecasting.torch_forecasting_model import (
-    MixedCovariatesTorchModel,
-    TorchForecastingModel,
-)
-from darts.utils.data.utils import _process_sample_weight
+from darts.typing import TimeSeriesLike
 from darts.utils.serialization import add_safe_globals
-from darts.utils.serialization.torch import load_ckpt_safely
-from darts.utils.ts_utils import series2seq
 
-from knf_forecast import format1
-from knf_forecast.adapters.darts import data, planning
-from knf_forecast.adapters.darts.backtest import backtest
-from knf_forecast.adapters.darts.data import InferenceWindows, Many, TrainingWindows
-from knf_forecast.adapters.darts.module import KNFModule, check_likelihood
-from knf_forecast.adapters.darts.onnx import export_onnx
-from knf_forecast.analysis.explain import ExplainedSeries, explain_shift, explain_spectrum
+from knf_forecast.adapters.darts.forecasting import ForecastingHooks
+from knf_forecast.adapters.darts.module import check_likelihood
+from knf_forecast.adapters.darts.planning import checked_config
+from knf_forecast.adapters.darts.saving import SavingHooks
+from knf_forecast.adapters.darts.training import TrainingHooks
+from knf_forecast.analysis.changes.table import explain_changes
+from knf_forecast.analysis.explain import explain_shift, explain_spectrum
 from knf_forecast.analysis.spectrum import Spectrum
 from knf_forecast.core import config as defaults
-from knf_forecast.core import storage
-from knf_forecast.core.config import Config, Layout, check_count
-from knf_forecast.core.data.columns import check_columns, expected_columns
 from knf_forecast.core.data.lookback import USUAL_LOOKBACK
-from knf_forecast.core.data.panel import Panel
-from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.model import inference
-from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.randomness import private_generator
-from knf_forecast.core.training import start
-from knf_forecast.core.training.lightning import keep_batch
-from knf_forecast.core.training.missed_cycle import warn_of_missed_cycle
 from knf_forecast.core.training.plan import BATCH_ROWS
-from knf_forecast.core.training.recipe import Recipe, config_of
-from knf_forecast.core.training.trainer import (
-    callbacks_of,
-    for_one_device,
-    quiet,
-    with_progress,
-)
+from knf_forecast.fitting.trainer import callbacks_of
+from knf_forecast.persistence.format1_pickles import DARTS_MODEL
 
 
-def _guarded(method: Callable[..., Any]) -> Callable[..., Any]:
-    """One of darts' methods, safe from other threads' seeding and undone if it fails."""
+class _ConstructorSignature:
+    """Gives `help` and notebooks the signature of a class's own `__init__`.
 
-    @wraps(method)
-    def guarded(self: "KNFModel", *args: Any, **kwargs: Any) -> Any:
-        before = dict(vars(self))
-        try:
-            with private_generator(), quiet(not self.model_params.get("show_warnings")):
-                return method(self, *args, **kwargs)
-        except BaseException:
-            self.__dict__ = before
-            raise
+    They would otherwise show that of darts' metaclass, which is `(*args, **kwargs)`.
+    """
 
-    return guarded
+    def __get__(self, instance: object, owner: Any) -> inspect.Signature:
+        signature = inspect.signature(owner.__init__)
+        without_self = list(signature.parameters.values())[1:]
+        return signature.replace(parameters=without_self, return_annotation=signature.empty)
 
 
-class KNFModel(MixedCovariatesTorchModel):
+class KNFModel(TrainingHooks, ForecastingHooks, SavingHooks):
     """The Koopman Neural Forecaster (Wang, Dong, Arik and Yu, ICLR 2023) for darts.
 
     It takes unscaled series with gaps, alone or in lists, and past, future and static covariates.
@@ -91,7 +61,8 @@ class KNFModel(MixedCovariatesTorchModel):
     preset
         "default", or "paper" for the paper's equations, trained from scratch.
     training
-        "auto" adapts the shipped prior, "none" uses it as it is, and "scratch" does without it.
+        "auto" adapts the pretrained weights, "none" uses them as they are, and "scratch" starts
+        from random weights.
     architecture
         Switches that override the preset's, such as ``{"feedback": False}``.
     max_steps
@@ -104,10 +75,18 @@ class KNFModel(MixedCovariatesTorchModel):
         Whether to read the series' static covariates, if they have any.
     non_negative
         Whether a series that has never been negative is taken to stay so, and may have effects
-        that multiply. With False, zero means nothing, and forecasts follow any shift of the data.
+        that multiply, and whether a running total is taken never to fall. With False, zero means
+        nothing, and forecasts follow any shift of the data.
     point
         What a point forecast is. The median has the least absolute error. Means add up, so choose
         "mean" for totals, and for intermittent demand, whose median is zero.
+    bounds
+        The least and the greatest value that the series can take, such as ``(0, 100)``; either may
+        be None. Forecasts stay inside, and data outside is an error. A lower bound replaces the
+        zero of `non_negative`.
+    holidays
+        The public calendar whose holidays the series keep, as a country's code, such as "ES", or
+        with a subdivision, such as "ES-MD". Without one, holidays are learned from the data.
     **kwargs
         The arguments of darts' torch models, such as `random_state`, `likelihood`, `loss_fn`,
         `optimizer_kwargs`, `add_encoders` and `pl_trainer_kwargs`.
@@ -123,15 +102,7 @@ class KNFModel(MixedCovariatesTorchModel):
 
     # Saved models name the class by its public path, so that this file is free to move.
     __module__ = "knf_forecast"
-
-    # Set by darts, which ships no types.
-    model: Any
-    trainer: Any
-    train_sample: Any
-    pl_module_params: dict[str, Any]
-    # After distributed training: this process's device, and whether it is the one to write files.
-    _device: str | None = None
-    _writes = True
+    __signature__ = _ConstructorSignature()
 
     def __init__(
         self,
@@ -149,420 +120,240 @@ class KNFModel(MixedCovariatesTorchModel):
         use_static_covariates: bool = True,
         non_negative: bool = True,
         point: str = defaults.DEFAULT_POINT,
+        bounds: defaults.Bounds | None = None,
+        holidays: str | None = None,
         **kwargs: Any,
     ) -> None:
+        """Check the arguments, which the class's docstring describes. `fit` builds the network."""
+        # darts' metaclass has recorded every argument, with its default, in `model_params`.
         arguments = self.model_params
-        Recipe.of(arguments)
         check_likelihood(kwargs.get("likelihood"), point)
-        normalised = kwargs.get("use_reversible_instance_norm", True)
-        defaults.check_choice("use_reversible_instance_norm", normalised, (True, False))
-        if not normalised:
-            architecture = {**(architecture or {}), "scaling": "none"}
-        config = config_of({**arguments, "architecture": architecture})
-        start.starts_warm(config, training)
-        if training == "none" and (max_steps or n_epochs):
-            raise ValueError("`max_steps` and `n_epochs` have no effect with training='none'.")
-        given = {"n_epochs": n_epochs or 1, "batch_size": batch_size or BATCH_ROWS}
+        config = checked_config(arguments)
+        trainer_options = kwargs.get("pl_trainer_kwargs") or {}
+        if "callbacks" in trainer_options:
+            # Lightning also takes a lone callback, but darts needs a list.
+            callbacks = callbacks_of(trainer_options)
+            arguments["pl_trainer_kwargs"] = {**trainer_options, "callbacks": callbacks}
+
+        # darts needs numbers here; each fit replaces them with those that suit its data.
+        for_darts = {"n_epochs": n_epochs or 1, "batch_size": batch_size or BATCH_ROWS}
         if kwargs.get("random_state") is None:
             # darts would draw a seed from numpy's global state, and so move it.
-            given["random_state"] = secrets.randbits(31)
-        if (options := kwargs.get("pl_trainer_kwargs")) and "callbacks" in options:
-            self.model_params["pl_trainer_kwargs"] = {**options, "callbacks": callbacks_of(options)}
+            for_darts["random_state"] = secrets.randbits(31)
         with private_generator():
-            super().__init__(**self._extract_torch_model_params(**{**self.model_params, **given}))
+            super().__init__(**self._extract_torch_model_params(**arguments | for_darts))
+        # The core casts its inputs, so float64 series need no float64 weights.
         self.trainer_params.setdefault("precision", "32-true")
-        # darts asks for both lengths before `fit` has picked them.
-        chunks = {"input_chunk_length": input_chunk_length or USUAL_LOOKBACK}
-        chunks["output_chunk_length"] = (
-            config.horizon if input_chunk_length else output_chunk_length or 1
-        )
-        chunks["output_chunk_shift"] = config.shift
-        # The core normalises, so darts must not do it again.
-        chunks["use_reversible_instance_norm"] = False
-        self.pl_module_params = self._extract_pl_module_params(**{**self.model_params, **chunks})
+
+        for_module = {
+            # A backtest needs a lookback to choose its first origin, even before `fit` picks one.
+            "input_chunk_length": input_chunk_length or USUAL_LOOKBACK,
+            "output_chunk_length": config.horizon if input_chunk_length else output_chunk_length,
+            "output_chunk_shift": config.shift,
+            # The core normalises, so darts must not do it again.
+            "use_reversible_instance_norm": False,
+        }
+        self.pl_module_params = self._extract_pl_module_params(**arguments | for_module)
         self._settings = config.to_dict()
         self._considers_static_covariates = use_static_covariates
         self._columns: dict[str, list[str]] = {}
-        self._least_history: int | None = None
+
+    def fit(
+        self,
+        series: TimeSeriesLike,
+        past_covariates: TimeSeriesLike | None = None,
+        future_covariates: TimeSeriesLike | None = None,
+        val_series: TimeSeriesLike | None = None,
+        val_past_covariates: TimeSeriesLike | None = None,
+        val_future_covariates: TimeSeriesLike | None = None,
+        trainer: pl.Trainer | None = None,
+        verbose: bool | None = None,
+        epochs: int = 0,
+        max_samples_per_ts: int | None = None,
+        dataloader_kwargs: dict[str, Any] | None = None,
+        sample_weight: TimeSeriesLike | str | None = None,
+        val_sample_weight: TimeSeriesLike | str | None = None,
+        stride: int = 1,
+        load_best: bool = False,
+    ) -> Self:
+        """Fit the model and return it. A second fit goes on from the current weights.
+
+        Parameters
+        ----------
+        series
+            One series or a list of any lengths, unscaled. NaN marks a missing value.
+        past_covariates, future_covariates
+            One for each series: inputs that are known up to a forecast's origin, or beyond it.
+        val_series, val_past_covariates, val_future_covariates
+            Data to judge training on and to log `val_loss` for. By default the latest windows of
+            `series` are held out for judging, unless the epochs are counted.
+        trainer
+            A Lightning trainer, in place of one made from `pl_trainer_kwargs`.
+        verbose
+            Whether to show a progress bar. By default one is shown.
+        epochs
+            Passes over every window, in place of `n_epochs`. With neither, the amount of training
+            follows from the data.
+        max_samples_per_ts
+            Train on only this many of each series' latest windows.
+        dataloader_kwargs
+            Arguments for torch's `DataLoader`.
+        sample_weight, val_sample_weight
+            How much each target value counts: series with one column or one for each component,
+            or "linear" or "exponential" for weights that grow towards the end.
+        stride
+            Steps between one training window and the next.
+        load_best
+            Whether to end with the checkpoint of least `val_loss`. It needs `val_series` and
+            `save_checkpoints=True`.
+        """
+        return super().fit(
+            series=series,
+            past_covariates=past_covariates,
+            future_covariates=future_covariates,
+            val_series=val_series,
+            val_past_covariates=val_past_covariates,
+            val_future_covariates=val_future_covariates,
+            trainer=trainer,
+            verbose=verbose,
+            epochs=epochs,
+            max_samples_per_ts=max_samples_per_ts,
+            dataloader_kwargs=dataloader_kwargs,
+            sample_weight=sample_weight,
+            val_sample_weight=val_sample_weight,
+            stride=stride,
+            load_best=load_best,
+        )
+
+    def predict(
+        self,
+        n: int,
+        series: TimeSeriesLike | None = None,
+        past_covariates: TimeSeriesLike | None = None,
+        future_covariates: TimeSeriesLike | None = None,
+        trainer: pl.Trainer | None = None,
+        batch_size: int | None = None,
+        verbose: bool | None = None,
+        n_jobs: int = 1,
+        roll_size: int | None = None,
+        num_samples: int = 1,
+        dataloader_kwargs: dict[str, Any] | None = None,
+        mc_dropout: bool = False,
+        predict_likelihood_parameters: bool = False,
+        show_warnings: bool = True,
+        random_state: int | None = None,
+    ) -> TimeSeriesLike:
+        """Return a forecast of `n` steps for one series, or a list of forecasts for a list.
+
+        Parameters
+        ----------
+        n
+            Steps to forecast, after any `output_chunk_shift`. It may exceed the output chunk.
+        series
+            What to forecast from; by default the training series, if there was only one.
+        past_covariates
+            Needed over the lookback, and never read beyond the end of `series`.
+        future_covariates
+            Needed over the lookback, the shift and the `n` steps.
+        trainer
+            A Lightning trainer. By default one device is used.
+        batch_size
+            Windows to forecast at once; by default the model's, or as many as keep memory small.
+        verbose
+            Whether to show a progress bar. By default none is shown.
+        n_jobs
+            Processes that turn the forecasts into `TimeSeries`.
+        roll_size
+            If below `output_chunk_length`, the window is encoded again after so many steps.
+        num_samples
+            Paths to sample, for a model with a `likelihood`.
+        dataloader_kwargs
+            Arguments for torch's `DataLoader`.
+        mc_dropout
+            Must be False, since the network has no dropout.
+        predict_likelihood_parameters
+            Whether to return the quantiles, or the Gaussian's parameters, for all `n` steps.
+        show_warnings
+            Whether darts may warn about these arguments.
+        random_state
+            A seed for the samples.
+        """
+        return super().predict(
+            n=n,
+            series=series,
+            past_covariates=past_covariates,
+            future_covariates=future_covariates,
+            trainer=trainer,
+            batch_size=batch_size,
+            verbose=verbose,
+            n_jobs=n_jobs,
+            roll_size=roll_size,
+            num_samples=num_samples,
+            dataloader_kwargs=dataloader_kwargs,
+            mc_dropout=mc_dropout,
+            predict_likelihood_parameters=predict_likelihood_parameters,
+            show_warnings=show_warnings,
+            random_state=random_state,
+        )
 
     def spectrum(
         self,
-        series: TimeSeries | None = None,
-        past_covariates: TimeSeries | None = None,
-        future_covariates: TimeSeries | None = None,
+        series: TimeSeriesLike | None = None,
+        past_covariates: TimeSeriesLike | None = None,
+        future_covariates: TimeSeriesLike | None = None,
         *,
         component: str | int | None = None,
         feedback: bool = True,
-    ) -> Spectrum:
-        """The Koopman modes at the last window of `series`, the training series by default.
+    ) -> Spectrum | list[Spectrum]:
+        """Return the Koopman modes at the last window of `series`, by default the training series.
 
-        `component` picks a column of a multivariate series.
-        `feedback=False` leaves that operator out.
+        A list of series gives a list. `component` picks a column of a multivariate series.
+        `feedback=False` leaves the feedback operator out.
         """
-        given = series, past_covariates, future_covariates, self.output_chunk_length
-        return explain_spectrum(self._subject(*given), component, feedback)
+        subjects = self._series_to_explain(series, past_covariates, future_covariates, True)
+        spectra = [explain_spectrum(subject, component, feedback) for subject in subjects]
+        return spectra[0] if isinstance(series, TimeSeries | None) else spectra
 
     def shift_score(
         self,
-        series: TimeSeries | None = None,
-        past_covariates: TimeSeries | None = None,
-        future_covariates: TimeSeries | None = None,
-    ) -> TimeSeries:
-        """How unusual the newest lookback errors are at each step, judged by the past alone."""
-        return explain_shift(self._subject(series, past_covariates, future_covariates, 0))
+        series: TimeSeriesLike | None = None,
+        past_covariates: TimeSeriesLike | None = None,
+        future_covariates: TimeSeriesLike | None = None,
+    ) -> TimeSeriesLike:
+        """Return how unusual the newest lookback errors are at each step, given its past alone.
 
-    def export(self, path: str | Path) -> None:
-        """Write the network as `path` (.json) and a .safetensors file, for either estimator."""
-        if self._writes:
-            storage.write_network(path, self._network(), {"columns": self._columns})
+        A list of series gives a list.
+        """
+        subjects = self._series_to_explain(series, past_covariates, future_covariates, False)
+        scores = explain_shift(subjects)
+        return scores[0] if isinstance(series, TimeSeries | None) else scores
 
-    @classmethod
-    def from_export(cls, path: str | Path, **kwargs: Any) -> "KNFModel":
-        """A fitted model from either estimator's `export`; `kwargs` go to the constructor."""
-        network, notes = storage.read_network(path)
-        config = network.config
-        model = cls(**config.arguments(kwargs), output_chunk_shift=config.shift, **kwargs)
-        network.config = replace(config, point=model.model_params["point"])
-        model.train_sample = data.sample_for(config)
-        model.pl_module_params["train_sample_shape"] = model.train_sample.sample_shapes()
-        model._hold(network)
-        model.output_dim, model._fit_called = config.layout.channels, True
-        model._columns, model.encoders = notes.get("columns", {}), model.initialize_encoders()
-        model._update_covariates_use()
-        return model
+    def changes(
+        self,
+        series: TimeSeriesLike | None = None,
+        past_covariates: TimeSeriesLike | None = None,
+        future_covariates: TimeSeriesLike | None = None,
+    ) -> pd.DataFrame:
+        """Return a table of what changed in `series` and when, with a row for each event.
 
-    def to_onnx(self, path: str | None = None, **kwargs: Any) -> None:
-        """Export one output chunk, for any batch size and inputs of the training series' dtype."""
-        self._network()
-        dtype = torch.from_numpy(self.train_sample.past_target).dtype
-        export_onnx(self.model, dtype, str(path or self._default_save_path() + ".onnx"), kwargs)
+        `series` is one series or a list, and by default the training series. The columns are
+        `series` (the position in the list), `component`, `start`, `detected`, `kind` and `size`.
+        `kind` is "spike", "level", "pattern", "variance", or "effect: " and a covariate's name.
+        `detected` is the first time at which the data up to then showed the event.
+        """
+        subjects = self._series_to_explain(series, past_covariates, future_covariates, False)
+        return explain_changes(subjects)
 
     @property
     def supports_static_covariates(self) -> bool:
+        """True: static covariates, also text, are read unless `use_static_covariates=False`."""
         return True
 
     @property
     def supports_probabilistic_prediction(self) -> bool:
+        """Whether `predict` can draw samples, which needs a `likelihood`."""
         return self.likelihood is not None
 
-    # Training
 
-    @_guarded
-    @wraps(TorchForecastingModel.fit)
-    def fit(self, *args: Any, **kwargs: Any) -> Any:
-        # darts would keep an earlier fit's series, and a bare `predict` would forecast that.
-        self.training_series = self.past_covariate_series = self.future_covariate_series = None
-        return super().fit(*args, **kwargs)
-
-    fit_from_dataset = _guarded(TorchForecastingModel.fit_from_dataset)
-
-    @wraps(TorchForecastingModel.lr_find)
-    def lr_find(self, *args: Any, **kwargs: Any) -> Any:
-        # On a copy, which may run for as many steps as the search has.
-        probe, signature = deepcopy(self), inspect.signature(TorchForecastingModel.lr_find)
-        steps = signature.bind(self, *args, **kwargs).arguments.get("num_training", 100)
-        if self._recipe.epochs(kwargs.get("epochs"), "trainer" in kwargs) is None:
-            probe.model_params["max_steps"] = steps
-        else:
-            kwargs["epochs"] = steps
-        return _guarded(TorchForecastingModel.lr_find)(probe, *args, **kwargs)
-
-    @property
-    def _recipe(self) -> Recipe:
-        return Recipe.of(self.model_params)
-
-    @property
-    def _requires_training(self) -> bool:
-        return super()._requires_training and self.model_params["training"] != "none"
-
-    @property
-    def _picks_lengths(self) -> bool:
-        """Whether the lookback is still to be picked."""
-        return self.model is None and self.model_params["input_chunk_length"] is None
-
-    def _set_lengths(self, config: Config) -> None:
-        lengths = {name: getattr(config, name) for name in ("lookback", "horizon", "segment")}
-        chunks = {"input_chunk_length": config.lookback, "output_chunk_length": config.horizon}
-        self._settings, self.pl_module_params = (
-            self._settings | lengths,
-            self.pl_module_params | chunks,
-        )
-
-    def _setup_for_fit_from_dataset(self, series: Any, *args: Any, **kwargs: Any) -> Any:
-        planning.check_series(series)
-        if self._picks_lengths:
-            panel = Panel(data.to_records(series2seq(series), False))
-            warm = start.starts_warm(self._config(Layout()), self._recipe.training)
-            self._set_lengths(config_of(self.model_params, panel, warm=warm))
-        reach = self.output_chunk_length + self.output_chunk_shift
-        if self.add_encoders and self.initialize_encoders().past_encoders:
-            planning.check_room_for_encoders(series2seq(series), reach)
-        given, params = super()._setup_for_fit_from_dataset(series, *args, **kwargs)
-        if self.model is None:
-            self._columns = expected_columns(data.columns_of(*given))
-        check_columns(self._columns, data.columns_of(*given))
-        check_columns(self._columns, data.columns_of(series2seq(kwargs.get("val_series"))))
-        return given, params
-
-    def _build_train_dataset(self, series: Many, stride: int = 1, **given: Any) -> TrainingWindows:
-        past, future = given["past_covariates"], given["future_covariates"]
-        weight = _process_sample_weight(given["sample_weight"], series)
-        aligned = {"past": past, "future": future, "weight": weight}
-        panel = Panel(data.to_records(series, self.uses_static_covariates, **aligned))
-        windows = Windows.of(panel, self._config(panel.layout), stride, given["max_samples_per_ts"])
-        return data.training_windows(series, past, future, weight, windows)
-
-    def _create_model(self, train_sample: Any) -> KNFModule:
-        return self._module(self._config(data.layout_of(train_sample)))
-
-    def _verify_dtypes(self, ds_output: Any) -> None:
-        """Every dtype is welcome: the core casts."""
-
-    def _setup_for_train(self, train_dataset: Any, **given: Any) -> dict[str, Any]:
-        self._verify_train_dataset_type(train_dataset)
-        if self._picks_lengths and not isinstance(train_dataset, TrainingWindows):
-            raise ValueError("Training on your own dataset needs `input_chunk_length`.")
-        trainer, epochs, val = (given.get(name) for name in ("trainer", "epochs", "val_dataset"))
-        if not self._requires_training:
-            start.warn_untrained(epochs=epochs, trainer=trainer, val_series=val)
-        loader = {"pin_memory": False, **(given.get("dataloader_kwargs") or {})}
-        new, counted = self.model is None, self._recipe.epochs(epochs, trainer is not None)
-        # A resumed run carries on as it began.
-        trained, config = not new and not self.load_ckpt_path, self._config(Layout())
-        run = planning.plan_run(
-            self._recipe,
-            config,
-            (train_dataset, val),
-            counted,
-            trained,
-            self.trainer_params,
-            loader,
-        )
-        self.n_epochs = given["epochs"] = run.epochs if counted is None else counted
-        given["dataloader_kwargs"] = loader | {"batch_size": run.loader_batch_size}
-        params = super()._setup_for_train(train_dataset, **given)
-        module = params["model"]
-        if new:
-            mode = self._recipe.training if self._requires_training else "none"
-            start.initialise(module.network, run.windows, mode, self._recipe.preset)
-        module.plan, params["datamodule"].run = run.plan, run
-        given_loss = self.model_params.get("loss_fn") is not None
-        # Not registered as a submodule: darts has done that, and the saved names must not change.
-        object.__setattr__(module, "user_criterion", module.train_criterion if given_loss else None)
-        return params
-
-    def _setup_trainer(
-        self, trainer: Any, model: Any, verbose: bool | None = None, epochs: int = 0
-    ) -> Any:
-        if trainer is not None:
-            return trainer
-        return self._init_trainer(with_progress(self.trainer_params, verbose), epochs)
-
-    def _train(self, trainer: Any, model: Any, datamodule: Any, load_best: bool = False) -> None:
-        if self._requires_training:
-            self._follow_run(trainer, model, datamodule, load_best)
-        else:
-            super()._train(trainer, model, datamodule, load_best)
-        if self.model_params["input_chunk_length"] is not None:
-            warn_of_missed_cycle(model.network, datamodule.run.windows)
-
-    def _follow_run(self, trainer: Any, model: Any, datamodule: Any, load_best: bool) -> None:
-        run, dataset = datamodule.run, getattr(datamodule.train_dataset, "run", None)
-        refits = planning.refits_history(self.enable_finetuning)
-        with model.following(run, dataset.seed if dataset else 0, refits):
-            if not any(w.requires_grad for w in model.parameters()):
-                run.begin()
-                run.finish()
-                trainer.strategy.connect(model)
-                self.model, self.trainer, self._fit_called = model, trainer, True
-            else:
-                super()._train(trainer, model, datamodule, load_best)
-        self._device, self._writes = None, trainer.is_global_zero
-        if trainer.world_size > 1:
-            self.trainer, self._device = None, str(trainer.strategy.root_device)
-
-    # Forecasting
-
-    predict = _guarded(TorchForecastingModel.predict)
-    predict_from_dataset = _guarded(TorchForecastingModel.predict_from_dataset)
-
-    @wraps(TorchForecastingModel.historical_forecasts)
-    def historical_forecasts(self, *args: Any, **kwargs: Any) -> Any:
-        original = super().historical_forecasts
-
-        def run(least_history: int, **arguments: Any) -> Any:
-            # Only for this call: left on, darts would begin every later backtest there.
-            before, self._least_history = self._least_history, least_history
-            try:
-                return original(**arguments)
-            finally:
-                self._least_history = before
-
-        arguments = inspect.signature(original).bind(*args, **kwargs).arguments
-        return backtest(self, run, dict(arguments))
-
-    def untrained_model(self) -> "KNFModel":
-        """A new model with the same arguments."""
-        model = super().untrained_model()
-        # A retraining backtest asks each fresh model where the next series may begin.
-        model._least_history = self._least_history
-        return model
-
-    @property
-    def min_input_chunk_length(self) -> int:
-        least = defaults.MIN_OBSERVATIONS if self._picks_lengths else self.input_chunk_length
-        return self._least_history or least
-
-    @property
-    def min_train_series_length(self) -> int:
-        return self.min_input_chunk_length + self._target_window_lengths[1]
-
-    @property
-    def _target_window_lengths(self) -> tuple[int, int]:
-        # darts cuts a backtest's validation series by this, so it is the whole lookback.
-        return self.input_chunk_length, self.output_chunk_length + self.output_chunk_shift
-
-    def _panel(self, series: Many, past: Many | None, future: Many | None, steps: int) -> Panel:
-        check_columns(self._columns, data.columns_of(series, past, future))
-        static, ahead = self.uses_static_covariates, steps + self.output_chunk_shift
-        return Panel(data.to_records(series, static, ahead, past=past, future=future), least=1)
-
-    def _build_inference_dataset(self, n: int, series: Many, **given: Any) -> InferenceWindows:
-        check_count("n", n, 1, defaults.MAX_STEPS_AHEAD)
-        past, future, network = (
-            given["past_covariates"],
-            given["future_covariates"],
-            self._network(),
-        )
-        panel = inference.checked_panel(network, self._panel(series, past, future, n))
-        config, bounds = network.config, given.get("bounds")
-        first, last = (panel.lengths, panel.lengths) if bounds is None else np.asarray(bounds).T
-        data.check_cover(series, past, "past", first - config.lookback, last)
-        data.check_cover(series, future, "future", first - config.lookback, last + config.shift + n)
-        origins = [
-            range(a, b + 1, given.get("stride") or 1) for a, b in zip(first, last, strict=True)
-        ]
-        return InferenceWindows(series, panel, config, n, origins)
-
-    def _setup_for_predict_from_dataset(self, *args: Any, **kwargs: Any) -> Any:
-        # darts' only warning here says that past covariates will be read ahead, which is untrue.
-        return super()._setup_for_predict_from_dataset(*args, **kwargs | {"show_warnings": False})
-
-    def _setup_for_predict(self, n: int, dataset: Any, **kwargs: Any) -> dict[str, Any]:
-        loader = {"pin_memory": False, **(kwargs.get("dataloader_kwargs") or {})}
-        if isinstance(dataset, InferenceWindows):
-            loader.setdefault("collate_fn", keep_batch)
-        count = kwargs.get("num_samples", 1)
-        inference.check_samples(count, n * self._network().config.layout.channels, len(dataset))
-        steps = n * max(count // 8, 1)
-        size = inference.batch_size(self._network().config, steps)
-        kwargs["batch_size"] = kwargs.get("batch_size") or self._recipe.batch_size or size
-        kwargs["trainer"] = kwargs.get("trainer") or self._local_trainer(kwargs.get("verbose"))
-        return super()._setup_for_predict(n, dataset, **{**kwargs, "dataloader_kwargs": loader})
-
-    def _local_trainer(self, verbose: bool | None = None) -> Any:
-        options = for_one_device(self.trainer_params, self._device)
-        options["enable_progress_bar"] |= bool(verbose)
-        with quiet():
-            return self._init_trainer(options, 1)
-
-    def _subject(self, series: Any, past: Any, future: Any, steps: int) -> ExplainedSeries:
-        network = self._network()
-        series = self.training_series if series is None else series
-        if series is None:
-            raise ValueError("Pass one TimeSeries to explain; only a lone training series is kept.")
-        if not isinstance(series, TimeSeries):
-            raise ValueError(
-                f"`series` must be one TimeSeries; received {type(series).__name__}. "
-                + data.conversion(series)
-            )
-        past = self.past_covariate_series if past is None else past
-        future = self.future_covariate_series if future is None else future
-        if self.encoders is not None and self.encoders.encoding_available:
-            past, future = self.generate_fit_predict_encodings(max(steps, 1), series, past, future)
-        length, lookback = len(series), self.input_chunk_length
-        ahead = length + (steps + self.output_chunk_shift if steps else 0)
-        data.check_cover([series], series2seq(past), "past", [length - lookback], [length])
-        data.check_cover([series], series2seq(future), "future", [length - lookback], [ahead])
-        panel = self._panel([series], series2seq(past), series2seq(future), steps)
-        names = [[] if one is None else list(one.components) for one in (future, past)]
-        wrap = partial(data.wrap, series)
-        return ExplainedSeries(network, panel, list(series.components), wrap, *names)
-
-    # Saving
-
-    def save(self, path: str | Path | None = None, clean: bool = False) -> None:
-        """Write `path` and `path + ".ckpt"`. A failure leaves earlier files as they were."""
-        if not self._writes:
-            return
-        path = Path(self._default_save_path() + ".pt" if path is None else path)
-        if self.model is not None and self.trainer is None and not self.load_ckpt_path:
-            self.trainer = self._local_trainer()
-        if self.trainer is not None and self.trainer.model is None:
-            self.trainer.strategy.connect(self.model)
-        targets = {"model": path, "model.ckpt": path.with_name(f"{path.name}.ckpt")}
-        with storage.staging(targets) as folder, quiet():
-            super().save(str(folder / "model"), clean)
-
-    @staticmethod
-    def load(
-        path: str | Path,
-        pl_trainer_kwargs: dict[str, Any] | None = None,
-        trusted: bool = False,
-        **kwargs: Any,
-    ) -> TorchForecastingModel:
-        """Load what `save` wrote; the arguments are those of darts' own models."""
-        for file in (Path(path), Path(f"{path}.ckpt")):
-            if file.exists() and not zipfile.is_zipfile(file):
-                raise ValueError(f"{file} is truncated, or was not written by `save`.")
-        return TorchForecastingModel.load(str(path), pl_trainer_kwargs, trusted, **kwargs)
-
-    def _load_from_checkpoint(self, file_path: str, trusted: bool = False, **kwargs: Any) -> Any:
-        with private_generator():
-            load = KNFModule.load_from_checkpoint
-            return load_ckpt_safely(load, file_path, trusted=trusted, **kwargs)
-
-    @property
-    def _ckpt_skipped_params(self) -> list[str]:
-        return [*super()._ckpt_skipped_params, "training", "max_steps", "non_negative", "point"]
-
-    def _check_ckpt_parameters(self, tfm_save: Any) -> None:
-        super()._check_ckpt_parameters(tfm_save)
-        # `load_weights` shows the saved model nowhere else.
-        self._columns = tfm_save._columns
-        self._set_lengths(Config.from_dict(tfm_save._settings))
-
-    def __getstate__(self) -> dict[str, Any]:
-        unsaved = ("_module_path", "_module_name", "_device", "_writes")
-        state = {k: v for k, v in super().__getstate__().items() if k not in unsaved}
-        if self.model is not None:
-            state["network"] = storage.to_state(self.model.network)
-        return state | {"format_version": storage.FORMAT_VERSION}
-
-    def __setstate__(self, d: dict[str, Any]) -> None:
-        version = d.pop("format_version", None)
-        storage.check_version(version, "This saved KNFModel")
-        state = format1.darts_state(d) if version == 1 else d
-        network = state.pop("network", None)
-        super().__setstate__(state)
-        if network is not None:
-            self._hold(storage.from_state(network))
-
-    def _config(self, layout: Layout) -> Config:
-        return Config.from_dict(self._settings | {"layout": vars(layout)})
-
-    def _module(self, config: Config) -> KNFModule:
-        return KNFModule(config.to_dict(), storage.FORMAT_VERSION, **self.pl_module_params)
-
-    def _hold(self, network: KoopmanNetwork) -> None:
-        with private_generator():
-            self.model = self._module(network.config).to(network.calibration.dtype)
-        self.model.network = network
-
-    def _network(self) -> KoopmanNetwork:
-        if self.model is None or not self._fit_called:
-            raise ValueError("The model must be fitted first.")
-        return self.model.network
-
-
-add_safe_globals([KNFModel, (KNFModel, format1.DARTS_MODEL)])
+# darts loads only the classes that it knows. Files of format 1 name this one by an older path.
+add_safe_globals([KNFModel, (KNFModel, DARTS_MODEL)])

@@ -1,7 +1,8 @@
-"""From what darts' `fit` was given to a training run."""
+"""Check what darts' constructor and `fit` were given, and turn it into a schedule."""
 
 import fnmatch
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -9,70 +10,98 @@ import torch
 from darts import TimeSeries
 from darts.utils.ts_utils import series2seq
 
-from knf_forecast import format1
-from knf_forecast.adapters.darts import data
-from knf_forecast.core.config import Config
+from knf_forecast.adapters.darts.datasets import TrainingWindows
+from knf_forecast.adapters.darts.series import conversion
+from knf_forecast.adapters.darts.user_dataset import sample_panel
+from knf_forecast.core.config import Config, check_choice
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.training.lightning import RunDataset, keep_batch
-from knf_forecast.core.training.recipe import Recipe
-from knf_forecast.core.training.run import TrainingRun
+from knf_forecast.core.training.loss import Criterion
+from knf_forecast.core.training.sampler import WindowSampler
+from knf_forecast.fitting.options import TrainingOptions, config_of
+from knf_forecast.fitting.start import starts_warm
+from knf_forecast.persistence.format1_network import CONTROL_WEIGHTS
 
-# The names by which `enable_finetuning` reaches the forcing and the fitted operators.
-_HISTORY_NAMES = ("network.members.0.control.history", *format1.CONTROL_WEIGHTS)
+# The regression has no parameters, so `enable_finetuning` reaches it by these names. The last ones
+# are those of the weights that did its work in format 1.
+_REGRESSION_NAMES = ("network.members.0.control.history", *CONTROL_WEIGHTS)
+
+
+def checked_config(arguments: Mapping[str, Any]) -> Config:
+    """Check the arguments of a `KNFModel`, and return the configuration that they give."""
+    options = TrainingOptions.of(arguments)
+    architecture = arguments["architecture"]
+    normalised = arguments.get("use_reversible_instance_norm", True)
+    check_choice("use_reversible_instance_norm", normalised, (True, False))
+    if not normalised:
+        architecture = {**(architecture or {}), "scaling": "none"}
+    config = config_of({**arguments, "architecture": architecture})
+    starts_warm(config, options.training)
+    if options.training == "none" and (options.max_steps or options.n_epochs):
+        raise ValueError("`max_steps` and `n_epochs` have no effect with training='none'.")
+    return config
 
 
 def check_series(series: Any) -> None:
-    """Refuse what is not darts series, with the line that would convert it."""
+    """Refuse anything but darts series, with the line that would convert it."""
     if not isinstance(series, TimeSeries | Sequence) or not len(series2seq(series)):
         raise TypeError(
             f"`series` must be a darts TimeSeries or a non-empty list of them; received "
-            f"{type(series).__name__}. {data.conversion(series)}"
+            f"{type(series).__name__}. {conversion(series)}"
         )
 
 
-def check_room_for_encoders(series: data.Many, reach: int) -> None:
+def check_room_for_encoders(series: Sequence[TimeSeries], steps_ahead: int) -> None:
     """Refuse a series that darts' past encoders would leave no rows of."""
     for index, one in enumerate(series):
-        if len(one) <= reach:
+        if len(one) <= steps_ahead:
             raise ValueError(
-                f"darts' past encoders need more than the {reach} steps of the output "
+                f"darts' past encoders need more than the {steps_ahead} steps of the output "
                 f"chunk, but series {index} has {len(one)}."
             )
 
 
-def plan_run(
-    recipe: Recipe,
+def sampler_for(
+    options: TrainingOptions,
     config: Config,
-    datasets: tuple[Any, Any],
+    training: Any,
+    validation: Any,
     epochs: int | None,
     trained: bool,
-    trainer: Mapping[str, Any],
-    loader: dict[str, Any],
-) -> TrainingRun:
-    """The run for the training and validation `datasets`. Ours take over their `loader`."""
-    train, val = datasets
-    ours = isinstance(train, data.TrainingWindows)
-    if val is not None and isinstance(val, data.TrainingWindows) != ours:
+) -> WindowSampler:
+    """Return the sampler, with its schedule, for darts' `training` and `validation` datasets.
+
+    `epochs` is the user's count, if any, and `trained` says whether the model was fitted before.
+    """
+    is_ours = isinstance(training, TrainingWindows)
+    if validation is not None and isinstance(validation, TrainingWindows) != is_ours:
         raise TypeError("The training and validation datasets must be of one kind.")
-    recipe = replace(recipe, batch_size=loader.get("batch_size", recipe.batch_size))
-    if not ours:
-        if epochs is None:
-            raise ValueError("Training on your own dataset needs `n_epochs` or `epochs`.")
-        panel = data.sample_panel(train, config.shift)
-        return recipe.plan(Windows.of(panel, replace(config, layout=panel.layout)), trained, epochs)
-    if val is not None:
-        val.windows = val.windows.unpadded()
-    run = recipe.plan(train.windows, trained, epochs, None if val is None else val.windows)
-    seed = int(torch.randint(2**31, ())) if run.automatic else 0
-    train.run = RunDataset(run, seed, trainer, loader)
-    loader.setdefault("collate_fn", keep_batch)
-    return run
+    if is_ours:
+        held_out = None if validation is None else validation.windows
+        schedule = options.schedule(training.windows, trained, epochs, held_out)
+    elif epochs is None:
+        raise ValueError("Training on your own dataset needs `n_epochs` or `epochs`.")
+    else:
+        panel = sample_panel(training, config.shift)
+        windows = Windows.of(panel, replace(config, layout=panel.layout))
+        schedule = options.schedule(windows, trained, epochs)
+    return WindowSampler(schedule, int(torch.randint(2**31, ())) if schedule.automatic else 0)
 
 
-def refits_history(finetuning: Any) -> bool:
-    """Whether `enable_finetuning` leaves the parts that regression fits free to change."""
+def criterion_for(loss_fn: Any, datasets: Sequence[Any]) -> Criterion:
+    """Return a user's loss function as the core calls it: unreduced, if any dataset has weights.
+
+    The core scores both datasets by this one function. darts has checked that it can be unreduced.
+    """
+    if any(one is not None and one[0].sample_weight is not None for one in datasets):
+        loss_fn = deepcopy(loss_fn)
+        loss_fn.reduction = "none"
+    return loss_fn
+
+
+def refits_regression(finetuning: Any) -> bool:
+    """Return whether `enable_finetuning` leaves the parts that regression fits free to change."""
     if not isinstance(finetuning, dict):
         return True
     ((mode, patterns),) = finetuning.items()
-    named = any(fnmatch.filter(_HISTORY_NAMES, pattern) for pattern in patterns)
-    return named == (mode == "unfreeze")
+    is_named = any(fnmatch.filter(_REGRESSION_NAMES, pattern) for pattern in patterns)
+    return is_named == (mode == "unfreeze")

@@ -1,124 +1,186 @@
-"""sktime's frames and horizons in, as the core's history and steps; and labels out."""
+"""Build and update a forecaster's history from sktime's frames `y` and `X`."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from knf_forecast.adapters.tables import frames
-from knf_forecast.adapters.tables.time_grid import TimeGrid
-from knf_forecast.core.config import MAX_STEPS_AHEAD, check_count
-from knf_forecast.core.data.history import GridSeries, History, Key, name_of
+from knf_forecast.core.config import Bounds
+from knf_forecast.core.data.history import GridSeries, History, Key, series_name
+from knf_forecast.core.data.panel import same_step
+from knf_forecast.tables import categories, frames, frequency
+from knf_forecast.tables.codes import is_text
+from knf_forecast.tables.time_grid import TimeGrid
+from knf_forecast.tables.value_columns import holds_words
+
+# sktime's names for a series, a panel and a hierarchy that are held in a pandas frame.
+FRAME_TYPES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
+# How the columns of `X` that are text are encoded, as the plain data that a forecaster saves.
+SavedCategories = Sequence[dict[str, Any]]
 
 
-def started(y: pd.DataFrame, X: pd.DataFrame | None) -> History:
-    """The history that `fit` starts."""
-    inputs = None if X is None else list(X.columns)
-    history = knowing(History(frames.read(y), list(y.columns), inputs, list(y.index.names)), X)
-    history.check_inputs(np.full((len(history.series), 1), -1))
+def categories_of(
+    X: pd.DataFrame | None, y: pd.DataFrame, pretrained: SavedCategories
+) -> SavedCategories:
+    """Return how to encode the text in `X`: as in `pretrained`, or else by the rows of `y`."""
+    if X is None:
+        return []
+    names = {str(name): name for name in X.columns}
+    kept = [one for one in pretrained if one["column"] in names]
+    for one in kept:
+        del names[one["column"]]
+    text = [name for name in names.values() if is_text(X[name]) and holds_words(X[name])]
+    if not text:
+        return kept
+    return [
+        *kept,
+        *categories.to_state(categories.learn_categories(X[X.index.isin(y.index)], text)),
+    ]
+
+
+def as_numbers(X: pd.DataFrame | None, saved: SavedCategories) -> pd.DataFrame | None:
+    """Return `X` with indicators for its categories, and refuse any other text."""
+    if X is None:
+        return None
+    X = categories.encoded(X, categories.from_state(saved), "`X`")
+    frames.check_numeric(X, "X")
+    return X
+
+
+def new_history(y: pd.DataFrame, X: pd.DataFrame | None) -> History:
+    """Return the history that holds the data given to `fit`."""
+    input_names = None if X is None else list(X.columns)
+    history = History(frames.series_by_key(y), list(y.columns), input_names, list(y.index.names))
+    history = with_inputs(history, X)
+    history.check_inputs(last_steps=0)
     return history
 
 
-def restarted(history: History, y: pd.DataFrame) -> History:
-    """A history of other series with the same columns."""
-    return replace(history, series=frames.read(_matched(history, y)), levels=list(y.index.names))
+def with_other_series(history: History, y: pd.DataFrame) -> History:
+    """Return a history with the same columns that holds the series of `y` alone."""
+    series = frames.series_by_key(_with_fitted_columns(history, y))
+    return replace(history, series=series, levels=list(y.index.names))
 
 
-def updated(history: History, y: pd.DataFrame, X: Any) -> tuple[History, dict[Key, int]]:
-    """With new observations merged in, and how many of them each of their series lacked."""
-    series, new, levels = dict(history.series), {}, len(history.levels)
-    if y.index.nlevels != levels:
-        raise ValueError(f"`y` has {y.index.nlevels} index level(s), but had {levels} in `fit`.")
-    for key, times, rows in frames.split(_matched(history, y)):
-        if key not in series:
-            grid = replace(history.grid, start=times[:1].tolist()[0])
-            series[key] = GridSeries(rows[:0], None, 1, grid)
-        steps = series[key].grid.locate(times, name_of(key))
-        new[key], series[key] = (
-            series[key].count_new(steps, rows),
-            series[key].observing(steps, rows),
+def with_update(
+    history: History, y: pd.DataFrame, X: pd.DataFrame | None, bounds: Bounds
+) -> tuple[History, dict[Key, int]]:
+    """Return the history with `y` and `X` merged in, and each series' number of new rows in `y`."""
+    if y.index.nlevels != len(history.levels):
+        raise ValueError(
+            f"`y` has {y.index.nlevels} index level(s), but had {len(history.levels)} in `fit`."
         )
-    history = knowing(replace(history, series=series), X)
-    history.check_inputs(np.full((len(series), 1), -1))
-    history.panel(list(new), tail=len(y))
-    return history, new
+    series = dict(history.series)
+    pieces = list(frames.split_series(_with_fitted_columns(history, y)))
+    series |= _empty_series(history, [piece for piece in pieces if piece[0] not in series])
+    new_rows = {}
+    longest_span = 1
+    for key, times, rows in pieces:
+        steps = series[key].grid.positions(times, series_name(key))
+        new_rows[key] = series[key].count_new_rows(steps, rows)
+        series[key] = series[key].with_observations(steps, rows)
+        longest_span = max(longest_span, int(steps[-1] - steps[0]) + 1)
+    history = with_inputs(replace(history, series=series), X)
+    history.check_inputs(last_steps=0)
+    # Building a panel refuses unusable values by name. `X` may have them in any row of any series.
+    if X is not None and np.isinf(X.to_numpy(dtype=float, na_value=np.nan)).any():
+        history.panel()
+    history.panel(list(new_rows), tail=longest_span).check_bounds(bounds)
+    return history, new_rows
 
 
-def knowing(history: History, X: pd.DataFrame | None) -> History:
-    """With exogenous rows merged in."""
+def with_inputs(history: History, X: pd.DataFrame | None) -> History:
+    """Return the history with the exogenous rows of `X` merged in."""
     if X is None:
         return history
     if history.inputs is None:
         raise ValueError("`X` was given, but the model was fitted without it.")
     series = dict(history.series)
-    # Most series of a panel share their grid and their times.
-    located: dict[tuple[TimeGrid, int], tuple[np.ndarray, np.ndarray | slice]] = {}
-    for key, times, rows in frames.split(frames.by_name(X, history.inputs, "X")):
-        if one := series.get(key):
-            if (mark := (one.grid, id(times))) not in located:
-                located[mark] = _open_steps(one.grid, times, f"X of {name_of(key)}")
-            steps, is_open = located[mark]
-            series[key] = one.knowing(steps, rows[is_open])
+    # Most series of a panel share their grid and their times, which are then matched only once.
+    matches: dict[tuple[TimeGrid, int], tuple[np.ndarray, np.ndarray | slice]] = {}
+    for key, times, rows in frames.split_series(frames.with_column_order(X, history.inputs, "X")):
+        if key not in series:
+            continue
+        grid = series[key].grid
+        pair = grid, id(times)
+        if pair not in matches:
+            matches[pair] = _open_steps(grid, times, f"X of {series_name(key)}")
+        steps, open_rows = matches[pair]
+        series[key] = series[key].with_inputs(steps, rows[open_rows])
     return replace(history, series=series)
 
 
-def horizons(history: History, fh: Any) -> tuple[np.ndarray, pd.Index]:
-    """Steps from each series' own end (series, len(wanted)), and the forecast's index."""
-    wanted, relative = fh.to_pandas(), fh.is_relative
-    found: dict[int, tuple[int, np.ndarray, pd.Index]] = {}
-    for one in history.series.values():
-        if id(grid := one.grid) not in found:
-            if relative and pd.api.types.is_integer_dtype(wanted):
-                steps = wanted.to_numpy(dtype=int)
-            else:
-                steps = grid.locate(grid.start + wanted if relative else wanted, "`fh`")
-            check_count("forecast horizon", max(steps[-1], 1), 1, MAX_STEPS_AHEAD)
-            found[id(grid)] = len(found), steps, _labels(grid, steps, fh)
-    choice = np.array([found[id(one.grid)][0] for one in history.series.values()])
-    _, each, labels = zip(*found.values(), strict=True)
-    if len(history.levels) == 1:
-        return np.array(each), labels[0]
-    count, every = len(wanted), labels[0].append(list(labels[1:]))
-    times = every[(choice[:, None] * count + np.arange(count)).ravel()]
-    places = [pd.Index(level).repeat(count) for level in zip(*history.series, strict=True)]
-    index = pd.MultiIndex.from_arrays([*places, times], names=history.levels)
-    return np.array(each)[choice], index
+def with_cutoffs_before(history: History, y: pd.DataFrame) -> History:
+    """Return the history with the cutoff of each series one step before its first row in `y`."""
+    series = dict(history.series)
+    unknown_row = np.full((1, len(history.columns)), np.nan)
+    for key, times, _ in frames.split_series(y):
+        if key in series:
+            first_step = series[key].grid.positions(times[:1], series_name(key))
+            series[key] = series[key].with_observations(first_step - 1, unknown_row)
+    return replace(history, series=series)
 
 
-def wrap(history: History, values: np.ndarray, position: int, columns: Sequence[Any]) -> Any:
-    """Values from `position` of the only series on, as a Series or a frame."""
+def latest_cutoff(series: Iterable[GridSeries]) -> pd.Index:
+    """Return the latest cutoff as an index of one label, with the frequency that sktime needs."""
+    grid = max((one.grid for one in series), key=lambda grid: grid.start)
+    return grid.labels(np.array([0]))
+
+
+def labelled(history: History, values: np.ndarray, position: int, columns: Sequence[Any]) -> Any:
+    """Return `values` (time, columns) as pandas, with the only series' times from `position` on."""
     (one,) = history.series.values()
-    index = one.grid.labels(np.arange(len(values)) + position - one.end + 1)
+    first_step = position - one.end + 1
+    index = one.grid.labels(first_step + np.arange(len(values)))
     if len(columns) == 1:
         return pd.Series(values[:, 0], index, name=columns[0])
     return pd.DataFrame(values, index, list(columns))
 
 
+def _empty_series(history: History, pieces: list[frames.SeriesRows]) -> dict[Key, GridSeries]:
+    """Return a series without rows, on its own grid, for each piece that an update adds."""
+    if not pieces:
+        return {}
+    longest_first = sorted(history.series.values(), key=lambda one: -len(one.values))
+    peers = frequency.distinct_steps(one.grid for one in longest_first)
+    return {
+        key: GridSeries(rows[:0], inputs=None, end=1, grid=_added_grid(times, peers, key))
+        for key, times, rows in pieces
+    }
+
+
+def _added_grid(times: pd.Index, peers: list[TimeGrid], key: Key) -> TimeGrid:
+    """Return the grid of an added series: its own opening times, at a frequency of the panel's."""
+    name = series_name(key)
+    # This refuses times of another kind than the panel's.
+    peers[0].match(times[:1], name)
+    panel_grid = frequency.aligned_with(times, peers[0])
+    try:
+        grid = frequency.infer_grid_among(times, peers, name)
+    except ValueError:
+        # The rows are too sparse to show a frequency, so they must fit the panel's.
+        return panel_grid
+    # A coarser spacing than the panel's is a sign of missing rows.
+    return grid if any(same_step(grid.spacing, peer.spacing) for peer in peers) else panel_grid
+
+
 def _open_steps(
     grid: TimeGrid, times: pd.Index, label: str
 ) -> tuple[np.ndarray, np.ndarray | slice]:
-    """The steps of those `times` that are not closed, and which those are."""
-    is_open = ~grid.find(times, label)[1] if isinstance(grid.step, tuple) else slice(None)
-    return grid.locate(times[is_open], label), is_open
+    """Return the steps of those `times` at which the grid is open, and which rows those are."""
+    if not grid.has_closed_times:
+        return grid.positions(times, label), slice(None)
+    steps, closed = grid.match(times, label)
+    if closed.all() and not isinstance(grid.step, tuple):
+        # Times that all miss a pandas frequency are more likely a mistake, which this names.
+        grid.positions(times, label)
+    return steps[~closed], ~closed
 
 
-def _matched(history: History, y: pd.DataFrame) -> pd.DataFrame:
-    lone = len(history.columns) == y.shape[1] == 1
-    return y if lone else frames.by_name(y, history.columns, "y")
-
-
-def _labels(grid: TimeGrid, steps: np.ndarray, fh: Any) -> pd.Index:
-    """The times of `steps`, unless one of sktime's composites needs the labels that it expects."""
-    stepped = isinstance(grid.start, int) and grid.step > 1
-    if not (stepped and fh.is_relative) or getattr(fh, "counts_rows", False):
-        return grid.labels(steps)
-    warnings.warn(
-        f"The index steps by {grid.step}, but sktime labels a relative `ForecastingHorizon` as if "
-        "it stepped by 1, and so does this forecast. For the index's own labels, use an absolute "
-        "horizon, or pass the steps to `KNFForecaster` as a list.",
-        stacklevel=2,
-    )
-    return pd.Index(grid.start + steps, name=grid.name)
+def _with_fitted_columns(history: History, y: pd.DataFrame) -> pd.DataFrame:
+    """Return `y` with the history's order of columns. A single column may have any name."""
+    if len(history.columns) == y.shape[1] == 1:
+        return y
+    return frames.with_column_order(y, history.columns, "y")

@@ -10,13 +10,28 @@ from skpro.distributions.base import BaseDistribution
 from torch import Tensor
 
 from knf_forecast.core.model import distribution
-from knf_forecast.core.model.paths import correlated
+from knf_forecast.core.model.paths import correlated_scores
+
+# Rows whose clocks are this far apart are uncorrelated. No forecast's own clock runs as far.
+_UNCORRELATED_DISTANCE = 1e7
 
 
 class ForecastDistribution(BaseDistribution):
-    """Each step's distribution, whose samples are paths.
+    """The distribution of each forecast value, joined by a Gaussian copula so samples are paths.
 
-    `law` is (index, columns, values), as `inference.law` gives it.
+    Parameters
+    ----------
+    parameters : array (rows, columns, values)
+        For each value, the knots of its quantile function and then two numbers for the copula: the
+        share s of its variance that persists, and its clock t. The normal scores of two rows of one
+        path have the correlation sqrt(s1 s2) exp(-|t1 - t2|).
+    paths : array (rows,)
+        The number of the path that each row belongs to. Paths are independent, as are columns.
+    positions : array (rows,)
+        Each row's position in the whole forecast, in which a path's rows are in time order. By
+        these, rows keep their joint distribution when they are picked out or reordered.
+    ceiling : float, optional
+        The upper bound of every value.
     """
 
     _tags = {  # noqa: RUF012
@@ -27,28 +42,49 @@ class ForecastDistribution(BaseDistribution):
         "broadcast_init": "off",
     }
 
-    def __init__(self, law: np.ndarray, index: Any = None, columns: Any = None) -> None:
-        self.law = law
+    def __init__(
+        self,
+        parameters: np.ndarray,
+        paths: np.ndarray,
+        positions: np.ndarray,
+        index: Any = None,
+        columns: Any = None,
+        ceiling: float | None = None,
+    ) -> None:
+        self.parameters = parameters
+        self.paths = paths
+        self.positions = positions
+        self.ceiling = ceiling
         super().__init__(index=index, columns=columns)
 
     @property
     def _knots(self) -> Tensor:
-        return torch.tensor(self.law[..., :-2])
+        """The knots of each value's quantile function. They are NaN where there is no forecast."""
+        return torch.tensor(self.parameters[..., :-2])
 
     def _subset_params(self, rowidx: Any, colidx: Any, coerce_scalar: bool = False) -> Any:
-        rows, columns = (slice(None) if part is None else part for part in (rowidx, colidx))
+        """Return the constructor's arguments for some rows and columns, or for a single value."""
+        rows = slice(None) if rowidx is None else rowidx
+        columns = slice(None) if colidx is None else colidx
         if coerce_scalar:
-            return {"law": self.law[rows, columns].reshape(-1)}
-        return {"law": self.law[rows][:, columns]}
+            parameters = self.parameters[rows, columns].reshape(-1)
+        else:
+            parameters = self.parameters[rows][:, columns]
+        return {
+            "parameters": parameters,
+            "paths": self.paths[rows],
+            "positions": self.positions[rows],
+            "ceiling": self.ceiling,
+        }
 
     def _mean(self) -> np.ndarray:
-        return distribution.moments(self._knots)[0].numpy()
+        return distribution.moments(self._knots, self.ceiling)[0].numpy()
 
     def _var(self) -> np.ndarray:
-        return distribution.moments(self._knots)[1].numpy()
+        return distribution.moments(self._knots, self.ceiling)[1].numpy()
 
     def _ppf(self, p: np.ndarray) -> np.ndarray:
-        return distribution.quantile(self._knots, torch.tensor(norm.ppf(p))).numpy()
+        return distribution.quantile(self._knots, torch.tensor(norm.ppf(p)), self.ceiling).numpy()
 
     def _cdf(self, x: np.ndarray) -> np.ndarray:
         return norm.cdf(self._score_and_slope(x)[0])
@@ -60,17 +96,32 @@ class ForecastDistribution(BaseDistribution):
     def _pdf(self, x: np.ndarray) -> np.ndarray:
         return np.exp(self._log_pdf(x))
 
-    def _score_and_slope(self, x: np.ndarray) -> list[np.ndarray]:
-        found = distribution.score_and_slope(self._knots, torch.tensor(np.asarray(x, float)))
-        return [part.numpy() for part in found]
+    def _score_and_slope(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the normal score of `x`, and how fast values rise with the score there."""
+        values = torch.tensor(np.asarray(x, float))
+        score, slope = distribution.score_and_slope(self._knots, values, self.ceiling)
+        has_no_forecast = np.isnan(self.parameters[..., 0])
+        return np.where(has_no_forecast, np.nan, score.numpy()), slope.numpy()
 
     def _sample(self, n_samples: int | None = None) -> Any:
         if self.ndim == 0:
             return super()._sample(n_samples)
-        # From numpy's own generator, as skpro's distributions draw.
-        noise = np.random.standard_normal((2, 1, *self.shape, n_samples or 1))  # noqa: NPY002
-        shares, clock = torch.tensor(self.law[None, ..., -2:]).unbind(-1)
-        scores = correlated(torch.from_numpy(noise), shares, clock)[0].movedim(-1, 0)
-        each = distribution.quantile(self._knots, scores).numpy()
-        frames = [pd.DataFrame(one, self.index, self.columns) for one in each]
+        scores = self._draw_scores(n_samples or 1)
+        draws = distribution.quantile(self._knots, scores, self.ceiling).numpy()
+        frames = [pd.DataFrame(draw, self.index, self.columns) for draw in draws]
         return frames[0] if n_samples is None else pd.concat(frames, keys=range(n_samples))
+
+    def _draw_scores(self, count: int) -> Tensor:
+        """Return normal scores (count, rows, columns) that are drawn from the copula."""
+        # The scores are a Markov chain, so they are drawn in the order of the whole forecast.
+        _, in_order, back = np.unique(self.positions, return_index=True, return_inverse=True)
+        # A row without a forecast must not pass its NaN along the chain.
+        copula = np.nan_to_num(self.parameters[in_order, :, -2:]).astype(float)
+        shares, clock = torch.from_numpy(copula).unbind(-1)
+        # Shifting the clock of every other path breaks the chain wherever the path changes.
+        path_ranks = np.unique(self.paths[in_order], return_inverse=True)[1]
+        clock = clock + torch.from_numpy(path_ranks % 2 * _UNCORRELATED_DISTANCE)[:, None]
+        # skpro's own distributions draw from numpy's global generator too.
+        noise = np.random.standard_normal((2, 1, *clock.shape, count))  # noqa: NPY002
+        scores = correlated_scores(torch.from_numpy(noise), shares[None], clock[None])[0]
+        return scores[torch.from_numpy(back)].movedim(-1, 0)

@@ -1,80 +1,89 @@
 """KNF as an sktime forecaster."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from copy import deepcopy
 from functools import partial
-from pathlib import Path
-from typing import Any
-from zipfile import ZipFile
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sktime.datatypes import convert_to
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
+from sktime.forecasting.base._base import _format_moving_cutoff_predictions
 
-from knf_forecast import format1
 from knf_forecast.adapters.sktime import data
-from knf_forecast.adapters.tables import frames
-from knf_forecast.adapters.tables.time_grid import TimeGrid
-from knf_forecast.analysis.explain import ExplainedSeries, explain_shift, explain_spectrum
-from knf_forecast.analysis.spectrum import Spectrum
+from knf_forecast.adapters.sktime.explaining import ExplainingMixin
+from knf_forecast.adapters.sktime.horizon import (
+    Horizon,
+    resolve_horizon,
+    without_needless_frequency,
+)
+from knf_forecast.adapters.sktime.rollback import rolled_back_on_error
+from knf_forecast.adapters.sktime.saving import SavingMixin
+from knf_forecast.adapters.sktime.training import check_arguments, fit_history
 from knf_forecast.core import config as defaults
-from knf_forecast.core import storage
 from knf_forecast.core.data.columns import check_columns, expected_columns
 from knf_forecast.core.data.history import History
 from knf_forecast.core.model import inference
 from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.training.online import refine
-from knf_forecast.core.training.recipe import Recipe, config_of
-
-_APART = 1e7
-_FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
+from knf_forecast.core.training.update import refine
+from knf_forecast.persistence import networks
+from knf_forecast.tables import frames
 
 
-class KNFForecaster(BaseForecaster):
+class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
     """The Koopman Neural Forecaster (Wang, Dong, Arik and Yu, ICLR 2023) for sktime.
 
-    A series, a panel or a hierarchy trains one network. `X` holds inputs known in advance.
+    A series, a panel or a hierarchy trains one network. `X` holds inputs known in advance, as
+    numbers, text or pandas categories.
 
     Parameters
     ----------
     input_chunk_length : int, optional
         The lookback. By default it is picked from the data; see ``input_chunk_length_``.
     output_chunk_length : int, optional
-        Steps that training forecasts: the `fh` given to `fit`, or else half the lookback, up to 48.
-        Any horizon can be predicted.
+        The number of steps that training forecasts. By default it is the `fh` given to `fit`, or
+        else half the lookback, up to 48. Any horizon can be predicted.
     segment_length : int, optional
-        Consecutive steps that an operator is fitted on; at most half the lookback.
+        The number of consecutive steps that an operator is fitted on, at most half the lookback.
     ensemble_size : int, default=1
-        Networks that are trained side by side and averaged.
-    preset : {"default", "paper"}
+        The number of networks that are trained side by side and averaged.
+    preset : {"default", "paper"}, default="default"
         "paper" is the paper's equations, trained from scratch.
-    training : {"auto", "scratch", "none"}
-        "auto" adapts the shipped prior and "scratch" does without it. With "none", `fit` and
-        `update` use the prior, or what `pretrain` learned, as it is.
+    training : {"auto", "scratch", "none"}, default="auto"
+        "auto" fine-tunes the pretrained weights, and "scratch" does without them. With "none",
+        `fit` and `update` use the pretrained weights, or what `pretrain` learned, as they are.
     architecture : dict, optional
         Switches that override the preset's, such as ``{"feedback": False}``.
     max_steps : int, optional
-        Optimiser steps, in place of the number that follows from the amount of data.
+        The number of optimiser steps. By default it follows from the amount of data.
     batch_size : int, optional
-        Windows in each member's batch; 256 for one channel, and fewer for more, by default.
+        The windows in each network's batch: by default 256 for one column, and fewer for more.
     learning_rate : float, optional
-        The peak rate, in place of the one that follows from the amount of data.
+        The peak learning rate. By default it follows from the amount of data.
     pl_trainer_kwargs : dict, optional
         Arguments of Lightning's `Trainer`, for devices, callbacks and checkpoints.
     resume_from : str, optional
         A Lightning checkpoint of an interrupted `fit` on the same data, to carry on from.
     verbose : bool, optional
         Whether to show the progress bar; it is shown by default.
-    random_state : int, RandomState, optional
-        Seeds training.
+    random_state : int or RandomState, optional
+        The seed of training.
     non_negative : bool, default=True
         Whether a series that has never been negative is taken to stay so, and may have effects
-        that multiply. With False, zero means nothing, and forecasts follow any shift of the data.
-    point : {"median", "mean"}
+        that multiply, and whether a running total is taken never to fall. With False, zero means
+        nothing, and forecasts follow any shift of the data.
+    point : {"median", "mean"}, default="median"
         What a point forecast is. The median has the least absolute error. Means add up, so choose
         "mean" for totals, and for intermittent demand, whose median is zero.
+    bounds : tuple, optional
+        The least and the greatest value that the series can take, such as ``(0, 100)``; either may
+        be None. Forecasts stay inside, and data outside is an error. A lower bound replaces the
+        zero of `non_negative`.
+    holidays : str, optional
+        The public calendar whose holidays the series keep, as a country's code, such as "ES", or
+        with a subdivision, such as "ES-MD". Without one, holidays are learned from the data.
 
     Attributes
     ----------
@@ -93,18 +102,19 @@ class KNFForecaster(BaseForecaster):
     # Saved forecasters name the class by its public path, so that this file is free to move.
     __module__ = "knf_forecast"
 
-    _writes = True  # after distributed training, only one process writes files
+    # The latest horizon, which sktime keeps as the default of `predict`.
+    _fh: ForecastingHorizon | None
 
     _tags = {  # noqa: RUF012
         "authors": ["knf_forecast"],
         "maintainers": ["knf_forecast"],
         "python_dependencies": ["torch", "pytorch-lightning"],
-        "y_inner_mtype": _FRAMES,
-        "X_inner_mtype": _FRAMES,
+        "y_inner_mtype": data.FRAME_TYPES,
+        "X_inner_mtype": data.FRAME_TYPES,
         "requires-fh-in-fit": False,
         "capability:multivariate": True,
         "capability:exogenous": True,
-        "capability:categorical_in_X": False,
+        "capability:categorical_in_X": True,
         "capability:insample": True,
         "capability:pred_int": True,
         "capability:pred_int:insample": True,
@@ -135,6 +145,8 @@ class KNFForecaster(BaseForecaster):
         random_state: Any = None,
         non_negative: bool = True,
         point: str = defaults.DEFAULT_POINT,
+        bounds: defaults.Bounds | None = None,
+        holidays: str | None = None,
     ) -> None:
         self.input_chunk_length = input_chunk_length
         self.output_chunk_length = output_chunk_length
@@ -152,54 +164,80 @@ class KNFForecaster(BaseForecaster):
         self.random_state = random_state
         self.non_negative = non_negative
         self.point = point
+        self.bounds = bounds
+        self.holidays = holidays
         super().__init__()
 
     def __post_init__(self) -> None:
-        Recipe.of(vars(self))
-        config_of(vars(self))
+        check_arguments(vars(self))
 
-    def spectrum(
-        self, series: Any = None, X: Any = None, *, component: Any = None, feedback: bool = True
-    ) -> Spectrum:
-        """The Koopman modes at the last window of `series`, the training series by default.
+    def fit(self, y: Any, X: Any = None, fh: Any = None) -> Self:
+        """Fit to the series, panel or hierarchy `y`, with the exogenous data `X`.
 
-        A model fitted with `X` needs it over the output chunk too. `component` picks a column of a
-        multivariate series. `feedback=False` leaves that operator out.
+        `fh` sets the horizon to train for, and is the default of `predict`. A fit that fails or is
+        interrupted leaves the forecaster as it was.
         """
-        return explain_spectrum(self._subject(series, X, ahead=True), component, feedback)
+        with rolled_back_on_error(self):
+            return super().fit(y, X=X, fh=fh)
 
-    def shift_score(self, series: Any = None, X: Any = None) -> pd.Series | pd.DataFrame:
-        """How unusual the newest lookback errors are at each step, judged by the past alone."""
-        return explain_shift(self._subject(series, X, ahead=False))
+    def pretrain(self, y: Any, X: Any = None, fh: Any = None) -> Self:
+        """Train on the panel or hierarchy `y`, so that every later `fit` starts from the result.
 
-    def export(self, path: str | Path) -> None:
-        """Write the network as `path` (.json) and a .safetensors file, for either estimator."""
-        self.check_is_fitted()
-        if self._writes:
-            columns = expected_columns(self._history.names())
-            storage.write_network(path, self._network, {"columns": columns})
-
-    @classmethod
-    def from_export(cls, path: str | Path, **kwargs: Any) -> "KNFForecaster":
-        """A pretrained forecaster from either estimator's `export`; `kwargs` go to the constructor.
-
-        `fit` then only takes in the series to forecast, unless `training="auto"` is among `kwargs`.
+        If it fails or is interrupted, the forecaster stays as it was.
         """
-        network, notes = storage.read_network(path)
-        config = network.config
-        if config.shift or config.layout.past or config.layout.static:
-            raise ValueError(
-                f"{path} uses `output_chunk_shift`, past covariates or static covariates, which "
-                "sktime cannot supply. Load it with `KNFModel.from_export`."
-            )
-        forecaster = cls(**config.arguments(kwargs), **{"training": "none", **kwargs})
-        forecaster.pretrained_ = storage.to_state(network)
-        forecaster.pretrained_columns_ = notes.get("columns", {})
-        forecaster._pretrained_attrs = ["pretrained_", "pretrained_columns_"]
-        forecaster._state = "pretrained"
-        return forecaster
+        with rolled_back_on_error(self):
+            return super().pretrain(y, X=X, fh=fh)
 
-    def set_params(self, **params: Any) -> "KNFForecaster":
+    def fit_predict(self, y: Any, X: Any = None, fh: Any = None, X_pred: Any = None) -> Any:
+        """Fit to `y` and `X`, and return the forecast for `fh` given `X_pred`, or else `X`."""
+        # sktime's own method would keep what an earlier fit knew of the times.
+        with rolled_back_on_error(self):
+            return self.fit(y, X, fh).predict(X=X if X_pred is None else X_pred)
+
+    def update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
+        """Merge in the rows of `y` and `X`, and move the cutoff to the end of `y`.
+
+        NaN leaves a known value as it is. With `update_params`, the network trains a little on the
+        new rows, and the effects of the week and of `X` follow them. An update that fails or is
+        interrupted leaves the forecaster as it was.
+        """
+        with self._whole_update(update_params):
+            return super().update(y, X=X, update_params=update_params)
+
+    def update_predict_single(
+        self, y: Any = None, fh: Any = None, X: Any = None, update_params: bool = True
+    ) -> Any:
+        """Update with `y` and `X`, and return the forecast for `fh`. A failure undoes both."""
+        with self._whole_update(update_params):
+            return super().update_predict_single(y=y, fh=fh, X=X, update_params=update_params)
+
+    def update_predict(
+        self,
+        y: Any,
+        cv: Any = None,
+        X: Any = None,
+        update_params: bool = True,
+        reset_forecaster: bool = True,
+    ) -> Any:
+        """Update with each training window that the splitter `cv` makes of `y`, and forecast.
+
+        The forecaster keeps the updates only if `reset_forecaster` is false and they all succeed.
+        """
+        with self._whole_update(update_params):
+            return super().update_predict(y, cv, X, update_params, reset_forecaster)
+
+    def predict_residuals(self, y: Any = None, X: Any = None) -> Any:
+        """Return `y` less its forecast, which up to the cutoff is the one-step forecast."""
+        horizon = self._fh
+        if not isinstance(y, np.ndarray):
+            # After a relative horizon sktime would count the steps itself, closed times included.
+            self._fh = None
+        try:
+            return super().predict_residuals(y=y, X=X)
+        finally:
+            self._fh = horizon
+
+    def set_params(self, **params: Any) -> Self:
         """Set parameters. As for every sktime estimator, this discards what `pretrain` learned."""
         if params and hasattr(self, "pretrained_"):
             warnings.warn(
@@ -207,109 +245,144 @@ class KNFForecaster(BaseForecaster):
             )
         return super().set_params(**params)
 
-    def fit_predict(self, y: Any, X: Any = None, fh: Any = None, X_pred: Any = None) -> Any:
-        """`fit`, then `predict`. sktime's own would keep what an earlier fit knew of the times."""
-        return self.fit(y, X, fh).predict(X=X if X_pred is None else X_pred)
-
-    def save(self, path: str | Path | None = None, serialization_format: str = "pickle") -> Any:
-        """As sktime's `save`, but a failure leaves an earlier file as it was."""
-        if path is None:
-            return super().save(None, serialization_format)
-        if not self._writes:
-            return None
-        with storage.staging({"model.zip": (target := Path(f"{path}.zip"))}) as folder:
-            super().save(folder / "model", serialization_format).close()
-        return ZipFile(target)
-
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
-        """Small settings for sktime's checks."""
+        """Return small settings for sktime's checks."""
         shared = {"max_steps": 1, "random_state": 0, "verbose": False}
         paper = {"preset": "paper", "architecture": {"hidden_size": 4}}
         return [shared, {"input_chunk_length": 4, "output_chunk_length": 3, **paper, **shared}]
 
     def _check_X_y(self, X: Any = None, y: Any = None, **kwargs: Any) -> Any:
-        # Ahead of sktime's own checks, whose messages name neither the column nor the row.
-        return super()._check_X_y(X=frames.tidy(X, "X"), y=frames.tidy(y, "y"), **kwargs)
+        """Check the data ahead of sktime, whose messages name neither the column nor the row."""
+        X = frames.checked_and_sorted(X, "X", allows_text=True)
+        y = frames.checked_and_sorted(y, "y")
+        return super()._check_X_y(X=X, y=y, **kwargs)
 
     def _check_fh(self, fh: Any, *args: Any, **kwargs: Any) -> Any:
+        """Return `fh` as a horizon object, marked if its steps count rows of the index."""
+        is_object = isinstance(fh, ForecastingHorizon)
+        if is_object:
+            fh = without_needless_frequency(fh, self.cutoff)
         checked = super()._check_fh(fh, *args, **kwargs)
-        if fh is not None and not isinstance(fh, ForecastingHorizon):
-            # Plain steps are the user's own; sktime's composites pass objects.
+        if fh is not None and not is_object:
+            # Plain steps are the user's own, whereas sktime's composites pass objects.
             checked.counts_rows = True
         return checked
 
     def _get_varnames(self) -> list[Any]:
-        # sktime's are those of the latest `update`, whose columns may be in another order.
+        """Return the fitted columns. sktime's are the latest update's, in whatever order it had."""
         return self._history.columns
 
     def _set_cutoff_from_y(self, y: pd.DataFrame) -> None:
-        # An update moves the cutoff only once it has succeeded.
-        if not self.is_fitted:
-            self._move_cutoff(y, None)
-
-    def _move_cutoff(self, y: pd.DataFrame, history: History | None) -> None:
-        # sktime finds no frequency in a panel or across missing rows, and needs one for `fh`.
+        """Set the cutoff of a fit. That of an update is set from the updated history."""
+        if self.is_fitted:
+            return
         times = y.index.get_level_values(-1)
         if isinstance(times, pd.DatetimeIndex):
-            grid = history.grid if history else next(iter(frames.read(y).values())).grid
-            self._cutoff = replace(grid, start=times.max()).labels(np.array([0]))
+            # sktime finds no frequency in a panel or across missing rows, and needs one for `fh`.
+            self._cutoff = data.latest_cutoff(frames.series_by_key(y).values())
         else:
             self._cutoff = times[[times.argmax()]]
 
-    def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Any:
-        history = data.started(y, X)
-        check_columns(getattr(self, "pretrained_columns_", {}), history.names(), renaming=True)
-        self._network = self._learn(history, fh, self.training)
+    def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Self:
+        self._categories = data.categories_of(X, y, getattr(self, "pretrained_categories_", ()))
+        history = data.new_history(y, data.as_numbers(X, self._categories))
+        pretrained_columns = getattr(self, "pretrained_columns_", {})
+        check_columns(pretrained_columns, history.column_names(), renaming=True)
+        self._network = self._train_network(history, fh, self.training)
         self._history = history
         self.input_chunk_length_ = self._network.config.lookback
         self.output_chunk_length_ = self._network.config.horizon
         return self
 
-    def _pretrain(self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None) -> Any:
-        history, mode = data.started(y, X), "auto" if self.training == "none" else self.training
-        self.pretrained_: dict[str, Any] = storage.to_state(self._learn(history, fh, mode))
-        self.pretrained_columns_: dict[str, list[str]] = expected_columns(history.names())
+    def _pretrain(self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None) -> Self:
+        categories = data.categories_of(X, y, getattr(self, "pretrained_categories_", ()))
+        history = data.new_history(y, data.as_numbers(X, categories))
+        # "none" applies to the later fits; pretraining always trains.
+        training = "auto" if self.training == "none" else self.training
+        network = self._train_network(history, fh, training)
+        self.pretrained_: dict[str, Any] = networks.to_state(network)
+        self.pretrained_columns_: dict[str, list[str]] = expected_columns(history.column_names())
+        self.pretrained_categories_: data.SavedCategories = categories
         return self
 
-    def _learn(self, history: History, fh: Any, training: str) -> KoopmanNetwork:
-        recipe, pretrained = (
-            Recipe.of(vars(self) | {"training": training}),
-            vars(self).get("pretrained_"),
-        )
-        horizon = None if fh is None or pretrained else int(data.horizons(history, fh)[0].max())
-        panel = history.panel(least=defaults.MIN_OBSERVATIONS)
-        horizon = horizon if horizon and horizon > 0 else None
-        network, self._writes = recipe.fit(panel, vars(self), horizon, pretrained)
+    def _train_network(self, history: History, fh: Any, training: str) -> KoopmanNetwork:
+        """Return a network fitted to `history`. A pretrained one keeps its own horizon."""
+        pretrained = vars(self).get("pretrained_")
+        steps_ahead = None
+        if fh is not None and not pretrained:
+            steps_ahead = int(resolve_horizon(history, fh).steps.max())
+        arguments = vars(self) | {"training": training}
+        network, self._writes = fit_history(arguments, history, steps_ahead, pretrained)
         return network
 
-    def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> Any:
-        history, new = data.updated(self._history, y, X)
+    def _whole_update(self, update_params: bool) -> AbstractContextManager[None]:
+        """Return a context that undoes an unfinished update, with any training that it did."""
+        trains = update_params and self.training != "none" and self.is_fitted
+        return rolled_back_on_error(self, self._network if trains else None)
+
+    def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> Self:
+        X = data.as_numbers(X, self._categories)
+        history, new_rows = data.with_update(self._history, y, X, self._network.config.bounds)
         if update_params and self.training != "none":
-            effort = self.random_state, self.batch_size, self.learning_rate
-            refine(self._network, history, new, *effort)
+            settings = self.random_state, self.batch_size, self.learning_rate
+            refine(self._network, history, new_rows, *settings)
         self._history = history
-        self._move_cutoff(y, history)
+        self._cutoff = data.latest_cutoff(history.series[key] for key in new_rows)
         return self
 
+    def _predict_moving_cutoff(
+        self,
+        y: pd.DataFrame,
+        cv: Any,
+        X: Any = None,
+        update_params: bool = True,
+        reset_forecaster: bool = True,
+    ) -> Any:
+        """Do the work of `update_predict`. sktime's own loop needs an index with a `freq`."""
+        forecaster = deepcopy(self) if reset_forecaster else self
+        # The updates get `y` as a frame, and would leave that as the type to return.
+        y_metadata = self._y_metadata
+        y_names = dict(self._converter_store_y)
+        fh = cv.get_fh().to_pandas()
+        forecasts = []
+        cutoffs = []
+        for window, _ in cv.split(y):
+            if len(window):
+                forecaster.update(y.iloc[window], X, update_params)
+            else:
+                forecaster._history = data.with_cutoffs_before(forecaster._history, y)
+                forecaster._cutoff = data.latest_cutoff(forecaster._history.series.values())
+            forecaster._y_metadata = y_metadata
+            forecaster._converter_store_y = dict(y_names)
+            forecasts.append(forecaster.predict(fh, X))
+            cutoffs.append(forecaster.cutoff)
+        return _format_moving_cutoff_predictions(forecasts, cutoffs)
+
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
-        values, index = self._forecast(fh, X, partial(inference.point_of, kind=self.point))
-        return pd.DataFrame(values, index, self._history.columns)
+        values, horizon = self._forecast(fh, X, partial(inference.point_of, kind=self.point))
+        return pd.DataFrame(values, horizon.index, self._history.columns)
 
     def _predict_quantiles(
         self, fh: ForecastingHorizon, X: Any, alpha: Sequence[float]
     ) -> pd.DataFrame:
-        values, index = self._forecast(fh, X, partial(inference.quantiles, levels=alpha))
+        values, horizon = self._forecast(fh, X, partial(inference.quantiles, levels=alpha))
         columns = pd.MultiIndex.from_product([self._history.columns, alpha])
-        return pd.DataFrame(values.reshape(len(index), -1), index, columns)
+        return pd.DataFrame(values.reshape(len(values), -1), horizon.index, columns)
 
     def _predict_proba(self, fh: ForecastingHorizon, X: Any, marginal: bool = True) -> Any:
+        # skpro is needed for this method alone.
         from knf_forecast.adapters.sktime.distribution import ForecastDistribution
 
-        law, index = self._forecast(fh, X, inference.law)
-        # The clocks of two series are set far apart, so that their paths are independent.
-        law[..., -1] += (np.arange(len(law)) // len(fh) % 2 * _APART)[:, None]
-        return ForecastDistribution(law, index, pd.Index(self._history.columns))
+        parameters, horizon = self._forecast(fh, X, inference.distribution_parameters)
+        return ForecastDistribution(
+            parameters,
+            paths=horizon.path_numbers(),
+            positions=np.arange(len(parameters)),
+            index=horizon.index,
+            columns=pd.Index(self._history.columns),
+            ceiling=self._network.config.bounds[1],
+        )
 
     def _predict_var(self, fh: ForecastingHorizon, X: Any = None, cov: bool = False) -> Any:
         if cov:
@@ -317,39 +390,16 @@ class KNFForecaster(BaseForecaster):
             warnings.warn(message, stacklevel=2)
         return self._predict_proba(fh, X).var()
 
-    def _forecast(self, fh: ForecastingHorizon, X: Any, read: Any) -> tuple[np.ndarray, pd.Index]:
-        history = data.knowing(self._history, X)
-        steps, index = data.horizons(history, fh)
-        history.check_inputs(steps - 1)
-        tail = self._network.config.lookback + max(1 - int(steps.min()), 0)
+    def _forecast(
+        self, fh: ForecastingHorizon, X: Any, summarise: Callable[..., Any]
+    ) -> tuple[np.ndarray, Horizon]:
+        """Return what `summarise` makes of the forecast, as (rows, columns, ...), and its rows."""
+        history = data.with_inputs(self._history, data.as_numbers(X, self._categories))
+        horizon = resolve_horizon(history, fh)
+        steps = horizon.steps
+        history.check_inputs(last_steps=steps.max(1))
+        in_sample_rows = max(1 - int(steps.min()), 0)
+        tail = self._network.config.lookback + in_sample_rows
         panel = history.panel(tail=tail, ahead=max(int(steps.max()), 0))
-        values = inference.forecast_panel(self._network, panel, steps, read)
-        return values.reshape(len(index), *values.shape[2:]), index
-
-    def _subject(self, series: Any, X: Any, ahead: bool) -> ExplainedSeries:
-        self.check_is_fitted()
-        history = self._history
-        if series is not None:
-            history = data.restarted(history, convert_to(frames.tidy(series, "series"), _FRAMES))
-        if len(history.series) != 1:
-            raise ValueError(f"Pass one series to explain; there are {len(history.series)} here.")
-        X = None if X is None else convert_to(frames.tidy(X, "X"), _FRAMES)
-        history, steps = data.knowing(history, X), self.output_chunk_length_
-        history.check_inputs(np.arange(-1, steps if ahead else 0)[None])
-        panel, wrap = history.panel(ahead=steps), partial(data.wrap, history)
-        return ExplainedSeries(self._network, panel, history.columns, wrap, history.inputs or ())
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name != "_writes"}
-        if "_history" in state:
-            state["_network"] = storage.to_state(self._network)
-            state["_history"] = self._history.to_state()
-        return state | {"format_version": storage.FORMAT_VERSION}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        version = state.pop("format_version", 1)
-        storage.check_version(version, "This saved KNFForecaster")
-        self.__dict__.update(format1.sktime_state(state) if version == 1 else state)
-        if "_history" in state:
-            self._network = storage.from_state(state["_network"])
-            self._history = History.from_state(state["_history"], TimeGrid)
+        values = inference.forecast_panel(self._network, panel, steps, summarise)
+        return horizon.rows_of(values), horizon

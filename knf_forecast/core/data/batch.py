@@ -1,72 +1,111 @@
-"""What goes into the network and what comes out."""
+"""The network's input and output: a batch of windows, and their forecast."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+Nested = TypeVar("Nested")
+
+
+def map_tensors(function: Callable[..., Tensor], value: Nested, *others: Nested) -> Nested:
+    """Return a copy of `value` in which `function` has been applied to every tensor.
+
+    `value` is a tensor, None, or a dataclass whose fields are again any of these. As with Python's
+    `map`, `others` of the same structure supply further arguments to `function`.
+    """
+    given: Any = value
+    if given is None:
+        return value
+    if isinstance(given, Tensor):
+        mapped: Any = function(given, *others)
+        return mapped
+    contents = {}
+    for field in fields(given):
+        same_field = [getattr(one, field.name) for one in (given, *others)]
+        contents[field.name] = map_tensors(function, *same_field)
+    return type(given)(**contents)
+
 
 def to_device(values: Tensor, device: torch.device) -> Tensor:
-    """Move a tensor; Apple's GPUs have no double precision."""
-    narrow = device.type == "mps" and values.dtype == torch.float64
-    return (values.float() if narrow else values).to(device)
+    """Move a tensor to `device`, narrowing float64 on Apple's GPUs, which do not support it."""
+    if device.type == "mps" and values.dtype == torch.float64:
+        values = values.float()
+    return values.to(device)
+
+
+def capped(values: Tensor, ceiling: float | None) -> Tensor:
+    """Return `values` lowered to the `ceiling`, if there is one."""
+    return values if ceiling is None else values.minimum(values.new_tensor(ceiling))
 
 
 @dataclass
 class Batch:
-    """Windows in the series' own units, as (batch, time, columns). NaN marks what is unknown."""
+    """Windows in the series' own units, with NaN for padding and for missing values.
 
-    past: Tensor  # the lookback
-    past_covariates: Tensor | None = None  # the lookback
-    future_covariates: Tensor | None = None  # the lookback and every step ahead
-    static: Tensor | None = None  # (batch, columns)
-    target: Tensor | None = None  # the output chunk, after any shift
-    weight: Tensor | None = None  # as the target, with one column or one a channel
-    time: Tensor | None = None  # (batch, time): the lookback and every step ahead; see `Panel`
-    effect: Tensor | None = None  # the forcing over the same steps, where it is known already
-    negative: Tensor | None = None  # (batch, channels): whether the series has ever been so
-    described: dict[str, Tensor] | None = None  # from `KoopmanNetwork.describe`, to save time
+    A window is a lookback, which ends at the forecast origin, and the steps ahead of that origin.
+    """
+
+    past: Tensor  # (batch, lookback, channels): the series to forecast
+    past_covariates: Tensor | None = None  # (batch, lookback, columns)
+    future_covariates: Tensor | None = None  # (batch, lookback + steps ahead, columns)
+    static: Tensor | None = None  # (batch, columns): the static covariates
+    target: Tensor | None = None  # (batch, horizon, channels): the true values, after any shift
+    weight: Tensor | None = None  # (batch, horizon, 1 or channels): the weights of the loss
+    # (batch, lookback + steps ahead): each step's date in days, or its place in an integer index.
+    time: Tensor | None = None
+    # (batch, lookback + steps ahead, channels): the effect of the calendar and of the future
+    # covariates, if it has been computed already.
+    effect: Tensor | None = None
+    negative: Tensor | None = None  # (batch, channels): whether the series was ever negative
+    # (batch, channels): whether the series, from its first row to the origin, is a running total.
+    running_total: Tensor | None = None
+    # The result of `KoopmanNetwork.compute_features`, if it has been computed already. Only the
+    # network reads it; each of its tensors has the batch as its first axis.
+    features: Any = None
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Batch":
-        """Apply `function` to every tensor."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        described = values.pop("described")
-        mapped: dict[str, Any] = {name: function(v) for name, v in values.items() if v is not None}
-        batch = Batch(**mapped)
-        batch.described = described and {name: function(v) for name, v in described.items()}
-        return batch
+        """Return the batch with `function` applied to every tensor, cached features included."""
+        return map_tensors(function, self)
 
     def to(self, device: torch.device) -> "Batch":
-        """The same windows on `device`."""
+        """Return the same windows on `device`."""
         return self.map(lambda values: to_device(values, device))
 
     def rows(self, index: slice) -> "Batch":
-        """Some of the windows."""
+        """Return the windows that `index` selects."""
         return self.map(lambda values: values[index])
 
 
 @dataclass
 class Forecast:
-    """A forecast in the series' own units."""
+    """A point forecast in the series' own units, and quantiles around it."""
 
     point: Tensor  # (batch, steps, channels)
-    scale: Tensor  # (batch, 1, channels): the unit in which errors are weighed
-    offsets: Tensor  # (batch, steps, channels, levels): quantiles less the point, in that unit
-    penalty: Tensor | float = 0.0
-    floor: Tensor | None = None  # (batch, 1, channels); `point` and `offsets` take no heed of it
-    persistence: Tensor | None = None  # (batch, channels, 4), if errors last; see `model/paths.py`
+    scale: Tensor  # (batch, 1, channels): the lookback's deviation, the unit of the losses
+    offsets: Tensor  # (batch, steps, channels, levels): quantiles minus the point, over `scale`
+    penalty: Tensor | float = 0.0  # auxiliary losses, which training adds to the forecast's
+    # (batch, 1, channels): the series' lower bound. `point` and `offsets` are not clipped to it.
+    floor: Tensor | None = None
+    # (batch, channels, 4): how errors are correlated over the steps, for sampling whole paths.
+    autocorrelation: Tensor | None = None
+    ceiling: float | None = None  # the upper bound of every series, which clips as `floor` does
+    # (batch, 1, channels): whether a sampled path must never fall. None if that is true of none.
+    running_total: Tensor | None = None
 
     def bounded(self, values: Tensor) -> Tensor:
-        """`values` (batch, steps, channels, any) raised to the floor."""
-        return values if self.floor is None else values.maximum(self.floor.unsqueeze(-1).to(values))
+        """Return `values` (batch, steps, channels, any) clipped at the bounds."""
+        if self.floor is not None:
+            values = values.maximum(self.floor.unsqueeze(-1).to(values))
+        return capped(values, self.ceiling)
 
     @property
     def median(self) -> Tensor:
-        """The point forecast, raised to the floor."""
+        """Return the point forecast, clipped at the bounds."""
         return self.bounded(self.point.unsqueeze(-1)).squeeze(-1)
 
     def spread(self) -> Tensor:
-        """The offsets in the series' units."""
+        """Return the quantiles minus the point forecast, in the series' units."""
         return self.offsets.to(self.scale.dtype) * self.scale.unsqueeze(-1)

@@ -1,65 +1,98 @@
-"""Series that are kept after a fit and grow by updates, each with a cutoff to forecast from."""
+"""The series that a forecaster keeps after a fit, which updates extend and forecasts start from."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel, Record, same_step
 
-Key = tuple[Any, ...]  # a series' place in a panel or hierarchy; empty for a lone series
+# A series' place in a panel or a hierarchy. It is empty for a lone series.
+Key = tuple[Any, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class GridSeries:
-    """What is known of one series. Steps count from the last row before the cutoff, which is 0."""
+    """One series on a regular time grid, with NaN wherever nothing is known.
 
+    Its cutoff is the row that forecasts start from. Steps count from the cutoff, which is step 0.
+    """
+
+    # The target (time, channels).
     values: np.ndarray
-    inputs: np.ndarray | None  # the exogenous columns, which may run past the values
-    end: int  # rows up to the cutoff; an update can move it back without losing the later ones
-    grid: Any  # the adapter's `TimeGrid`, which gives each step's time
+    # The exogenous data (time, columns). It begins with the values, and may run on past them.
+    inputs: np.ndarray | None
+    # The number of rows up to and including the cutoff. An update may move the cutoff back, and the
+    # later rows are then kept.
+    end: int
+    # The `TimeGrid` that gives each step's time. The core does not import it, as it needs pandas.
+    grid: Any
 
-    def observing(self, steps: np.ndarray, rows: np.ndarray) -> "GridSeries":
-        """With `rows` merged in and the cutoff at the last of them."""
+    def with_observations(self, steps: np.ndarray, rows: np.ndarray) -> "GridSeries":
+        """Return the series with `rows` merged in at `steps`, and its cutoff at the last one."""
         positions = steps + self.end - 1
-        room = max(-int(positions[0]), 0)
-        values, inputs = self.values, self.inputs
-        if room:
-            values = _lengthen(values, room, 0)
-            inputs = None if inputs is None else _lengthen(inputs, room, 0)
-        end, grid = int(positions[-1]) + room + 1, self.grid.moved(int(steps[-1]))
-        return GridSeries(place(values, positions + room, rows), inputs, end, grid)
+        values = self.values
+        inputs = self.inputs
+        rows_before_start = max(-int(positions[0]), 0)
+        if rows_before_start:
+            positions = positions + rows_before_start
+            values = _padded(values, before=rows_before_start)
+            inputs = None if inputs is None else _padded(inputs, before=rows_before_start)
+        return GridSeries(
+            values=merge_rows(values, positions, rows),
+            inputs=inputs,
+            end=int(positions[-1]) + 1,
+            grid=self.grid.starting_at(int(steps[-1])),
+        )
 
-    def count_new(self, steps: np.ndarray, rows: np.ndarray) -> int:
-        """How many of `rows` hold an observation that is not known already."""
+    def with_inputs(self, steps: np.ndarray, rows: np.ndarray) -> "GridSeries":
+        """Return the series with exogenous `rows` merged in, less any from before its start."""
+        inputs = np.empty((0, rows.shape[1])) if self.inputs is None else self.inputs
+        positions = steps + self.end - 1
+        inside = positions >= 0
+        return replace(self, inputs=merge_rows(inputs, positions[inside], rows[inside]))
+
+    def count_new_rows(self, steps: np.ndarray, rows: np.ndarray) -> int:
+        """Return how many of `rows` hold a value that the series lacks, or has differently."""
         positions = steps + self.end - 1
         inside = (positions >= 0) & (positions < len(self.values))
         known = np.full_like(rows, np.nan)
         known[inside] = self.values[positions[inside]]
-        return int(((rows != known) & ~np.isnan(rows)).any(1).sum())
+        is_new = (rows != known) & ~np.isnan(rows)
+        return int(is_new.any(1).sum())
 
-    def knowing(self, steps: np.ndarray, rows: np.ndarray) -> "GridSeries":
-        """With exogenous `rows` merged in; those before the series begins are of no use."""
-        inputs = np.empty((0, rows.shape[1])) if self.inputs is None else self.inputs
-        positions = steps + self.end - 1
-        return replace(self, inputs=place(inputs, positions[positions >= 0], rows[positions >= 0]))
+    def tail_start(self, length: int) -> int:
+        """Return the first row that windows within the last `length` rows can depend on.
+
+        A window that lies in a gap is forecast from the last value before the gap. So a tail that
+        would begin in a gap reaches back to that value, in every column.
+        """
+        start = max(self.end - length, 0)
+        # On one row, plain Python is several times as fast as numpy.
+        if not any(map(math.isnan, self.values[start].tolist())):
+            return start
+        in_gap = np.isnan(self.values[start])
+        observed_backwards = ~np.isnan(self.values[start::-1, in_gap])
+        return start - int(observed_backwards.argmax(0).max())
 
 
 @dataclass(frozen=True)
 class History:
-    """Every series' observations and inputs.
+    """The observations and the exogenous data of every series.
 
-    A change makes a new history, so errors lose nothing.
+    A history never changes. An update makes a new one, so that a failed update loses nothing.
     """
 
     series: dict[Key, GridSeries]
+    # The names of the columns of the target, of the columns of `X`, and of the index's levels.
     columns: list[Any]
-    inputs: list[Any] | None  # the columns of X
-    levels: list[Any]  # the names of the index's levels
+    inputs: list[Any] | None
+    levels: list[Any]
 
     def to_state(self) -> dict[str, Any]:
-        """Arrays and pandas' own time labels, for saving."""
+        """Return the history for saving, as arrays and pandas' time labels and no class of ours."""
         series = {
             key: (one.values, one.inputs, one.end, (one.grid.start, one.grid.step, one.grid.name))
             for key, one in self.series.items()
@@ -68,28 +101,30 @@ class History:
 
     @classmethod
     def from_state(cls, state: dict[str, Any], make_grid: Callable[..., Any]) -> "History":
-        """Invert `to_state`. Series that end together share one grid again."""
-        grids: dict[Any, Any] = {}
-        series = {
-            key: GridSeries(values, inputs, end, grids.setdefault(grid := make_grid(*times), grid))
-            for key, (values, inputs, end, times) in state["series"].items()
-        }
+        """Return the history that `to_state` described. Equal grids become one object again."""
+        shared_grids: dict[Any, Any] = {}
+        series = {}
+        for key, (values, inputs, end, grid_fields) in state["series"].items():
+            grid = make_grid(*grid_fields)
+            series[key] = GridSeries(values, inputs, end, shared_grids.setdefault(grid, grid))
         return cls(series, state["columns"], state["inputs"], state["levels"])
 
     @property
     def grid(self) -> Any:
-        """The first series' time grid, whose step the others share."""
+        """The time grid of the first series, which stays the first through every update."""
         return next(iter(self.series.values())).grid
 
-    def check_inputs(self, ahead: np.ndarray) -> None:
-        """Refuse to go on if X ends before the last of `ahead` (series, rows after the cutoff)."""
-        for (key, one), rows in zip(
-            self.series.items() if self.inputs else (), ahead, strict=False
-        ):
-            if one.inputs is None or len(one.inputs) <= one.end + rows[-1]:
-                time = one.grid.labels(rows[-1:] + 1)[0]
+    def check_inputs(self, last_steps: np.ndarray | int) -> None:
+        """Raise an error if `X` ends before `last_steps`, given for each series or for all."""
+        if not self.inputs:
+            return
+        each_last_step = np.broadcast_to(last_steps, len(self.series)).tolist()
+        for (key, one), step in zip(self.series.items(), each_last_step, strict=True):
+            if one.inputs is None or len(one.inputs) < one.end + step:
+                time = one.grid.labels(np.array([step]))[0]
                 raise ValueError(
-                    f"The model was fitted with `X`, and needs it for {name_of(key)} up to {time}."
+                    f"The model was fitted with `X`, and needs it for {series_name(key)} "
+                    f"up to {time}."
                 )
 
     def panel(
@@ -98,42 +133,81 @@ class History:
         tail: int | None = None,
         least: int = 1,
         ahead: int = 0,
+        calendar_grid: Any = None,
     ) -> Panel:
-        """The series up to their cutoffs; with `tail`, only the rows that a forecast can need.
+        """Return the series with these `keys`, by default all, up to their cutoffs.
 
-        Their times run on for `ahead` steps.
+        With `tail`, each has only the rows that windows within its last `tail` rows depend on.
+        `least` is the number of observed values that a series needs. The times run on for `ahead`
+        steps past the cutoff.
+
+        Series that differ only in when they are closed, such as a shop and an office, have the same
+        calendar. A panel shares one only if its series state the same step, so they all state the
+        mean step of `calendar_grid`, which is by default that of the first series.
         """
+        calendar_grid = calendar_grid or self.grid
+        # Most series share one grid object, and finding it by `id` is far quicker than by value.
+        known_times: dict[tuple[int, int], tuple[np.ndarray, float]] = {}
         records = []
         for key in self.series if keys is None else keys:
             one = self.series[key]
-            start = 0 if tail is None else max(one.end - tail, 0)
-            # A window that ends in a gap may need a value from further back.
-            start = 0 if np.isnan(one.values[one.end - 1]).any() else start
-            future = None if one.inputs is None else one.inputs[start:]
-            values = one.values[start : one.end]
-            record = Record(name_of(key), values, self.columns, future=future, offset=start)
-            record.time, record.step = one.grid.numbers(1 - len(values), 1 + ahead)
-            record.was_negative = np.atleast_1d((one.values[:start] < 0).any(0)) if start else None
-            records.append(record)
+            start = 0 if tail is None else one.tail_start(tail)
+            span = id(one.grid), one.end - start
+            if span not in known_times:
+                known_times[span] = _times_and_step(one.grid, one.end - start, ahead, calendar_grid)
+            records.append(self._record(key, start, *known_times[span]))
         return Panel(records, least)
 
-    def names(self) -> dict[str, list[Any]]:
-        """The columns of the target and of X, under the names that an export gives them."""
+    def _record(self, key: Key, start: int, time: np.ndarray, step: float) -> Record:
+        """Return one series from row `start` to its cutoff, with these times."""
+        one = self.series[key]
+        return Record(
+            series_name(key),
+            one.values[start : one.end],
+            self.columns,
+            future=None if one.inputs is None else one.inputs[start:],
+            time=time,
+            step=step,
+            was_negative=np.fmin.reduce(one.values[:start]) < 0 if start else None,
+            offset=start,
+            whole=one.values[: one.end],
+            future_columns=self.inputs,
+        )
+
+    def column_names(self) -> dict[str, list[Any]]:
+        """Return the columns of the target and of `X`, under the names that an export uses."""
         return {"series": [self.columns], "future_covariates": [self.inputs or []]}
 
 
-def name_of(key: Key) -> str:
-    """A series as errors call it."""
-    return "the series" if not key else f"series {key[0] if len(key) == 1 else key!r}"
+def series_name(key: Key) -> str:
+    """Return what error messages call the series with this key."""
+    if not key:
+        return "the series"
+    return f"series {key[0] if len(key) == 1 else key!r}"
 
 
-def place(array: np.ndarray, positions: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """A copy of `array` with `rows` at `positions`, lengthened with NaN as needed."""
-    result = _lengthen(array, 0, max(int(positions.max(initial=-1)) + 1 - len(array), 0))
-    result[positions] = rows
-    return result
+def merge_rows(array: np.ndarray, positions: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Return a copy of `array` with `rows` at `positions`, lengthened with NaN as needed.
+
+    NaN in `rows` means that nothing is known, so it leaves the value in `array` as it is.
+    """
+    length = int(positions.max(initial=-1)) + 1
+    merged = _padded(array, after=max(length - len(array), 0))
+    unknown = np.isnan(rows)
+    merged[positions] = np.where(unknown, merged[positions], rows) if unknown.any() else rows
+    return merged
 
 
-def _lengthen(array: np.ndarray, before: int, after: int) -> np.ndarray:
+def _times_and_step(
+    grid: Any, rows: int, ahead: int, calendar_grid: Any
+) -> tuple[np.ndarray, float]:
+    """Return the times of a series' last `rows` and `ahead` more, and the step that it states."""
+    time, step = grid.numbers(1 - rows, 1 + ahead)
+    has_same_calendar = same_step(grid.spacing, calendar_grid.spacing)
+    return time, calendar_grid.mean_step if has_same_calendar else step
+
+
+def _padded(array: np.ndarray, before: int = 0, after: int = 0) -> np.ndarray:
+    """Return a copy of `array` with so many rows of NaN before and after it."""
     blank = np.full((max(before, after), array.shape[1]), np.nan)
     return np.concatenate([blank[:before], array, blank[:after]])

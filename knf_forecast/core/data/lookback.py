@@ -1,53 +1,47 @@
-"""Pick the seasons and a lookback from the data, for callers who give neither."""
-
-from collections import Counter
+"""Pick a lookback from the data, for callers who give none."""
 
 import numpy as np
-import torch
 
+from knf_forecast.core.data.calendar import YEAR
 from knf_forecast.core.data.panel import Panel
-from knf_forecast.core.data.screening import screen
-from knf_forecast.core.data.seasonality import (
-    CALENDAR_PERIODS,
-    bridge,
-    long_period,
-    seasonal_period,
-)
+from knf_forecast.core.data.seasons import likely_periods
 
-_SHORTEST_LOOKBACK = 8
 USUAL_LOOKBACK = 96
+_SHORTEST_LOOKBACK = 8
 _LONGEST_LOOKBACK = 512
+# A lookback should hold this many of the longest cycle, and this many horizons.
+_CYCLES_PER_LOOKBACK = 2.25
+_HORIZONS_PER_LOOKBACK = 3
+# A network that trains from scratch must see many whole windows, so a series holds this many.
+_LOOKBACKS_PER_SERIES_FROM_SCRATCH = 3
+# From this many series on, each may have a yearly shape of its own that the calendar cannot give.
 _MANY_SERIES = 20
-_POLLED_SERIES = 24
-_LEAST_VOTES = 0.12  # the share of them that must show one period
-
-
-def cycles(panel: Panel, longest: int = int(0.8 * _LONGEST_LOOKBACK)) -> list[int]:
-    """Likely periods: the calendar's, shortest first, then those that the series show."""
-    found = [panel.steps_in(period) for period in CALENDAR_PERIODS] if panel.step > 0 else []
-    each = [bridge(values) for values in panel.longest(_POLLED_SERIES)]
-    votes = Counter(seasonal_period(_screened(values[-_LONGEST_LOOKBACK:])) for values in each)
-    del votes[None]
-    found += [
-        period or 0 for period, count in votes.most_common(1) if count >= _LEAST_VOTES * len(each)
-    ]
-    if not any(_LONGEST_LOOKBACK // 8 < steps <= longest for steps in found):
-        found.append(round(long_period(each[0], _LONGEST_LOOKBACK // 8) or 0))
-    return [steps for steps in dict.fromkeys(found) if 2 <= steps <= longest]
+# From this many on, a cycle that is longer than the series does not count. A part of it would gain
+# about 1%, and the time to forecast all the series grows with the lookback.
+_VERY_MANY_SERIES = 1_000
 
 
 def pick_lookback(panel: Panel, horizon: int, warm: bool = True) -> int:
-    """Over two of the longest cycle and three horizons, within the series' length."""
-    # The calendar supplies the year of daily data, unless many series may each have their own.
-    shared = 0 < panel.step < 2 and len(panel.lengths) < _MANY_SERIES
-    year = CALENDAR_PERIODS[-1] / panel.step if shared else np.inf
-    cycle = max((steps for steps in cycles(panel) if steps < 0.97 * year), default=0)
-    wanted = min(max(USUAL_LOOKBACK, 9 * cycle // 4, 3 * horizon), _LONGEST_LOOKBACK)
-    # From scratch, the network must also see many whole windows.
-    available = int(np.quantile(panel.lengths, 0.75)) // (1 if warm else 3)
-    return max(min(wanted, available), _SHORTEST_LOOKBACK)
+    """Return a lookback that holds the longest cycle and the horizon, within the series' length.
+
+    `warm` says that the network starts from pretrained weights.
+    """
+    # A quarter of the series are at least this long; the shorter ones are padded.
+    available = int(np.quantile(panel.lengths, 0.75))
+    for_cycle = int(_CYCLES_PER_LOOKBACK * _longest_cycle(panel, available))
+    wanted = max(USUAL_LOOKBACK, for_cycle, _HORIZONS_PER_LOOKBACK * horizon)
+    if not warm:
+        available //= _LOOKBACKS_PER_SERIES_FROM_SCRATCH
+    return max(min(wanted, _LONGEST_LOOKBACK, available), _SHORTEST_LOOKBACK)
 
 
-def _screened(values: np.ndarray) -> np.ndarray:
-    """Without the outliers and old levels that would hide a season."""
-    return bridge(screen(torch.tensor(values).view(1, -1, 1)).numpy().ravel())
+def _longest_cycle(panel: Panel, available: int) -> int:
+    """Return the longest period that the lookback has to show, or 0 if there is none."""
+    periods = likely_periods(panel)
+    if len(panel.lengths) >= _VERY_MANY_SERIES:
+        periods = [period for period in periods if period <= available]
+    daily_or_finer = 0 < panel.step < 2
+    if daily_or_finer and len(panel.lengths) < _MANY_SERIES:
+        # The calendar supplies the year, and any period within 3% of it.
+        periods = [period for period in periods if period < 0.97 * YEAR / panel.step]
+    return max(periods, default=0)

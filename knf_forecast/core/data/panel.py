@@ -1,17 +1,28 @@
-"""Checked series in flat arrays, from which windows are gathered a batch at a time."""
+"""A panel: checked series with their covariates, from which windows are cut a batch at a time."""
 
+import warnings
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from knf_forecast.core.config import MIN_OBSERVATIONS, Layout
+from knf_forecast.core.config import MIN_OBSERVATIONS, Bounds, Layout
 from knf_forecast.core.data.batch import Batch
+from knf_forecast.core.data.covariate_gaps import fill_ahead
+from knf_forecast.core.data.ragged import RaggedArray
+from knf_forecast.core.data.running_totals import running_total_span
 
-_KINDS = {
+# The kinds of rows that a panel holds. All but the last are fields of `Record`. "effect" is the
+# effect of the calendar and of future covariates, where it has been computed in advance.
+Kind = Literal["values", "past", "future", "weight", "static", "time", "effect"]
+
+# How an error message introduces each kind, before the name of a series.
+_DESCRIPTIONS: dict[Kind, str] = {
     "values": "",
     "past": "the past covariates of ",
     "future": "the future covariates of ",
@@ -19,275 +30,390 @@ _KINDS = {
     "static": "the static covariates of ",
     "time": "the times of ",
 }
+_STEP_TOLERANCE = 0.15
+_TIMES_INSPECTED = 1000
+# A value may pass a bound by this share of it, which allows for rounding to single precision.
+_BOUND_TOLERANCE = 1e-7
 
 
 @dataclass
 class Record:
-    """One series, with whatever accompanies it aligned to its first step."""
+    """One series, with its covariates and weights aligned to its first step."""
 
-    name: str  # as errors call it, such as "series 3"
+    name: str  # what error messages call it, such as "series 3"
     values: np.ndarray  # (time, channels)
     columns: Sequence[object] | None = None
-    past: np.ndarray | None = None
-    future: np.ndarray | None = None  # may run on past the series' end
-    weight: np.ndarray | None = None
+    past: np.ndarray | None = None  # past covariates
+    future: np.ndarray | None = None  # future covariates, which may run on past the series' end
+    weight: np.ndarray | None = None  # sample weights, with one column or one for each channel
     static: np.ndarray | None = None  # (1, columns)
-    # (time, 1), running on as far as is forecast: days since 1970 on the local clock, or an
-    # integer index. `step` is their usual difference, and negative for an integer index.
+    # The time of each row, (time, 1), running on as far as is forecast. It is in days since 1970
+    # on the local clock, or else it is the series' integer index.
     time: np.ndarray | None = None
+    # The mean difference between successive times. It is negated for an integer index.
     step: float = 0.0
-    was_negative: np.ndarray | None = None  # (channels,): before the first of these rows
-    offset: int = 0  # the position of the first row, if these rows are only a tail
+    # If these rows are only the end of a series: whether each channel was negative before them,
+    # the position of the first of them, and the values from the series' start to their end.
+    was_negative: np.ndarray | None = None
+    offset: int = 0
+    whole: np.ndarray | None = None
+    future_columns: Sequence[object] | None = None  # the names of the future covariates
 
-    def column(self, index: int) -> str:
-        """A column of the target, as errors call it."""
-        return f"column {index if self.columns is None else self.columns[index]!r}"
+    def column(self, index: int, kind: Kind = "values") -> str:
+        """Return what messages call a column of the target, or of another kind of rows."""
+        names = {"values": self.columns, "future": self.future_columns}.get(kind)
+        return f"column {index if names is None else names[index]!r}"
+
+    def time_label(self, position: int) -> str:
+        """Return what messages call a row: its date or its index, or else its position."""
+        if self.time is None or position >= len(self.time):
+            return f"position {position + self.offset}"
+        time = float(self.time[position, 0])
+        if self.step < 0:
+            return f"index {time:.0f}"
+        moment = np.datetime64(round(time * 86_400), "s")
+        return str(moment).removesuffix("T00:00:00").replace("T", " ")
+
+    def times_label(self, positions: np.ndarray) -> str:
+        """Return words for the rows at some rising `positions`, such as "at 2024-01-31"."""
+        first, last = self.time_label(positions[0]), self.time_label(positions[-1])
+        if len(positions) == 1:
+            return f"at {first}"
+        return f"at {len(positions):,} steps from {first} to {last}"
 
 
 def same_step(one: float, other: float) -> bool:
-    """Whether two time steps are of one frequency; months and business days vary a little."""
-    return abs(one - other) <= 0.15 * abs(other)
+    """Return whether two time steps are of one frequency. Months and business days vary a bit."""
+    return abs(one - other) <= _STEP_TOLERANCE * abs(other)
 
 
 class Panel:
-    """Many series end to end. Row 0 of each array is NaN and stands for all padding."""
+    """Series that have the same columns. Building one checks them.
+
+    At least one series must have `least` observed values in every column.
+    """
 
     def __init__(self, records: Sequence[Record], least: int = MIN_OBSERVATIONS) -> None:
         if not records:
             raise ValueError("No series were given.")
         self.records = records
         self.lengths = np.array([len(record.values) for record in records])
-        self._arrays: dict[str, tuple[np.ndarray, np.ndarray]] = {}
-        # Series with unlike steps share no calendar.
-        self.step = (
-            records[0].step if all(same_step(r.step, records[0].step) for r in records) else 0
-        )
-        for kind in _KINDS:
-            if kind != "time":
-                self._stack(kind, records)
-        # Series often share one array of times, which is then held once.
-        _, distinct, self._clocks = np.unique(
+        # Series of different frequencies share no calendar, which a step of zero stands for.
+        one_frequency = all(same_step(record.step, records[0].step) for record in records)
+        self.step = records[0].step if one_frequency else 0
+        # Series often share one array of times. It is then stored once, and this indexes it.
+        _, distinct, self._time_index = np.unique(
             [id(record.time) for record in records], return_index=True, return_inverse=True
         )
-        if self.step:
-            self._stack("time", [records[index] for index in distinct])
+        self._arrays: dict[Kind, RaggedArray] = {}
+        for kind in _DESCRIPTIONS:
+            owners = [records[index] for index in distinct] if kind == "time" else records
+            if kind != "time" or self.step:
+                self._store(kind, owners)
         self._check_observed(least)
-        weight = self.flat("weight")
-        if weight is not None and weight.shape[1] not in (1, self.layout.channels):
-            raise ValueError("`sample_weight` must have one component, or one for each target.")
-        if weight is not None and (weight < 0).any():
-            raise ValueError(
-                f"Sample weights cannot be negative: {self._place('weight', weight < 0)}."
-            )
+        self._check_weights()
 
     @property
     def layout(self) -> Layout:
-        """The number of columns of each kind."""
-        arrays = [self.flat(kind) for kind in ("values", "past", "future", "static")]
+        """Return the number of columns of each kind."""
+        kinds: tuple[Kind, ...] = ("values", "past", "future", "static")
+        arrays = [self.flat(kind) for kind in kinds]
         return Layout(*(0 if array is None else array.shape[1] for array in arrays))
+
+    @property
+    def has_times(self) -> bool:
+        """Return whether the series came with times. The samples of a user's dataset do not."""
+        return self.records[0].time is not None
 
     @cached_property
     def spacing(self) -> float:
-        """The time between most rows, which is under `step` if there are closed times."""
+        """Return the time between most rows, which is under `step` if some times are closed."""
         if "time" not in self._arrays or not 0 < self.step < 2:
             return self.step
-        steps = np.diff(self._longest_times)
-        return (
-            min(float(np.median(steps[steps > 0])), self.step) if (steps > 0).any() else self.step
-        )
-
-    @cached_property
-    def _longest_times(self) -> np.ndarray:
-        return max((record.time for record in self.records), key=len)[:1000, 0]  # type: ignore[arg-type, index]
+        differences = np.diff(self._sample_of_times)
+        differences = differences[differences > 0]
+        return min(float(np.median(differences)), self.step) if len(differences) else self.step
 
     def steps_in(self, days: float) -> int:
-        """How many rows lie between one and the one that is so many `days` later."""
+        """Return how many rows lie between a row and the one that is so many `days` later."""
         if days > 1 or self.spacing > 0.99 * self.step:
             return round(days / self.step)
-        times = self._longest_times
+        times = self._sample_of_times
         later = np.searchsorted(times, times + days - self.spacing / 2)
         return int(np.median(later - np.arange(len(times))))
 
-    def flat(self, kind: str) -> np.ndarray | None:
-        """All rows of one kind, without the padding row."""
-        return self._arrays[kind][0][1:] if kind in self._arrays else None
+    def flat(self, kind: Kind) -> np.ndarray | None:
+        """Return the rows of one kind, all series end to end, or None if there are none."""
+        return self._arrays[kind].rows if kind in self._arrays else None
+
+    def places(self, kind: Kind = "values") -> tuple[np.ndarray, np.ndarray]:
+        """Return the series that each row of `flat(kind)` belongs to, and its position there."""
+        return self._arrays[kind].row_positions()
+
+    def mean_by_series(self, rows: np.ndarray) -> np.ndarray:
+        """Return each series' mean of `rows`, which are laid out as `flat("values")`."""
+        known = ~np.isnan(rows)
+        total = self._arrays["values"].sum_by_series(np.where(known, rows, 0))
+        return total / np.maximum(self._count_by_series(known), 1)
+
+    def longest(self, most: int = 1) -> list[np.ndarray]:
+        """Return the first channel of the longest series, and of others from the longer half."""
+        values = self._arrays["values"]
+        counts = self._count_by_series(~np.isnan(values.rows[:, 0]))
+        half = max(((counts > 0).sum() + 1) // 2, 1)
+        longer_half = np.argsort(-counts, kind="stable")[:half]
+        return [values.series(index)[:, 0] for index in longer_half[:: -(-half // most)]]
+
+    def row_weights(self) -> np.ndarray | None:
+        """Return the mean sample weight of each row of `flat("values")`, or None if unweighted."""
+        weights = self._weights_at_rows()
+        return None if weights is None else np.nan_to_num(weights).mean(1)
 
     def gather(
-        self, series: np.ndarray, origins: np.ndarray, lookback: int, reach: int, horizon: int = 0
+        self, series: np.ndarray, origins: np.ndarray, lookback: int, ahead: int, horizon: int = 0
     ) -> Batch:
-        """The windows that end before `origins`.
+        """Return a batch with one window for each pair of `series` and `origins`.
 
-        The last `horizon` of `reach` steps are the target.
+        An origin is the position of the first step after the lookback. Future covariates and times
+        run on for `ahead` steps from there, and the last `horizon` of those steps are the target.
         """
-        weight = self._take("weight", series, origins, reach - horizon, reach) if horizon else None
-        static = self._take("static", series, np.zeros_like(origins), 0, 1)
-        past = self._take("values", series, origins, -lookback, 0)
-        time = self._take("time", self._clocks[series], origins, -lookback, reach)
-        assert past is not None
+
+        def cut(kind: Kind, start: int, stop: int) -> Tensor | None:
+            if kind not in self._arrays:
+                return None
+            owners = self._time_index[series] if kind == "time" else series
+            at = np.zeros_like(origins) if kind == "static" else origins
+            return self._arrays[kind].windows(owners, at, start, stop)
+
+        weight = cut("weight", ahead - horizon, ahead) if horizon else None
+        static = cut("static", 0, 1)
+        time = cut("time", -lookback, ahead)
+        shortest, too_long = self._running_total_spans[:, series]
+        is_total = (shortest <= origins[:, None]) & (origins[:, None] < too_long)
         return Batch(
-            past=past,
-            past_covariates=self._take("past", series, origins, -lookback, 0),
-            future_covariates=self._take("future", series, origins, -lookback, reach),
+            past=self._arrays["values"].windows(series, origins, -lookback, 0),
+            past_covariates=cut("past", -lookback, 0),
+            future_covariates=cut("future", -lookback, ahead),
             static=None if static is None else static[:, 0],
-            target=self._take("values", series, origins, reach - horizon, reach)
-            if horizon
-            else None,
+            target=cut("values", ahead - horizon, ahead) if horizon else None,
             weight=None if weight is None else weight.nan_to_num(),
             time=None if time is None else time[..., 0],
-            effect=self._take("effect", series, origins, -lookback, reach),
+            effect=cut("effect", -lookback, ahead),
             negative=torch.from_numpy(self._first_negative[series] < origins[:, None]),
+            running_total=torch.from_numpy(is_total),
         )
 
-    def context(self, series: np.ndarray, origins: np.ndarray, lookback: int, steps: int) -> Batch:
-        """Windows to forecast from.
+    def context(
+        self, series: np.ndarray, origins: np.ndarray, lookback: int, steps: int, shift: int = 0
+    ) -> Batch:
+        """Return windows to forecast `steps` from, of which the first `shift` are not output.
 
-        One that lies inside a gap is given the last value before it.
+        A lookback that lies wholly inside a gap is given the last value before that gap. A future
+        covariate that is missing in the output steps is estimated from its earlier values.
         """
         batch = self.gather(series, origins, lookback, steps)
+        if batch.future_covariates is not None:
+            fill_ahead(batch.future_covariates.numpy(), lookback + shift)
         for row, channel in batch.past.isnan().all(1).nonzero().tolist():
-            record, origin = self.records[series[row]], origins[row]
-            earlier = record.values[:origin, channel]
+            record = self.records[series[row]]
+            earlier = record.values[: origins[row], channel]
             earlier = earlier[~np.isnan(earlier)]
             if not len(earlier):
                 raise ValueError(
-                    f"Cannot forecast {record.name} from position {origin}: "
-                    f"{record.column(channel)} "
-                    "has no observed value before it. Start later, or strip the leading NaN."
+                    f"Cannot forecast {record.name} from position {origins[row]}: "
+                    f"{record.column(channel)} has no observed value before it. Start later, or "
+                    "strip the leading NaN."
                 )
             batch.past[row, 0, channel] = float(earlier[-1])
         return batch
 
+    def warn_of_missing_covariates(self, starts: np.ndarray, stops: np.ndarray) -> None:
+        """Warn, once, if a future covariate is NaN in the steps that are to be forecast.
+
+        `starts` and `stops` hold, for each series, the first such position and the one after the
+        last. The warning names the columns and the times in the first series that has a gap.
+        """
+        rows = self.flat("future")
+        if rows is None or not np.isnan(rows).any():
+            return
+        series, positions = self.places("future")
+        is_ahead = (starts[series] <= positions) & (positions < stops[series])
+        missing = np.isnan(rows) & is_ahead[:, None]
+        with_gaps = np.unique(series[missing.any(1)])
+        if not len(with_gaps):
+            return
+        record = self.records[with_gaps[0]]
+        columns_by_times: dict[str, list[str]] = {}
+        for column, gap in enumerate(missing[series == with_gaps[0]].T):
+            if gap.any():
+                times = record.times_label(np.flatnonzero(gap))
+                columns_by_times.setdefault(times, []).append(record.column(column, "future"))
+        gaps = "; ".join(f"{', '.join(names)} {times}" for times, names in columns_by_times.items())
+        others = (
+            f" {len(with_gaps) - 1:,} more series have such gaps." if with_gaps[1:].size else ""
+        )
+        warnings.warn(
+            f"Future covariates of {record.name} are missing in the forecast period: {gaps}."
+            f"{others} Each is estimated from its recent values, and the intervals do not allow "
+            "for that. To avoid this, pass your own estimates.",
+            stacklevel=3,
+        )
+
+    def check_bounds(self, bounds: Bounds) -> None:
+        """Refuse a value that lies outside `bounds`, and name its series, column and time."""
+        low, high = bounds
+        values = self._arrays["values"].rows
+        for bound, side, direction in ((low, "below", -1), (high, "above", 1)):
+            if bound is None:
+                continue
+            outside = direction * (values - bound) > _BOUND_TOLERANCE * abs(bound)
+            if outside.any():
+                row, column = np.argwhere(outside)[0].tolist()
+                series, positions = self.places()
+                record = self.records[series[row]]
+                raise ValueError(
+                    f"Found {values[row, column]:.10g} in {record.name}, {record.column(column)}, "
+                    f"at {record.time_label(positions[row])}, which is {side} `bounds={bounds}`. "
+                    "Correct the value, replace it with NaN, or widen the bounds."
+                )
+
     def cropped(self, starts: np.ndarray, origins: np.ndarray, stops: np.ndarray) -> "Panel":
-        """Each series blank outside `starts` to `stops`, and its past covariates from `origins`."""
-        result, used = copy(self), starts < stops
-        result._arrays = dict(self._arrays)
-        for kind in self._arrays.keys() - {"time"}:
-            rows, firsts = self._arrays[kind]
-            spans = {"past": (starts, origins), "static": (0 * used, 1 * used)}
-            (first, stop), sizes = spans.get(kind, (starts, stops)), np.diff(firsts)
-            if (first > 0).any() or (stop < sizes).any():
-                first = first.clip(0, sizes)
-                stop = stop.clip(first, sizes)
-                runs = np.stack([first, stop - first, sizes - stop], 1).ravel()
-                inside = np.r_[False, np.tile([False, True, False], len(sizes)).repeat(runs)]
-                result._arrays[kind] = np.where(inside[:, None], rows, np.nan), firsts
-        if "weight" in self._arrays:
-            # No lookback holds the rows from the last origin on, so without weight they are unread.
+        """Return a copy that holds only what windows can read, and NaN elsewhere.
+
+        In each series the windows span the positions from `starts` up to `stops`, and `origins` is
+        that of the newest one. Past covariates are not read from there on.
+        """
+        used = (starts < stops).astype(int)
+        spans = {"past": (starts, origins), "static": (0 * used, used)}
+        arrays = {
+            kind: array if kind == "time" else array.cropped(*spans.get(kind, (starts, stops)))
+            for kind, array in self._arrays.items()
+        }
+        weights = self._weights_at_rows()
+        if weights is not None:
+            # The rows from the newest origin on are in no lookback. They are read only as targets,
+            # and so not at all if their weight is zero.
             series, position = self.places()
-            weight = self._take("weight", series, position, 0, 1)
-            assert weight is not None
-            unread = (position >= origins[series])[:, None] & (weight[:, 0].numpy() == 0)
-            rows, firsts = result._arrays["values"]
-            result._arrays["values"] = (
-                np.where(np.pad(unread, ((1, 0), (0, 0))), np.nan, rows),
-                firsts,
-            )
-        return result
+            unread = (position >= origins[series])[:, None] & (weights == 0)
+            values = arrays["values"]
+            arrays["values"] = values.with_rows(np.where(unread, np.nan, values.rows))
+        return self._with_arrays(arrays)
+
+    def without(self, *kinds: Kind) -> "Panel":
+        """Return a copy whose windows lack these kinds of rows."""
+        return self._with_arrays({k: v for k, v in self._arrays.items() if k not in kinds})
+
+    def with_effect(self, effect: np.ndarray) -> "Panel":
+        """Return a copy that holds the forcing's effect on each row of `flat("values")`.
+
+        Its windows then carry that effect, so that no training step need compute it.
+        """
+        padded = np.pad(effect, ((1, 0), (0, 0)))
+        stored = RaggedArray(padded, self._arrays["values"].offsets)
+        return self._with_arrays({**self._arrays, "effect": stored})
+
+    def _with_arrays(self, arrays: dict[Kind, RaggedArray]) -> "Panel":
+        panel = copy(self)
+        panel._arrays = arrays
+        return panel
+
+    def _weights_at_rows(self) -> np.ndarray | None:
+        """Return the sample weights of the rows of `flat("values")`; NaN where none was given."""
+        if "weight" not in self._arrays:
+            return None
+        return self._arrays["weight"].windows(*self.places(), 0, 1)[:, 0].numpy()
+
+    def _count_by_series(self, marks: np.ndarray) -> np.ndarray:
+        """Return how many rows of each series are marked; `marks` are laid out as the values."""
+        return self._arrays["values"].sum_by_series(marks, np.int32)
+
+    @cached_property
+    def _sample_of_times(self) -> np.ndarray:
+        """Return the first times of the longest series."""
+        longest = max((one.time for one in self.records if one.time is not None), key=len)
+        return longest[:_TIMES_INSPECTED, 0]
 
     @cached_property
     def _first_negative(self) -> np.ndarray:
-        """The position of each series' first negative value: (series, channels)."""
-        values, starts = self._arrays["values"]
-        first = np.empty((len(self.records), values.shape[1]), int)
-        for channel, column in enumerate(values.T):
-            rows = np.append(np.flatnonzero(column < 0), len(column))
-            found = rows[rows.searchsorted(starts[:-1])]
-            first[:, channel] = np.where(found < starts[1:], found - starts[:-1], np.iinfo(int).max)
+        """Return the position (series, channels) of the first negative value; vast if none is."""
+        values = self._arrays["values"]
+        starts, stops = values.offsets[:-1], values.offsets[1:]
+        first = np.empty((len(self.records), values.padded.shape[1]), int)
+        for channel, column in enumerate(values.padded.T):
+            negative_rows = np.append(np.flatnonzero(column < 0), len(column))
+            row = negative_rows[negative_rows.searchsorted(starts)]
+            first[:, channel] = np.where(row < stops, row - starts, np.iinfo(int).max)
         for index, record in enumerate(self.records):
             if record.was_negative is not None:
                 first[index, record.was_negative] = -1
         return first
 
-    def without(self, *kinds: str) -> "Panel":
-        """A copy whose windows lack these kinds of rows."""
-        result = copy(self)
-        result._arrays = {
-            kind: arrays for kind, arrays in self._arrays.items() if kind not in kinds
-        }
-        return result
+    @cached_property
+    def _running_total_spans(self) -> np.ndarray:
+        """Return the origins (2, series, channels) from and until which a series is a total."""
+        spans = np.zeros((2, len(self.records), self.layout.channels), int)
+        for index, record in enumerate(self.records):
+            span = running_total_span(record.values if record.whole is None else record.whole)
+            if span is not None:
+                spans[:, index] = span - (0 if record.whole is None else record.offset)
+        return spans
 
-    def longest(self, most: int = 1) -> list[np.ndarray]:
-        """The first channel of the longest series, then of others spread over the longer half."""
-        values, starts = self._arrays["values"]
-        counts = self._count(~np.isnan(values[1:, 0]))
-        half = np.argsort(-counts, kind="stable")[: max(((counts > 0).sum() + 1) // 2, 1)]
-        return [values[starts[i] : starts[i + 1], 0] for i in half[:: -(-len(half) // most)]]
-
-    def places(self, kind: str = "values") -> tuple[np.ndarray, np.ndarray]:
-        """The series and the position of each row of `flat(kind)`."""
-        rows, firsts = self._arrays[kind]
-        series = np.repeat(np.arange(len(self.lengths)), np.diff(firsts))
-        return series, np.arange(1, len(rows)) - firsts[series]
-
-    def hold_effect(self, effect: np.ndarray | None) -> None:
-        """Keep the forcing at each row of the target, so that no batch need compute it."""
-        self._arrays.pop("effect", None)
-        if effect is not None:
-            self._arrays["effect"] = np.pad(effect, ((1, 0), (0, 0))), self._arrays["values"][1]
-
-    def mean_by_series(self, rows: np.ndarray) -> np.ndarray:
-        """The mean of each series' part of `rows`, which are laid out as `flat("values")`."""
-        starts, known = self._arrays["values"][1][:-1] - 1, ~np.isnan(rows)
-        total = np.add.reduceat(np.where(known, rows, 0), starts)
-        return total / np.maximum(self._count(known), 1)
-
-    def _count(self, marks: np.ndarray) -> np.ndarray:
-        """How many of each series' rows are marked; `marks` are laid out as `flat("values")`."""
-        return np.add.reduceat(marks, self._arrays["values"][1][:-1] - 1, dtype=np.int32)
-
-    def _take(
-        self, kind: str, series: np.ndarray, origins: np.ndarray, start: int, stop: int
-    ) -> torch.Tensor | None:
-        if kind not in self._arrays:
-            return None
-        rows, starts = self._arrays[kind]
-        first = starts[series][:, None]
-        index = first + origins[:, None] + np.arange(start, stop)
-        index *= (index >= first) & (index < starts[series + 1][:, None])
-        return torch.from_numpy(rows.take(index, axis=0))
-
-    def _stack(self, kind: str, records: Sequence[Record]) -> None:
-        parts = [getattr(record, kind) for record in records]
-        widths = [0 if part is None else part.shape[1] for part in parts]
+    def _store(self, kind: Kind, records: Sequence[Record]) -> None:
+        """Check one kind of rows of all records, and store them if there are any."""
+        series = [getattr(record, kind) for record in records]
+        widths = [0 if one is None else one.shape[1] for one in series]
         for record, width in zip(records, widths, strict=True):
             if width != widths[0]:
                 raise ValueError(
-                    f"Expected {widths[0]} column(s) in {_KINDS[kind]}{record.name}, as in "
-                    f"{_KINDS[kind]}{records[0].name}; found {width}."
+                    f"Expected {widths[0]} column(s) in {_DESCRIPTIONS[kind]}{record.name}, as in "
+                    f"{_DESCRIPTIONS[kind]}{records[0].name}; found {width}."
                 )
         if not widths[0]:
             if kind == "values":
                 raise ValueError(f"There are no columns in {self.records[0].name}.")
             return
-        rows = np.concatenate([np.full((1, widths[0]), np.nan), *parts], dtype=np.float64)
-        self._arrays[kind] = rows, np.cumsum([1] + [len(part) for part in parts])
-        if (infinite := np.isinf(rows[1:])).any():
+        self._arrays[kind] = RaggedArray.stack(series)
+        infinite = np.isinf(self._arrays[kind].rows)
+        if infinite.any():
             raise ValueError(
-                f"Found an infinite value in {self._place(kind, infinite)}. "
+                f"Found an infinite value in {self._locate_fault(kind, infinite)}. "
                 "Replace it with NaN to have it treated as missing."
             )
 
-    def _place(self, kind: str, faults: np.ndarray) -> str:
+    def _locate_fault(self, kind: Kind, faults: np.ndarray) -> str:
+        """Return the series, column and position of the first of `faults`, for an error message."""
         row, column = np.argwhere(faults)[0].tolist()
-        starts = self._arrays[kind][1]
-        series = int(np.searchsorted(starts, row + 1, side="right")) - 1
-        record = self.records[series]
-        name = record.column(column) if kind == "values" else f"column {column}"
-        position = row + 1 - starts[series] + record.offset
-        return f"{_KINDS[kind]}{record.name}, {name}, position {position}"
+        series, positions = self.places(kind)
+        record = self.records[series[row]]
+        name = record.column(column, kind)
+        position = positions[row] + record.offset
+        return f"{_DESCRIPTIONS[kind]}{record.name}, {name}, position {position}"
+
+    def _check_weights(self) -> None:
+        weights = self.flat("weight")
+        if weights is None:
+            return
+        if weights.shape[1] not in (1, self.layout.channels):
+            raise ValueError("`sample_weight` must have one component, or one for each target.")
+        if (weights < 0).any():
+            place = self._locate_fault("weight", weights < 0)
+            raise ValueError(f"Sample weights cannot be negative: {place}.")
 
     def _check_observed(self, least: int) -> None:
         if not self.lengths.all():
+            empty = self.records[int(self.lengths.argmin())]
+            raise ValueError(f"Cannot use {empty.name}: it is empty.")
+        counts = self._count_by_series(~np.isnan(self._arrays["values"].rows))
+        if (counts >= least).all(1).any():
+            # There is a series to learn from, so a new item beside it needs only one value.
+            least = min(least, 1)
+        too_few = np.argwhere(counts < least)
+        if len(too_few):
+            series, column = too_few[0].tolist()
+            record = self.records[series]
+            count = counts[series, column]
+            problem = f"has only {count} observed value(s)" if count else "is all NaN"
             raise ValueError(
-                f"Cannot use {self.records[int(self.lengths.argmin())].name}: it is empty."
-            )
-        counts = self._count(~np.isnan(self._arrays["values"][0][1:]))
-        # A new item may be shorter, beside a series that there is something to learn from.
-        least = min(least, 1) if (counts >= least).all(1).any() else least
-        for series, column in np.argwhere(counts < least)[:1].tolist():
-            record, count = self.records[series], counts[series, column]
-            found = f"has only {count} observed value(s)" if count else "is all NaN"
-            raise ValueError(
-                f"Cannot use {record.name}: {record.column(column)} {found} in positions 0 to "
+                f"Cannot use {record.name}: {record.column(column)} {problem} in positions 0 to "
                 f"{len(record.values) - 1}; the minimum is {least} observed value(s)."
             )

@@ -1,53 +1,92 @@
-"""What a network keeps of its first training data; `KoopmanNetwork` says what each entry is."""
+"""What a network records of its training data: the columns' scales and the structure of time."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from knf_forecast.core.data.lookback import cycles
-from knf_forecast.core.data.seasonality import CALENDAR_PERIODS, MOST_SEASONS
+from knf_forecast.core.data.calendar import months_in
+from knf_forecast.core.data.panel import Kind
+from knf_forecast.core.data.seasons import CALENDAR_PERIODS, MOST_SEASONS, seasons_in_lookback
 from knf_forecast.core.data.windows import Windows
+
+_COVARIATES: tuple[Kind, ...] = ("past", "future", "static")
+# New data is out of range if it lies, on average, this many old deviations from the old mean.
+_OUT_OF_RANGE = 3.0
 
 
 @dataclass(frozen=True)
-class Times:
-    """What the training data showed of time."""
+class TimeStructure:
+    """The frequency and the seasons of the training data."""
 
-    step: float = 0.0  # see `Record`
-    seasons: tuple[int, ...] = (0,) * MOST_SEASONS  # in steps; zero where there are fewer
-    calendar: tuple[bool, ...] = (False,) * len(CALENDAR_PERIODS)  # which of them it spans
+    # The mean time between rows, in days. It is negated for an integer index, and zero if unknown.
+    step: float = 0.0
+    # The likely seasonal periods, in steps, filled up with zeros.
+    seasons: tuple[int, ...] = (0,) * MOST_SEASONS
+    # Whether the data shows at least two whole cycles of the day, of the week and of the year.
+    calendar: tuple[bool, ...] = (False,) * len(CALENDAR_PERIODS)
+    # For monthly or coarser data, the months in a step; a time is then read as its period's start.
+    months: int = 0
 
 
-def statistics_of(windows: Windows) -> dict[str, torch.Tensor]:
-    """The statistics of only those rows that `windows` read."""
-    panel, (starts, stops) = windows.readable, windows.spans
-    values, used = panel.flat("values"), starts < stops
+def time_structure_of(windows: Windows) -> TimeStructure:
+    """Return the structure of time in the rows that `windows` read."""
+    panel = windows.visible_panel
+    config = windows.config
+    seasons = seasons_in_lookback(panel, config.lookback)
+    starts, stops = windows.spans
+    days_spanned = (stops - starts).max() * panel.step
+    periods = np.array(CALENDAR_PERIODS)
+    shown = (2 * panel.spacing < periods) & (days_spanned > 2 * periods)
+    shown &= config.architecture.calendar
+    return TimeStructure(float(panel.step), seasons, tuple(shown.tolist()), months_in(panel.step))
+
+
+def statistics_of(windows: Windows) -> dict[str, Tensor]:
+    """Return the statistics of the rows that `windows` read, under the names that files use.
+
+    "past", "future" and "static" are (2, columns): the mean and the deviation of each covariate.
+    "target" is (5, channels): its root mean square, mean, deviation, least and greatest value. The
+    last four are zero unless the series are of one scale and their levels recur, because only then
+    can a model learn anything from where a window lies in the data's own units.
+    """
+    panel = windows.visible_panel
+    values = panel.flat("values")
     assert values is not None
-    size = np.sqrt(panel.mean_by_series(values * values)[used].mean(0))
-    extremes = np.fmin.reduce(values), np.fmax.reduce(values)
-    seen = np.nan_to_num([*mean_and_deviation(values), *extremes]) * (
-        windows.alike & windows.recurring
-    )
-    found = {"target": np.vstack([size, seen])}
-    for kind in ("past", "future", "static"):
-        if (rows := panel.flat(kind)) is not None:
-            found[kind] = mean_and_deviation(rows)
-    return {kind: torch.from_numpy(array) for kind, array in found.items()}
+    root_mean_square = np.sqrt(panel.mean_by_series(values * values)[windows.counts > 0].mean(0))
+    levels = [*mean_and_deviation(values), np.fmin.reduce(values), np.fmax.reduce(values)]
+    informative = windows.same_scale & windows.levels_recur
+    statistics = {"target": np.vstack([root_mean_square, np.nan_to_num(levels) * informative])}
+    for kind in _COVARIATES:
+        rows = panel.flat(kind)
+        if rows is not None:
+            statistics[kind] = mean_and_deviation(rows)
+    return {kind: torch.from_numpy(array) for kind, array in statistics.items()}
 
 
-def times_of(windows: Windows) -> Times:
-    """What the rows that `windows` read show of time."""
-    panel, config, (starts, stops) = windows.readable, windows.config, windows.spans
-    seasons = cycles(panel, int(0.8 * config.lookback))[:MOST_SEASONS]
-    periods, span = np.array(CALENDAR_PERIODS), (stops - starts).max() * panel.step
-    shown = (2 * panel.spacing < periods) & (span > 2 * periods) & config.architecture.calendar
-    seasons += [0] * (MOST_SEASONS - len(seasons))
-    return Times(float(panel.step), tuple(seasons), tuple(shown.tolist()))
+def refreshed_statistics(old: dict[str, Tensor], windows: Windows) -> dict[str, Tensor]:
+    """Return an earlier fit's statistics, with new ones for the columns that have left its range.
+
+    Under its old scale such a column would be clipped or ignored. All other columns keep theirs,
+    because the weights that the earlier fit learned are in those units.
+    """
+    refreshed = dict(old)
+    for kind, new in statistics_of(windows).items():
+        moments = slice(1, 3) if kind == "target" else slice(0, 2)
+        old_mean, old_deviation = old[kind][moments]
+        new_mean, new_deviation = new[moments]
+        distance = torch.hypot(new_deviation, new_mean - old_mean)
+        out_of_range = (new_deviation > 0) & (distance > _OUT_OF_RANGE * old_deviation)
+        refreshed[kind] = torch.where(out_of_range, new, old[kind])
+    return refreshed
 
 
 def mean_and_deviation(rows: np.ndarray) -> np.ndarray:
-    """(2, columns), leaving out NaN. A column that never varies has a deviation of exactly 0."""
+    """Return the mean and the standard deviation (2, columns) of the values that are not NaN.
+
+    A column that never varies has a deviation of exactly zero, whatever the rounding.
+    """
     known = ~np.isnan(rows)
     count = np.maximum(known.sum(0), 1)
     mean = rows.sum(0, where=known) / count

@@ -1,7 +1,12 @@
-"""The one predictive distribution: linear in the normal score between the quantiles at `LEVELS`.
+"""The predictive distribution of one step: its quantiles, normal scores and moments.
 
-`knots` holds those quantiles along its last axis, and then a floor. The outer pieces extend into
-the tails, and whatever would lie under the floor lies on it.
+A value's normal score is the standard normal quantile of its cumulative probability. Values are a
+piecewise linear function of that score, which passes through the forecast's quantiles at `LEVELS`
+and extends its outer pieces into the tails. Whatever would lie under the floor lies on it, and
+likewise for the ceiling.
+
+Throughout, `knots` holds those quantiles along its last axis, followed by the floor. The
+ceiling is one number for all values, or None.
 """
 
 import math
@@ -9,76 +14,110 @@ import math
 import torch
 from torch import Tensor
 
-from knf_forecast.core.data.batch import Forecast
+from knf_forecast.core.data.batch import Forecast, capped
 from knf_forecast.core.model.quantiles import SCORES, at_scores
 from knf_forecast.core.signal import exporting
 
-_FARTHEST = 40.0  # no probability that a float can hold lies beyond this score
-_EDGES = (-_FARTHEST, *SCORES[1:-1], _FARTHEST)
+# A normal score that stands in for infinity: no probability that a float can hold lies beyond it.
+_LARGEST_SCORE = 40.0
+# The scores at which one linear piece ends and the next begins.
+_PIECE_EDGES = (-_LARGEST_SCORE, *SCORES[1:-1], _LARGEST_SCORE)
 
 
 def knots_of(forecast: Forecast) -> Tensor:
-    """(batch, steps, channels, knots), in the series' units."""
+    """Return the quantiles and the floor (batch, steps, channels, knots), in the series' units."""
     assert forecast.floor is not None
     floor = forecast.floor.expand_as(forecast.point).unsqueeze(-1)
     return torch.cat([forecast.point.unsqueeze(-1) + forecast.spread(), floor], -1)
 
 
-def quantile(knots: Tensor, score: Tensor) -> Tensor:
-    """The value at a normal score."""
-    return at_scores(knots[..., :-1], score.unsqueeze(-1))[..., 0].maximum(knots[..., -1])
+def quantile(knots: Tensor, score: Tensor, ceiling: float | None = None) -> Tensor:
+    """Return the value that has the normal score `score`, clipped at the bounds."""
+    value = at_scores(knots[..., :-1], score.unsqueeze(-1))[..., 0]
+    return capped(value.maximum(knots[..., -1]), ceiling)
 
 
-def score_and_slope(knots: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
-    """The normal score of `value`, and how fast values rise with the score there."""
-    index = (value.unsqueeze(-1) >= knots[..., 1:-2]).sum(-1, keepdim=True)
-    shape = (*index.shape[:-1], -1)
-    offset, slope = (part.expand(shape).gather(-1, index)[..., 0] for part in _pieces(knots))
-    certain = torch.where(value >= offset, torch.inf, -torch.inf).to(knots)
-    score = torch.where(slope > 0, (value - offset) / torch.where(slope > 0, slope, 1.0), certain)
+def score_and_slope(
+    knots: Tensor, value: Tensor, ceiling: float | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return the normal score of `value`, and how fast values rise with the score there."""
+    piece = (value.unsqueeze(-1) >= knots[..., 1:-2]).sum(-1, keepdim=True)
+    shape = (*piece.shape[:-1], -1)
+    intercepts, slopes = _linear_pieces(knots)
+    intercept = intercepts.expand(shape).gather(-1, piece)[..., 0]
+    slope = slopes.expand(shape).gather(-1, piece)[..., 0]
+    # A flat piece is a point mass, so a value lies either beyond all of it or short of all of it.
+    score_if_flat = torch.where(value >= intercept, torch.inf, -torch.inf).to(knots)
+    score_if_rising = (value - intercept) / torch.where(slope > 0, slope, 1.0)
+    score = torch.where(slope > 0, score_if_rising, score_if_flat)
+    if ceiling is not None:
+        score = torch.where(value >= ceiling, torch.inf, score)
     return torch.where(value < knots[..., -1], -torch.inf, score), slope
 
 
 def observed_scores(forecast: Forecast, target: Tensor) -> Tensor:
-    """The scores of what happened, which are standard normal if the forecast is calibrated.
+    """Return the normal scores of `target`: standard normal if the forecast is calibrated.
 
-    A value on the floor stands for every score up to the floor's, so it gets a random one of them.
+    A value on the floor stands for every score up to the floor's, so it gets a random one of them,
+    as in a randomised probability integral transform. The draws are the same at every call.
     """
     knots = knots_of(forecast)[:, -target.shape[1] :]
-    score = score_and_slope(knots, target.to(knots))[0]
-    chance = torch.rand(score.shape, generator=torch.Generator().manual_seed(0)).to(score)
-    drawn = torch.special.ndtri(chance * _below(score))
+    score, _ = score_and_slope(knots, target.to(knots))
+    generator = torch.Generator().manual_seed(0)
+    uniform = torch.rand(score.shape, generator=generator, dtype=torch.float32)
+    # Apple's GPUs have no kernel for the normal quantile function, so the CPU computes it.
+    drawn = torch.special.ndtri(uniform * _normal_cdf(score).cpu()).to(score)
     return torch.where(target == knots[..., -1], drawn, score)
 
 
-def moments(knots: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the variance."""
-    # About the median, so that a high level costs no precision.
-    median = knots[..., len(SCORES) // 2].maximum(knots[..., -1])
-    offset, slope = _pieces(knots - median.unsqueeze(-1))
-    lowest = score_and_slope(knots, knots[..., -1])[0].clamp(-_FARTHEST, _FARTHEST)
-    edges = knots.new_tensor(_EDGES).maximum(lowest.unsqueeze(-1))
-    below, density = _below(edges), (-edges.square() / 2).exp() / math.sqrt(2 * math.pi)
-    mass, first = _differences(below), -_differences(density)
+def moments(knots: Tensor, ceiling: float | None = None) -> tuple[Tensor, Tensor]:
+    """Return the mean and the variance, by integrating each linear piece in closed form."""
+    # The moments are taken about the median, so that a high level costs no precision.
+    floor = knots[..., -1]
+    median = capped(knots[..., len(SCORES) // 2].maximum(floor), ceiling)
+    intercept, slope = _linear_pieces(knots - median.unsqueeze(-1))
+    top = capped(torch.full_like(floor, torch.inf), ceiling)
+    edges = knots.new_tensor(_PIECE_EDGES).maximum(_score_of_bound(knots, floor))
+    if ceiling is not None:
+        edges = edges.minimum(_score_of_bound(knots, top))
+
+    # These are the integrals of 1, z and z^2 against the normal density, over each piece.
+    cdf = _normal_cdf(edges)
+    density = (-edges.square() / 2).exp() / math.sqrt(2 * math.pi)
+    mass = _differences(cdf)
+    first = -_differences(density)
     second = mass - _differences(edges * density)
-    floor = torch.where(below[..., 0] > 0, knots[..., -1] - median, 0.0)
-    mean = (offset * mass + slope * first).sum(-1) + below[..., 0] * floor
-    square = (offset.square() * mass + 2 * offset * slope * first + slope.square() * second).sum(-1)
-    variance = square + below[..., 0] * floor.square() - mean.square()
-    return median + mean, variance.clamp(min=0)
+
+    # The probability before the first edge lies on the floor, and that after the last on the top.
+    bound_mass = torch.stack([cdf[..., 0], 1 - cdf[..., -1]], -1)
+    bound_offset = torch.stack([floor - median, top - median], -1)
+    bound_offset = torch.where(bound_mass > 0, bound_offset, 0.0)
+    mean = (intercept * mass + slope * first).sum(-1) + (bound_mass * bound_offset).sum(-1)
+    squares = intercept.square() * mass + 2 * intercept * slope * first + slope.square() * second
+    variance = squares.sum(-1) + (bound_mass * bound_offset.square()).sum(-1) - mean.square()
+    # Rounding must not take the mean past a bound.
+    return capped((median + mean).maximum(floor), ceiling), variance.clamp(min=0)
 
 
-def _below(score: Tensor) -> Tensor:
-    """The normal probability below `score`. ONNX has it in single precision only."""
-    return (1 + ((score.float() if exporting() else score) / math.sqrt(2)).erf()).to(score) / 2
+def _score_of_bound(knots: Tensor, bound: Tensor) -> Tensor:
+    """Return the finite normal score (..., 1) at which the linear pieces reach a bound."""
+    return score_and_slope(knots, bound)[0].clamp(-_LARGEST_SCORE, _LARGEST_SCORE).unsqueeze(-1)
+
+
+def _normal_cdf(score: Tensor) -> Tensor:
+    """Return the standard normal probability below `score`."""
+    # ONNX has the error function in single precision only.
+    argument = score.float() if exporting() else score
+    return (1 + (argument / math.sqrt(2)).erf()).to(score) / 2
 
 
 def _differences(values: Tensor) -> Tensor:
+    """Return the differences between neighbours along the last axis."""
     return values[..., 1:] - values[..., :-1]
 
 
-def _pieces(knots: Tensor) -> tuple[Tensor, Tensor]:
-    """Each piece as offset + slope * score."""
+def _linear_pieces(knots: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the intercept and the slope (..., pieces) of value = intercept + slope * score."""
     scores = knots.new_tensor(SCORES)
     slope = _differences(knots[..., :-1]) / _differences(scores)
     return knots[..., :-2] - slope * scores[:-1], slope

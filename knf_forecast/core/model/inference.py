@@ -1,4 +1,4 @@
-"""Forecast many windows in batches."""
+"""Run a fitted network over many windows, and read points, quantiles and samples off it."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -6,29 +6,34 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from knf_forecast.core.config import MAX_SAMPLE_BYTES, MAX_STEPS_AHEAD, Config, check_count
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.panel import Panel, same_step
 from knf_forecast.core.model.distribution import knots_of, moments
 from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.model.paths import correlated, shares_and_clock
+from knf_forecast.core.model.paths import correlated_scores, lasting_share_and_distance
 from knf_forecast.core.model.quantiles import at_levels, at_scores, deviation
 
+# A batch holds about this many values, counting its lookbacks and its forecasts.
 _BATCH_VALUES = 100_000
-_WORKING_BYTES = 100  # for each value that is being sampled
+# The paper's operator is a matrix for each window, so its batches have at most this many windows.
+_MAX_PAPER_BATCH = 64
+# The memory that each sampled value takes in the result, and while it is being drawn.
+_RESULT_BYTES = 8
+_WORKING_BYTES = 100
 
 
 def batch_size(config: Config, steps: int) -> int:
-    """How many windows to forecast at once, so that memory stays bounded."""
+    """Return how many windows to forecast at once, so that memory stays bounded."""
     windows = max(_BATCH_VALUES // (config.layout.channels * (config.lookback + steps)), 1)
-    # The paper's operator is a matrix for each window.
-    return min(windows, 64) if config.architecture.dynamics == "segment" else windows
+    return min(windows, _MAX_PAPER_BATCH) if config.architecture.dynamics == "segment" else windows
 
 
-def run(network: KoopmanNetwork, batch: Batch, steps: int, bundle: int | None = None) -> Forecast:
-    """A forecast that is known to be finite."""
+def checked_forecast(
+    network: KoopmanNetwork, batch: Batch, steps: int, bundle: int | None = None
+) -> Forecast:
+    """Forecast `steps` from each window, and refuse a result that is not finite."""
     check_count("forecast horizon", steps, 1, MAX_STEPS_AHEAD)
     forecast: Forecast = network(batch, steps, bundle=bundle)
     if not bool(forecast.point.isfinite().all()):
@@ -40,18 +45,19 @@ def run(network: KoopmanNetwork, batch: Batch, steps: int, bundle: int | None = 
 
 
 def quantiles(forecast: Forecast, levels: Sequence[float]) -> Tensor:
-    """(batch, steps, channels, levels), in the series' units."""
+    """Return the quantiles (batch, steps, channels, levels), in the series' units."""
     return forecast.bounded(forecast.point.unsqueeze(-1) + at_levels(forecast.spread(), levels))
 
 
 def point_of(forecast: Forecast, kind: str) -> Tensor:
-    """The "median" or the "mean": (batch, steps, channels)."""
-    return forecast.median if kind == "median" else moments(knots_of(forecast))[0]
+    """Return the "median" or the "mean", as `kind` says: (batch, steps, channels)."""
+    return forecast.median if kind == "median" else moments(knots_of(forecast), forecast.ceiling)[0]
 
 
 def check_samples(count: int, values: int, forecasts: int) -> None:
-    """Refuse more samples of `forecasts`, of so many `values` each, than memory would hold."""
-    if count > 1 and (size := count * values * (8 * forecasts + _WORKING_BYTES)) > MAX_SAMPLE_BYTES:
+    """Refuse `count` samples of so many `forecasts`, of `values` each, if memory would run out."""
+    size = count * values * (_RESULT_BYTES * forecasts + _WORKING_BYTES)
+    if count > 1 and size > MAX_SAMPLE_BYTES:
         raise ValueError(
             f"`num_samples={count:,}` would take about {size / 1e9:,.0f} GB; the limit is "
             f"{MAX_SAMPLE_BYTES / 1e9:.0f} GB. Ask for fewer samples, steps or series at a time, "
@@ -60,34 +66,62 @@ def check_samples(count: int, values: int, forecasts: int) -> None:
 
 
 def samples(forecast: Forecast, count: int, normal: bool) -> Tensor:
-    """Paths (batch, steps, channels, count), or if `normal`, from the normal that is as wide."""
-    point, spread = forecast.point.unsqueeze(-1), forecast.spread()
-    if forecast.persistence is None:
-        scores = torch.randn(*forecast.point.shape, count).to(point)
+    """Draw paths (batch, steps, channels, count), from a normal that is as wide if `normal`.
+
+    The draws are made on the CPU in single precision, so that a seed gives the same paths on any
+    device and under any default dtype.
+    """
+    point = forecast.point.unsqueeze(-1)
+    spread = forecast.spread()
+    if forecast.autocorrelation is None and forecast.running_total is None:
+        scores = torch.randn(*forecast.point.shape, count, dtype=torch.float32).to(point)
     else:
-        noise = torch.randn(2, *forecast.point.shape, count).to(point)
-        scores = correlated(
-            noise, *shares_and_clock(forecast.persistence.to(point), point.shape[1])
-        )
+        noise = torch.randn(2, *forecast.point.shape, count, dtype=torch.float32).to(point)
+        scores = correlated_scores(noise, *_copula(forecast))
     offsets = deviation(spread).unsqueeze(-1) * scores if normal else at_scores(spread, scores)
     return forecast.bounded(point + offsets)
 
 
+def _copula(forecast: Forecast) -> tuple[Tensor, Tensor]:
+    """Return the share of each error that lasts, and the distance over which it fades.
+
+    Both are (batch, steps, channels), and zero if errors are independent. The error of a running
+    total lasts whole and never fades: its path follows one quantile, and so does not fall.
+    """
+    point = forecast.point
+    shares = distance = torch.zeros_like(point)
+    if forecast.autocorrelation is not None:
+        autocorrelation = forecast.autocorrelation.to(point)
+        shares, distance = lasting_share_and_distance(autocorrelation, point.shape[1])
+    is_total = forecast.running_total
+    if is_total is None:
+        return shares, distance
+    return torch.where(is_total, 1.0, shares), torch.where(is_total, 0.0, distance)
+
+
 def checked_panel(network: KoopmanNetwork, panel: Panel) -> Panel:
-    """`panel`, if it has the network's columns. Times unlike the training data's are dropped."""
-    if panel.layout != (expected := network.config.layout):
+    """Return `panel` if it has the network's columns and bounds.
+
+    It is returned without its times if their step is not the network's.
+    """
+    expected = network.config.layout
+    if panel.layout != expected:
         raise ValueError(f"The model was fitted on {expected}, but was given {panel.layout}.")
-    if not network.reads_time or same_step(panel.step, step := network.times.step):
+    panel.check_bounds(network.config.bounds)
+    step = network.times.step
+    if not network.reads_time or same_step(panel.step, step):
         return panel
     warnings.warn(
-        f"The model learned from {_name(step)}, but these are {_name(panel.step)}. "
+        f"The model learned from {_describe_step(step)}, but these are "
+        f"{_describe_step(panel.step)}. "
         "It forecasts without the calendar and the long cycles that it learned.",
         stacklevel=2,
     )
     return panel.without("time")
 
 
-def _name(step: float) -> str:
+def _describe_step(step: float) -> str:
+    """Return words for a panel's step: days if positive, integers if negative, mixed if zero."""
     if not step:
         return "times of several kinds"
     return f"dates {step:.3g} day(s) apart" if step > 0 else f"integers {-step:g} apart"
@@ -97,35 +131,56 @@ def _name(step: float) -> str:
 def forecast_panel(
     network: KoopmanNetwork, panel: Panel, steps: np.ndarray, read: Callable[[Forecast], Tensor]
 ) -> np.ndarray:
-    """What `read` makes of each series' `steps` (series, count) from its end: (series, count, ...).
+    """Forecast the `steps` (series, count) of each series, and return (series, count, ...).
 
-    A step inside a series is forecast from the one before it, and is NaN if nothing came before.
+    `read` takes from a forecast what is wanted, as (batch, steps, ...). Step 1 is the first after a
+    series' end, and step 0 is its last value. A step inside a series is forecast from the one
+    before it, and is NaN if some channel had no value until then.
     """
     panel = checked_panel(network, panel)
+    panel.warn_of_missing_covariates(panel.lengths, panel.lengths + steps.max(1))
+    all_series = np.arange(len(steps))
+    horizon = max(int(steps.max()), 1)
+    from_end = _forecast_in_batches(network, panel, all_series, panel.lengths, horizon, read)
+    values = from_end[all_series[:, None], steps.clip(min=1) - 1]
 
-    def forecasts(series: np.ndarray, origins: np.ndarray, ahead: int) -> np.ndarray:
-        size, parts = batch_size(network.config, ahead), []
-        for start in range(0, len(series), size):
-            some = slice(start, start + size)
-            batch = panel.context(series[some], origins[some], network.config.lookback, ahead)
-            parts.append(read(run(network, batch, ahead)).numpy())
-        return np.concatenate(parts)
-
-    every = np.arange(len(steps))
-    values = forecasts(every, panel.lengths, max(int(steps.max()), 1))
-    values = values[every[:, None], steps.clip(min=1) - 1]
-    if (steps < 1).any():
-        values[steps < 1], origins = np.nan, panel.lengths[:, None] + steps - 1
-        lead = np.array([np.isnan(record.values).argmin(0).max() for record in panel.records])
-        if (inside := (steps < 1) & (origins > lead[:, None])).any():
-            values[inside] = forecasts(inside.nonzero()[0], origins[inside], 1)[:, 0]
+    in_sample = steps < 1
+    if not in_sample.any():
+        return values
+    values[in_sample] = np.nan
+    origins = panel.lengths[:, None] + steps - 1
+    first_complete = np.array([np.isnan(one.values).argmin(0).max() for one in panel.records])
+    wanted = in_sample & (origins > first_complete[:, None])
+    if wanted.any():
+        series, _ = wanted.nonzero()
+        one_step = _forecast_in_batches(network, panel, series, origins[wanted], 1, read)
+        values[wanted] = one_step[:, 0]
     return values
 
 
-def law(forecast: Forecast) -> Tensor:
-    """The knots of each step's distribution, then its share and its clock; see `paths.py`."""
-    knots, steps = knots_of(forecast), forecast.point.shape[1]
-    if forecast.persistence is None:
-        return pad(knots, (0, 2))
-    parts = shares_and_clock(forecast.persistence.to(knots), steps)
-    return torch.cat([knots, torch.stack(parts, -1)], -1)
+def _forecast_in_batches(
+    network: KoopmanNetwork,
+    panel: Panel,
+    series: np.ndarray,
+    origins: np.ndarray,
+    steps: int,
+    read: Callable[[Forecast], Tensor],
+) -> np.ndarray:
+    """Return what `read` takes from the forecast of `steps` for each of `series` at its origin."""
+    size = batch_size(network.config, steps)
+    parts = []
+    for start in range(0, len(series), size):
+        rows = slice(start, start + size)
+        batch = panel.context(series[rows], origins[rows], network.config.lookback, steps)
+        forecast = checked_forecast(network, batch.to(network.calibration.device), steps)
+        parts.append(read(forecast).cpu().numpy())
+    return np.concatenate(parts)
+
+
+def distribution_parameters(forecast: Forecast) -> Tensor:
+    """Return the joint distribution but for its ceiling: (batch, steps, channels, knots + 2).
+
+    Each step has its quantiles and its floor, then the share of its error that lasts, and then the
+    distance over which that fades. The last two are zero if errors are independent.
+    """
+    return torch.cat([knots_of(forecast), torch.stack(_copula(forecast), -1)], -1)

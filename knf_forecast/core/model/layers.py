@@ -1,33 +1,38 @@
-"""Small building blocks, and what every kind of dynamics returns."""
+"""Small building blocks, and the result that every kind of dynamics returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
+# A decay stops at this exponent, since the denormal numbers beyond it are slow on a CPU.
+_LEAST_EXPONENT = -20
 
-@dataclass
+
+@dataclass(frozen=True, kw_only=True)
 class DynamicsOutput:
-    """One encoding of scaled windows, advanced; a row is one channel of one window."""
+    """A forecast of scaled windows, in their units. A row is one channel of one window."""
 
     forecast: Tensor  # (rows, steps)
-    features: Tensor  # (rows, features): what the spread is read from
-    lookback_error: Tensor  # (rows, newest steps): observed less explained
-    penalty: Tensor | float = 0.0  # the losses beside the forecast's
-    parts: dict[str, Tensor] = field(default_factory=dict)  # operators and states, for analysis
-    widths: Tensor | None = None  # (rows, steps, 2): factors for the lower and upper quantiles
+    hidden: Tensor  # (rows, features): the input of the heads that predict the uncertainty
+    lookback_error: Tensor  # (rows, newest steps): the lookback minus the model's fit of it
+    penalty: Tensor | float = 0.0  # auxiliary losses
+    # (rows, steps, 2): factors for the interval's width below and above the forecast.
+    width_factors: Tensor | None = None
 
 
 def mlp(inputs: int, hidden: int, layers: int, outputs: int) -> nn.Sequential:
-    """A ReLU network with `layers` hidden layers; with none it is one linear map."""
+    """Return a ReLU network with `layers` hidden layers; with none it is one linear map."""
     sizes = [inputs, *[hidden] * layers]
-    stack = [part for a, b in pairwise(sizes) for part in (nn.Linear(a, b), nn.ReLU())]
+    stack: list[nn.Module] = []
+    for size_in, size_out in pairwise(sizes):
+        stack += [nn.Linear(size_in, size_out), nn.ReLU()]
     return nn.Sequential(*stack, scaled_linear(sizes[-1], outputs, 0.3))
 
 
 def scaled_linear(inputs: int, outputs: int, gain: float) -> nn.Linear:
-    """A linear layer whose first weights are `gain` times the usual, with no first bias."""
+    """Return a linear layer that starts with zero bias and `gain` times torch's usual weights."""
     layer = nn.Linear(inputs, outputs)
     with torch.no_grad():
         layer.weight.mul_(gain)
@@ -35,6 +40,19 @@ def scaled_linear(inputs: int, outputs: int, gain: float) -> nn.Linear:
     return layer
 
 
+def freeze_as_buffers(module: nn.Module) -> None:
+    """Turn a module's parameters into buffers, which are saved and moved but never trained."""
+    for layer in module.modules():
+        for name, weight in list(layer.named_parameters(recurse=False)):
+            delattr(layer, name)
+            layer.register_buffer(name, weight.detach())
+
+
+def exponential_decay(time: Tensor, time_constant: Tensor) -> Tensor:
+    """Return exp(-time / time_constant), which never quite reaches zero."""
+    return (-time / time_constant).clamp(min=_LEAST_EXPONENT).exp()
+
+
 def distance(error: Tensor, loss: str) -> Tensor:
-    """The elementwise L1 or L2 loss."""
+    """Return the absolute error if `loss` is "l1", and otherwise the squared error."""
     return error.abs() if loss == "l1" else error.square()

@@ -1,4 +1,4 @@
-"""The predefined measurement functions, G in the paper."""
+"""The fixed measurement functions (observables) that lift a latent vector: G in the paper."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+# The order matters: saved weights hold their measurements grouped by function, in this order.
 FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "x": lambda v: v,
     "x^2": lambda v: v * v,
@@ -15,32 +16,39 @@ FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "sin": torch.sin,
     "cos": torch.cos,
 }
-_UNBOUNDED = ("x^2", "x^3", "x^4", "exp")
+# The functions that grow fast enough to overflow.
+_FAST_GROWING = ("x^2", "x^3", "x^4", "exp")
 
 
 def paper_dictionary(segment: int) -> tuple[str, ...]:
-    """Powers to four, one exponential, and a sine and a cosine for each step of a segment."""
+    """Return the paper's functions: four powers, an exponential, `segment` sines and cosines."""
     return ("x", "x^2", "x^3", "x^4", "exp") + ("sin",) * segment + ("cos",) * segment
 
 
-def grouped(names: Sequence[str]) -> list[int]:
-    """The positions of `names` in the order that `Measurements` expects its inputs."""
-    return sorted(range(len(names)), key=lambda i: list(FUNCTIONS).index(names[i]))
+def order_by_function(names: Sequence[str]) -> list[int]:
+    """Return the positions that sort `names` into the order of `FUNCTIONS`, keeping ties."""
+    known = list(FUNCTIONS)
+    return sorted(range(len(names)), key=lambda position: known.index(names[position]))
 
 
 class Measurements(nn.Module):
-    """Apply a dictionary of functions, each kind to its whole group of inputs at once."""
+    """Applies one named function to each entry of a vector.
+
+    The entries are grouped by function, in the order of `FUNCTIONS`, so that each function is
+    called once. If `bounded`, the inputs of the powers and of the exponential pass through tanh.
+    """
 
     def __init__(self, names: Sequence[str], bounded: bool) -> None:
         super().__init__()
-        self.groups = Counter(names[i] for i in grouped(names))
+        self.groups = Counter(names[position] for position in order_by_function(names))
         self.bounded = bounded
 
     def forward(self, latent: Tensor) -> Tensor:
-        """G(V): (..., measurements) to the same shape."""
-        groups = zip(self.groups, latent.split(list(self.groups.values()), -1), strict=True)
-        measured = [
-            FUNCTIONS[name](group.tanh() if self.bounded and name in _UNBOUNDED else group)
-            for name, group in groups
-        ]
+        """Return G(V) for latent vectors V (..., measurements), in the same shape."""
+        groups = latent.split(list(self.groups.values()), -1)
+        measured = []
+        for name, group in zip(self.groups, groups, strict=True):
+            if self.bounded and name in _FAST_GROWING:
+                group = group.tanh()
+            measured.append(FUNCTIONS[name](group))
         return torch.cat(measured, -1)

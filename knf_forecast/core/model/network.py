@@ -1,28 +1,69 @@
-"""The whole forecast: take the forcing off, advance the rest, and put the forcing back."""
+"""The whole model, which runs the stages of a forecast in order.
 
-from dataclasses import fields, replace
+1. The forcing is removed from the lookback. The forcing is the effect of the calendar and of future
+   covariates, and what it leaves is the residual.
+2. The shock gate masks the residual's outliers, and restates its history at today's level.
+3. An ensemble of neural networks forecasts the residual.
+4. That forecast is blended with those of any operators that were fitted to the whole history.
+5. The forcing is put back, and the forecast is given its bounds.
+
+Regression fits the first stage and the fourth, and gradient descent trains the third. The second
+is pretrained, and no fit changes it.
+
+Feedback from the lookback says how far each fitted part still holds: `effect_feedback.py` rescales
+the forcing, and `replay.py` fades the third stage's fine-tuning and the fourth stage.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from knf_forecast.core.config import Config
-from knf_forecast.core.data.batch import Batch, Forecast
-from knf_forecast.core.data.scaling import divide, filled, widen
-from knf_forecast.core.data.screening import screen
-from knf_forecast.core.data.statistics import Times
-from knf_forecast.core.model.curve import Curve
+from knf_forecast.core.data.batch import Batch, Forecast, map_tensors
+from knf_forecast.core.data.outliers import mask_extremes
+from knf_forecast.core.data.scaling import fill_gaps, safe_divide, to_double
+from knf_forecast.core.data.statistics import TimeStructure
+from knf_forecast.core.model.bounds import with_bounds
+from knf_forecast.core.model.effect_feedback import AdaptedEffects, adapt_effects
+from knf_forecast.core.model.feedback import FeedbackUse
 from knf_forecast.core.model.fitted_operator import FittedOperator, by_step
 from knf_forecast.core.model.forcing import Forcing, Link
-from knf_forecast.core.model.member import Member, MemberInputs
-from knf_forecast.core.model.packing import pack, unpack
-from knf_forecast.core.model.quantiles import SIDE, stretched
+from knf_forecast.core.model.gate.network import ShockGate
+from knf_forecast.core.model.member import Member, MemberFeatures, MemberInputs
+from knf_forecast.core.model.packing import json_tensor, pack, unpack
+from knf_forecast.core.model.quantiles import SIDE, scale_gaps
+from knf_forecast.core.model.replay import Gains, Replay, faded, replayed_steps
+from knf_forecast.core.model.shifted_log import ShiftedLog
+from knf_forecast.core.model.target_statistics import TargetStatistics
 
-_COVARIATE_LIMIT = 50.0  # in deviations from the training mean
-_FITTED = "fitted."
+_COVARIATE_LIMIT = 50.0  # covariates are clipped at this many deviations from their training mean
+_RARE_EVENT_MARGIN = 1000.0  # where a covariate is rare, only values this extreme are masked
+# In the saved extra state: the prefix of the parts that regression fits, and the key of the list
+# of optional parts. Every other key is one of the network's statistics.
+_FITTED_PREFIX = "fitted."
+_PARTS_KEY = "parts"
+
+
+@dataclass
+class CachedFeatures:
+    """All the work on some windows that comes before the encoder: the type of `Batch.features`.
+
+    Every tensor has the batch as its first axis, so that windows can be selected from it.
+    """
+
+    member: MemberFeatures  # each tensor is (batch, channels, ...)
+    link: Link | None  # puts the forcing back on the steps ahead
+    shifted_log: ShiftedLog | None  # the scale that the members forecast on
 
 
 class KoopmanNetwork(nn.Module):
-    """The ensemble that gradients train, and the parts that regression fits to the history."""
+    """The neural ensemble, and the parts that regression fits to the history.
+
+    It is built in single precision, whatever torch's default dtype is.
+    """
 
     calibration: Tensor
 
@@ -30,46 +71,66 @@ class KoopmanNetwork(nn.Module):
         super().__init__()
         self.config = config
         self.members = nn.ModuleList(self._new_member() for _ in range(config.members))
-        # A factor for each gap between two quantiles, from the median outwards.
+        self.gate = ShockGate() if config.parts.shock_gate and config.removes_shocks else None
+        # The pretrained member as it was before fine-tuning, if there has been any.
+        self.pretrained: Member | None = None
+        # A factor for each gap between two neighbouring quantiles, from the median outwards.
         self.register_buffer("calibration", torch.ones(SIDE))
-        # What follows is no buffer, since Lightning would down-cast it and its shapes may change.
+        self.float()
+
+        # These are saved as extra state. As buffers, Lightning would cast them to single
+        # precision, and their shapes could not change in a fit.
         self.forcing: Forcing | None = None
         self.operators: tuple[FittedOperator, ...] = ()
-        # For the target: its root mean square and, if its series are alike and their levels recur,
-        # their mean, deviation, least and greatest value. For covariates: the mean and deviation.
+        self.times = TimeStructure()
+        self.feedback_use = FeedbackUse()
+        # Tables (statistics, columns) of the training data, under the keys that saved files use.
+        # `TargetStatistics` names the target's rows; covariates have a mean and a deviation.
         layout = config.layout
-        shapes = {"target": (5, layout.channels), "past": (2, layout.past)}
-        shapes |= {"future": (2, layout.future), "static": (2, layout.static)}
-        self.statistics = {k: torch.ones(s, dtype=torch.float64) for k, s in shapes.items()}
-        self.times = Times()
+        self.statistics = {
+            "target": torch.ones(5, layout.channels, dtype=torch.float64),
+            "past": torch.ones(2, layout.past, dtype=torch.float64),
+            "future": torch.ones(2, layout.future, dtype=torch.float64),
+            "static": torch.ones(2, layout.static, dtype=torch.float64),
+        }
 
     def _new_member(self) -> Member:
+        """Return one untrained member of the ensemble."""
         return Member(self.config)
 
-    def get_extra_state(self) -> dict[str, Tensor]:
-        fitted = pack((self.times, self.forcing, self.operators))
-        return self.statistics | {_FITTED + name: values for name, values in fitted.items()}
-
-    def set_extra_state(self, state: dict[str, Tensor]) -> None:
-        state = {name: values.cpu() for name, values in state.items()}
-        fitted = {n.removeprefix(_FITTED): state.pop(n) for n in list(state) if _FITTED in n}
-        self.statistics = state
-        self.times, self.forcing, self.operators = unpack(fitted) if fitted else (Times(), None, ())
-
-    @property
-    def reads_time(self) -> bool:
-        """Whether the forecast depends on when a window lies."""
-        if self.forcing is not None and self.forcing.reads_time:
-            return True
-        control = self.member(0).control
-        dated = "correction" in control and any(self.times.calendar)
-        return dated and bool(control["correction"].get_parameter("output.weight").any())
-
     def member(self, index: int) -> Member:
-        """One member, by position."""
+        """Return the member of the ensemble at `index`."""
         member = self.members[index]
         assert isinstance(member, Member)
         return member
+
+    @property
+    def reads_time(self) -> bool:
+        """Return whether the forecast depends on the times of a window."""
+        if self.forcing is not None and self.forcing.reads_time:
+            return True
+        heads = self.member(0).control
+        if "correction" not in heads or not any(self.times.calendar):
+            return False
+        # The correction's output layer is zero until it has been trained.
+        return bool(heads["correction"].get_parameter("output.weight").any())
+
+    @property
+    def adapts_effects(self) -> bool:
+        """Return whether there is a forcing whose effects each lookback rescales."""
+        switched_on = self.config.parts.effect_feedback and self.config.architecture.feedback
+        return switched_on and self.forcing is not None
+
+    @property
+    def replays(self) -> bool:
+        """Return whether a forecast also replays the end of its lookback."""
+        switches = self.config.architecture
+        switched_on = self.config.parts.replay and switches.feedback
+        return switched_on and switches.dynamics == "delay" and replayed_steps(self.config) > 0
+
+    def keep_pretrained(self, kept: bool = True) -> None:
+        """Keep a copy of the first member as it is now, for the replay to fall back on."""
+        self.pretrained = self.member(0).frozen_copy() if kept else None
 
     def forward(
         self,
@@ -78,110 +139,323 @@ class KoopmanNetwork(nn.Module):
         member: int | None = None,
         bundle: int | None = None,
         blended: bool = True,
+        replayed: bool = True,
     ) -> Forecast:
-        """The forecast for `steps` from the origin, or one member's alone, uncalibrated.
+        """Forecast `steps` from the end of each lookback.
 
-        `bundle` encodes again more often than the configuration does. Unless `blended`, the fitted
-        operators are left out.
+        With `member`, that member forecasts alone, without calibration. The fitted operators and
+        the feedback on the fitted parts are left out then, and also unless `blended`, since
+        gradient training uses neither. Unless `replayed`, the replay alone is left out. `bundle`
+        lowers the number of steps after which the network encodes its own forecast again.
         """
-        blended = blended and member is None and bool(self.operators)
-        inputs = self.prepare(replace(batch, described=None) if blended else batch)
-        if member is None:
-            rest = self.ensemble(inputs, steps, bundle)
-            rest = self.blend(rest, inputs) if blended else rest
+        whole = blended and member is None
+        operators = self.operators if whole else ()
+        adapted = whole and self.adapts_effects
+        replayed = whole and replayed and self.replays
+        if operators or adapted or replayed:
+            # These read the lookback itself, which cached features do not hold.
+            batch = replace(batch, features=None)
+        if batch.features is not None and steps > (covered := self._bundle(steps, bundle)):
+            raise ValueError(
+                f"Cached features serve one encoding of {covered} step(s), but {steps} were asked "
+                "for. Pass the batch without its `features`."
+            )
+
+        inputs = self.prepare(batch, adapted=adapted)
+        if replayed:
+            forecast, _ = self.forecast_with_replay(inputs, steps, bundle)
         else:
-            rest = self._rest(member, inputs, steps, bundle)
-        return replace(inputs.link.restore(rest) if inputs.link else rest, floor=inputs.floor)
+            forecast = self._neural_forecast(inputs, steps, member, bundle)
+            forecast = self.blend(forecast, inputs, operators)
+        forecast = self._restore_forcing(forecast, inputs)
+        return with_bounds(forecast, batch, inputs.floor, self.config)
 
-    def prepare(self, batch: Batch, screened: bool = True, bent: bool = True) -> MemberInputs:
-        """What a member reads: the lookback less the forcing, and standardised covariates.
+    def prepare(
+        self, batch: Batch, masked: bool = True, log_scaled: bool = True, adapted: bool = False
+    ) -> MemberInputs:
+        """Return the windows as the members and the fitted operators read them.
 
-        Unless `screened`, outliers and old levels stay in it. Unless also `bent`, it has no curve.
+        Unless `masked`, outliers and level shifts stay in the lookback. The members forecast on a
+        shifted-log scale only if both `masked` and `log_scaled`. If `adapted`, each lookback first
+        rescales the forcing's effects.
         """
-        lookback, screened = batch.past.shape[1], screened and self.config.screens
-        inputs = MemberInputs(widen(batch.past), self.statistics, self.times, self._floor(batch))
-        if batch.time is not None:
-            inputs.time = batch.time[:, lookback:]
-        if batch.static is not None:
-            static = self.standardise(batch.static, "static")
-            inputs.static = static.nan_to_num().to(self.calibration.dtype)
-        if batch.described is not None:
-            found = dict(batch.described)
-            inputs.link = Link(found.pop("shift"), found.pop("gain")) if "gain" in found else None
-            if "bend" in found:
-                inputs.curve = Curve(found.pop("mean"), found.pop("top"), found.pop("bend"))
-            inputs.described = {name: values.flatten(0, 1) for name, values in found.items()}
-            return inputs
-        if screened:
-            inputs.past = screen(inputs.past, self.times.seasons, self.config.reach)
-        if self.forcing is not None and self.forcing.acts_on(batch):
-            effect = self.forcing.effect(batch) if batch.effect is None else batch.effect
-            link = self.forcing.link(inputs.past, effect)
-            inputs.past, inputs.link = link.remove(inputs.past), link.after(lookback)
-        if screened and bent and self.config.non_negative:
-            inputs.curve = Curve.of(inputs.past, inputs.floor, self.times.seasons)
-        if batch.past_covariates is not None:
-            inputs.past_covariates = self.standardise(batch.past_covariates, "past")
+        inputs = self._read_batch(batch)
+        if batch.features is not None:
+            return _with_cached_features(inputs, batch.features)
+
+        masked = masked and self.config.removes_shocks
+        inputs = self._remove_forcing(inputs, batch, masked, adapted)
+        if masked:
+            inputs = self._remove_shocks(inputs)
+        if masked and log_scaled and self.config.non_negative:
+            inputs = self._choose_log_scale(inputs)
         return inputs
 
     @torch.no_grad()
-    def describe(self, batch: Batch) -> dict[str, Tensor]:
-        """What `Batch.described` takes, to forecast the output chunk; see `Member.describe`."""
-        inputs, shape = self.prepare(batch), (len(batch.past), -1)
-        found = self.member(0).describe(inputs, self.config.reach, brief=True)
-        found = {name: values.unflatten(0, shape) for name, values in found.items()}
-        for part in (inputs.link, inputs.curve):
-            found |= (
-                {field.name: getattr(part, field.name) for field in fields(part)} if part else {}
+    def compute_features(self, batch: Batch, steps: int | None = None) -> CachedFeatures:
+        """Return the value of `Batch.features` that speeds up a forecast of `steps`.
+
+        By default those reach the end of the output chunk. The value holds until the forcing, or a
+        member's local or feedback operator, changes.
+        """
+        inputs = self.prepare(batch)
+        steps = steps or self.config.steps_ahead
+        features = self.member(0).compute_features(inputs, steps).for_cache()
+        batch_size, _, channels = batch.past.shape
+        by_window = map_tensors(lambda rows: rows.unflatten(0, (batch_size, channels)), features)
+        return CachedFeatures(by_window, inputs.link, inputs.shifted_log)
+
+    # The stages of `prepare`.
+
+    def _read_batch(self, batch: Batch) -> MemberInputs:
+        """Return the lookback as it is, its lower bound, and the standardised covariates."""
+        past = to_double(batch.past)
+        past_covariates = None
+        if batch.past_covariates is not None:
+            past_covariates = self.standardise(batch.past_covariates, "past")
+        static = None
+        if batch.static is not None:
+            static = self.standardise(batch.static, "static")
+            static = static.nan_to_num().to(self.calibration.dtype)
+        return MemberInputs(
+            past=past,
+            target_statistics=TargetStatistics(self.statistics["target"]),
+            times=self.times,
+            floor=self._lower_bound(past, batch.negative),
+            past_covariates=past_covariates,
+            static=static,
+            time=None if batch.time is None else batch.time[:, past.shape[1] :],
+            whole_time=batch.time,
+        )
+
+    def _lower_bound(self, past: Tensor, ever_negative: Tensor | None) -> Tensor:
+        """Return (batch, 1, channels): 0 for a series that was never negative, else -infinity."""
+        if not self.config.non_negative:
+            return torch.full_like(past[:, :1], -torch.inf)
+        if ever_negative is None:
+            ever_negative = (past < 0).any(1)
+        return torch.where(ever_negative.unsqueeze(1), -torch.inf, torch.zeros_like(past[:, :1]))
+
+    def standardise(self, values: Tensor, kind: str) -> Tensor:
+        """Return the "past", "future" or "static" covariates as z-scores of the training data."""
+        values = to_double(values)
+        mean, deviation = self.statistics[kind].to(values)
+        # Nothing was learned about a column that never varied in training, so it is read as zero.
+        scaled = safe_divide(values - mean, deviation) * (deviation > 0)
+        return scaled.clamp(-_COVARIATE_LIMIT, _COVARIATE_LIMIT)
+
+    def _remove_forcing(
+        self, inputs: MemberInputs, batch: Batch, masked: bool, adapted: bool
+    ) -> MemberInputs:
+        """Remove the forcing from the lookback, and keep the link that puts it back ahead."""
+        if self.forcing is None or not self.forcing.acts_on(batch):
+            return inputs
+        reference = self.robust_lookback(batch) if masked else inputs.past
+        effects = self.forcing_effects(batch, reference, adapted)
+        link = self.forcing.link(reference, effects.total)
+        lookback = inputs.past.shape[1]
+        residual = link.remove(inputs.past)
+        return replace(
+            inputs,
+            past=residual,
+            link=link.after(lookback),
+            whole_link=link,
+            calendar_holds=effects.calendar_holds,
+        )
+
+    def robust_lookback(self, batch: Batch) -> Tensor:
+        """Return the lookback that sets the size of the forcing, with NaN for extreme values.
+
+        The shock gate runs only after the forcing is removed, so that it does not take a holiday or
+        a promotion for an outlier. Until then, one wild value must not set the window's mean.
+        """
+        past = to_double(batch.past)
+        if not self.config.removes_shocks:
+            return past
+        assert self.forcing is not None
+        # A rare promotion is expected to give an extreme value.
+        margin = torch.where(self.forcing.has_rare_covariate(batch), _RARE_EVENT_MARGIN, 1.0)
+        return mask_extremes(past, margin)
+
+    def forcing_effects(self, batch: Batch, lookback: Tensor, adapted: bool) -> AdaptedEffects:
+        """Return the forcing's effects: as fitted or, if `adapted`, as `lookback` rescales them."""
+        assert self.forcing is not None
+        if adapted and self.adapts_effects:
+            return adapt_effects(
+                self.forcing, batch, lookback, self.times.seasons, self.feedback_use
             )
-        return found
+        effect = self.forcing.effect(batch) if batch.effect is None else batch.effect
+        return AdaptedEffects(effect, gains={}, new_effects={})
+
+    def _remove_shocks(self, inputs: MemberInputs) -> MemberInputs:
+        """Mask the lookback's outliers, and restate its history at today's level."""
+        if self.gate is None:
+            return inputs
+        past = self.gate.remove_shocks(inputs.past, inputs.floor, self.times.seasons)
+        return replace(inputs, past=past, with_shocks=inputs.past, as_observed=inputs.past)
+
+    def _choose_log_scale(self, inputs: MemberInputs) -> MemberInputs:
+        """Choose for each window the shifted-log scale on which its variance is steadiest."""
+        shifted_log = ShiftedLog.of(inputs.past, inputs.floor, self.times.seasons)
+        return replace(inputs, shifted_log=shifted_log)
+
+    # The later stages of `forward`.
+
+    def _neural_forecast(
+        self, inputs: MemberInputs, steps: int, member: int | None, bundle: int | None
+    ) -> Forecast:
+        """Return one member's forecast of the residual, or with None the ensemble's."""
+        if member is None:
+            return self.ensemble(inputs, steps, bundle)
+        return self.run_member(self.member(member), inputs, steps, bundle)
+
+    def run_member(
+        self, member: Member, inputs: MemberInputs, steps: int, bundle: int | None = None
+    ) -> Forecast:
+        """Return a member's forecast of the residual, on the plain scale."""
+        forecast = member(inputs, steps, self._bundle(steps, bundle))
+        return forecast if inputs.shifted_log is None else inputs.shifted_log.restore(forecast)
+
+    def _bundle(self, steps: int, bundle: int | None) -> int:
+        """Return how many of `steps` each encoding forecasts, if `bundle` is the caller's limit."""
+        return min(bundle or steps, self.config.bundle)
+
+    def forecast_with_replay(
+        self, inputs: MemberInputs, steps: int, bundle: int | None = None
+    ) -> tuple[Forecast, Gains]:
+        """Return the forecast of the residual as the replay corrects it, and the replay's gains.
+
+        The fine-tuning and the operators were fitted to what the calendar leaves. Once the calendar
+        has died out, they are therefore kept only as far as the replay shows that they help.
+        """
+        replay = Replay.of(inputs, steps, self.config)
+        stacked = replay.stacked
+        if len(self.members) == 1:
+            # Most of a pass goes into the features, so the pretrained member shares them.
+            first_steps = min(replay.steps, self._bundle(replay.steps, bundle))
+            features = self.member(0).compute_features(stacked, first_steps)
+            stacked = replace(stacked, features=features)
+        forecast = self.ensemble(stacked, replay.steps, bundle)
+        gains = Gains()
+        prompt = self.feedback_use.prompt_fading
+        if self.pretrained is not None:
+            untuned = self.run_member(self.pretrained, stacked, replay.steps, bundle)
+            gain = replay.gain(forecast, untuned, inputs.calendar_holds, prompt)
+            forecast = faded(forecast, untuned, replay.for_each_copy(gain))
+            gains = gains._replace(fine_tuning=gain)
+        if self.operators:
+            blended = self.blend(forecast, stacked)
+            gain = replay.gain(blended, forecast, inputs.calendar_holds, prompt)
+            forecast = faded(blended, forecast, replay.for_each_copy(gain))
+            gains = gains._replace(operators=gain)
+        width = replay.widening(forecast)
+        forecast = replay.present(forecast, steps)
+        offsets = forecast.offsets * width.unsqueeze(-1).to(forecast.offsets)
+        return replace(forecast, offsets=offsets), gains._replace(width=width)
 
     def ensemble(self, inputs: MemberInputs, steps: int, bundle: int | None = None) -> Forecast:
-        """The members' mean forecast of the rest."""
-        each = [self._rest(index, inputs, steps, bundle) for index in range(len(self.members))]
-        point = torch.stack([one.point for one in each])
-        # Averaged as differences, so that members who agree give exactly that value.
-        point = point[0] + (point - point[0]).mean(0)
-        scale = each[0].scale
-        offsets = [one.offsets * divide(one.scale, scale).unsqueeze(-1) for one in each]
-        mean = torch.stack(offsets).mean(0).to(self.calibration.dtype)
-        return replace(each[0], point=point, offsets=stretched(mean, self.calibration), penalty=0.0)
+        """Return the members' mean forecast of the residual, with calibrated quantiles."""
+        forecasts = [
+            self._neural_forecast(inputs, steps, member, bundle)
+            for member in range(len(self.members))
+        ]
+        first = forecasts[0]
+        points = torch.stack([one.point for one in forecasts])
+        # Differences are averaged, so that members that agree give exactly their common value.
+        point = points[0] + (points - points[0]).mean(0)
+        offsets = [
+            one.offsets * safe_divide(one.scale, first.scale).unsqueeze(-1) for one in forecasts
+        ]
+        mean_offsets = torch.stack(offsets).mean(0).to(self.calibration.dtype)
+        calibrated = scale_gaps(mean_offsets, self.calibration)
+        return replace(first, point=point, offsets=calibrated, penalty=0.0)
 
-    def _rest(self, member: int, inputs: MemberInputs, steps: int, bundle: int | None) -> Forecast:
-        forecast = self.member(member)(inputs, steps, min(bundle or steps, self.config.bundle))
-        return inputs.curve.restore(forecast) if inputs.curve else forecast
+    def blend(
+        self,
+        forecast: Forecast,
+        inputs: MemberInputs,
+        operators: Sequence[FittedOperator] | None = None,
+    ) -> Forecast:
+        """Move `forecast` towards that of each of `operators`, by default the network's own.
 
-    def blend(self, forecast: Forecast, inputs: MemberInputs) -> Forecast:
-        """Move `forecast` towards each fitted operator's, by its share and the trust in it."""
+        An operator's weight is its share of the step, which held-out windows chose, times the trust
+        in it, which falls from 1 to 0 as the window leaves the range that it was fitted on. The
+        intervals narrow as far as the operator lowered the held-out error.
+        """
+        if operators is None:
+            operators = self.operators
+        if not operators:
+            return forecast
         steps = forecast.point.shape[1]
-        windows = state_columns(inputs)
-        for operator in self.operators:
+        for operator in operators:
+            windows = operator_inputs(inputs, operator.frame.is_absolute)
             point, trust = operator.forecast(windows, inputs.past, inputs.static, steps)
-            share, narrowing = (by_step(t, steps).to(point) for t in operator.by_step)
-            width = (1 + trust * (narrowing - 1)).to(forecast.offsets.dtype)
-            point = forecast.point + trust * share * (point - forecast.point)
+            share, error_ratio = (by_step(table, steps).to(point) for table in operator.by_step)
+            width_factor = (1 + trust * (error_ratio - 1)).to(forecast.offsets.dtype)
             forecast = replace(
-                forecast, point=point, offsets=forecast.offsets * width.unsqueeze(-1)
+                forecast,
+                point=forecast.point + trust * share * (point - forecast.point),
+                offsets=forecast.offsets * width_factor.unsqueeze(-1),
             )
         return forecast
 
-    def _floor(self, batch: Batch) -> Tensor:
-        """Zero for each series that has never been negative, and minus infinity for the others."""
-        below = (batch.past < 0).any(1) if batch.negative is None else batch.negative
-        free = below if self.config.non_negative else torch.ones_like(below)
-        return torch.where(free, -torch.inf, 0.0).unsqueeze(1).to(widen(batch.past[:, :1]))
+    def _restore_forcing(self, residual: Forecast, inputs: MemberInputs) -> Forecast:
+        """Return the forecast of the series, from the forecast of its residual."""
+        return residual if inputs.link is None else inputs.link.restore(residual)
 
-    def standardise(self, values: Tensor, kind: str) -> Tensor:
-        """Covariates in deviations from their training mean."""
-        values = widen(values)
-        mean, deviation = self.statistics[kind].to(values)
-        # A column that never varied in training has taught nothing, so it is read as zero.
-        scaled = divide(values - mean, deviation) * (deviation > 0)
-        return scaled.clamp(-_COVARIATE_LIMIT, _COVARIATE_LIMIT)
+    # Saving and loading.
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Make room for the pretrained member's weights, exactly if the saved network has them."""
+        self.keep_pretrained(any(name.startswith(f"{prefix}pretrained.") for name in state))
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def get_extra_state(self) -> dict[str, Tensor]:
+        """Return all that is fitted but is no weight, as tensors for torch's `state_dict`."""
+        state = dict(self.statistics)
+        fitted = (self.times, self.forcing, self.operators, self.feedback_use)
+        for name, values in pack(fitted).items():
+            state[_FITTED_PREFIX + name] = values
+        # Weights can be loaded without their configuration, so they record which parts they have.
+        state[_PARTS_KEY] = json_tensor(vars(self.config.parts))
+        return state
+
+    def set_extra_state(self, state: dict[str, Tensor]) -> None:
+        """Restore what `get_extra_state` returned, keeping it on the CPU."""
+        statistics = {}
+        fitted = {}
+        for name, values in state.items():
+            if name.startswith(_FITTED_PREFIX):
+                fitted[name.removeprefix(_FITTED_PREFIX)] = values.cpu()
+            elif name != _PARTS_KEY:
+                statistics[name] = values.cpu()
+        self.statistics = statistics
+        # Older saved networks hold only the first few of these, or none.
+        saved = unpack(fitted) if fitted else ()
+        unfitted: tuple[Any, ...] = (TimeStructure(), None, (), FeedbackUse())
+        parts = (*saved, *unfitted[len(saved) :])
+        self.times, self.forcing, self.operators, self.feedback_use = parts
 
 
-def state_columns(inputs: MemberInputs) -> Tensor:
-    """The channels and then the past covariates, without gaps: what a fitted operator reads."""
+def _with_cached_features(inputs: MemberInputs, cached: CachedFeatures) -> MemberInputs:
+    """Return `inputs` with the cached results in place of the later stages of `prepare`.
+
+    `past` stays the raw lookback: a member that is given features reads only its shape.
+    """
+    features = map_tensors(lambda values: values.flatten(0, 1), cached.member)
+    return replace(inputs, features=features, link=cached.link, shifted_log=cached.shifted_log)
+
+
+def operator_inputs(inputs: MemberInputs, absolute: bool) -> Tensor:
+    """Return what a fitted operator reads: the channels, then the past covariates, without gaps.
+
+    An `absolute` operator maps states in the data's own units, where a sudden swing may be the very
+    dynamics that it has learned. So it reads the values from before the shock gate, and a real
+    shock that leaves the range it knows costs it its trust.
+    """
+    past = inputs.past
+    if absolute and inputs.as_observed is not None:
+        past = inputs.as_observed
     if inputs.past_covariates is None:
-        return filled(inputs.past)
-    return filled(torch.cat([inputs.past, inputs.past_covariates], 2))
+        return fill_gaps(past)
+    return fill_gaps(torch.cat([past, inputs.past_covariates], 2))

@@ -1,54 +1,77 @@
-"""The parts that regression fits, as named tensors and back, so that they save like weights."""
+"""Turn the parts that regression fits into named tensors and back, so that they save as weights."""
 
 import json
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from knf_forecast.core.data.statistics import Times
-from knf_forecast.core.model.fitted_operator import FittedOperator, Frame, Lift
-from knf_forecast.core.model.forcing import Basis, Forcing, Scales
+from knf_forecast.core.data.statistics import TimeStructure
+from knf_forecast.core.model.feedback import FeedbackUse
+from knf_forecast.core.model.fitted_operator import Coordinates, FittedOperator, Lift
+from knf_forecast.core.model.forcing import Basis, CovariateScales, Forcing
+from knf_forecast.core.model.special_days import SpecialDays
 
-# Saved models hold these keys, so the classes are free to move or to be renamed.
-_KINDS: dict[str, Any] = {
+# Saved models hold these keys and the classes' field names. The classes may move or be renamed.
+_CLASS_OF_KEY: dict[str, Any] = {
     "forcing": Forcing,
     "basis": Basis,
-    "scales": Scales,
+    "scales": CovariateScales,
+    "special_days": SpecialDays,
     "operator": FittedOperator,
-    "frame": Frame,
+    "frame": Coordinates,
     "lift": Lift,
-    "times": Times,
+    "times": TimeStructure,
+    "feedback_use": FeedbackUse,
 }
-_KEYS = {kind: key for key, kind in _KINDS.items()}
+_KEY_OF_CLASS = {kind: key for key, kind in _CLASS_OF_KEY.items()}
 
 
 def pack(parts: Any) -> dict[str, Tensor]:
-    """Each tensor under a number, and under "structure" the JSON that says where they belong."""
+    """Return each tensor under a number, and under "structure" the JSON that says where it goes.
+
+    `parts` may nest the classes above, tuples, tensors and plain values.
+    """
     tensors: dict[str, Tensor] = {}
 
-    def plain(value: Any) -> Any:
+    def to_plain_data(value: Any) -> Any:
         if isinstance(value, Tensor):
-            tensors[name := str(len(tensors))] = value
+            name = str(len(tensors))
+            tensors[name] = value
             return {"tensor": name}
         if is_dataclass(value):
-            return {_KEYS[type(value)]: {name: plain(v) for name, v in vars(value).items()}}
-        return [plain(one) for one in value] if isinstance(value, tuple) else value
+            content = {f.name: to_plain_data(getattr(value, f.name)) for f in fields(value)}
+            return {_KEY_OF_CLASS[type(value)]: content}
+        if isinstance(value, tuple):
+            return [to_plain_data(item) for item in value]
+        return value
 
-    text = json.dumps(plain(parts))
-    return tensors | {"structure": torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)}
+    structure = json_tensor(to_plain_data(parts))
+    return tensors | {"structure": structure}
 
 
 def unpack(tensors: dict[str, Tensor]) -> Any:
-    """Invert `pack`."""
+    """Rebuild the parts that `pack` was given."""
 
-    def built(value: Any) -> Any:
+    def rebuild(value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(rebuild(item) for item in value)
         if not isinstance(value, dict):
-            return tuple(map(built, value)) if isinstance(value, list) else value
+            return value
         ((key, content),) = value.items()
         if key == "tensor":
             return tensors[content]
-        return _KINDS[key](**{name: built(v) for name, v in content.items()})
+        return _CLASS_OF_KEY[key](**{name: rebuild(item) for name, item in content.items()})
 
-    return built(json.loads(tensors["structure"].numpy().tobytes()))
+    return rebuild(read_json_tensor(tensors["structure"]))
+
+
+def json_tensor(value: Any) -> Tensor:
+    """Return plain data as a tensor of the bytes of its JSON text."""
+    return torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
+
+
+def read_json_tensor(tensor: Tensor) -> Any:
+    """Return the plain data that `json_tensor` encoded."""
+    return json.loads(tensor.cpu().numpy().tobytes())

@@ -1,8 +1,9 @@
-"""How the errors of successive steps hang together, so that samples are whole paths.
+"""How the errors of successive steps are correlated, so that samples are whole paths.
 
-The normal score of step h is sqrt(1 - s_h) e_h + sqrt(s_h) u_h. The e are independent, and u at two
-steps has the correlation exp(-|t_h - t_k|). With logit s_h = a + b log h and t_h = c log h + d h,
-this covers noise around an uncertain level, a random walk, and a return to the mean.
+This is a Gaussian copula. The normal score of step h is sqrt(1 - s_h) e_h + sqrt(s_h) u_h. The e
+are independent, and u at two steps has the correlation exp(-|t_h - t_k|). So s is the share of the
+error that lasts, and t is a distance over which it fades. With logit s_h = a + b log h and
+t_h = c log h + d h, this covers noise around an uncertain level, a random walk, and mean reversion.
 """
 
 import torch
@@ -10,57 +11,78 @@ from torch import Tensor, nn
 
 from knf_forecast.core.model.quantiles import SCORES
 
-_START = (-1.0, 1.0, 0.0, -1.0)  # the four outputs of a head that has not been fitted
-_RETURN_RATE = 0.05  # d, for an output of zero
-_LONGEST_CLOCK = 600.0  # its exponential still fits a double
-_SCORE_LIMIT = 4.0
+# The four outputs of a head that has not been fitted. They are a, b, logit c and a logarithm of d.
+_INITIAL_OUTPUTS = (-1.0, 1.0, 0.0, -1.0)
+# The value of d for an output of zero.
+_BASE_REVERSION_RATE = 0.05
+# Distances are clipped here, where their exponential still fits in double precision.
+_MAX_DISTANCE = 600.0
+# An observed score is clipped here, so that one outlier cannot decide a total.
+_MAX_SCORE = 4.0
+# The coverage of the central interval that the loss of totals calibrates, and its upper score.
+_COVERAGE = 0.8
+_COVERAGE_SCORE = SCORES[-2]
 
 
-class Persistence(nn.Module):
-    """Gives a, b, c and d for each window. The prior has fitted it, and a fit only shifts a."""
+class ErrorAutocorrelation(nn.Module):
+    """Predicts a, b, c and d for each window. Pretraining fits this, and a fit only shifts a."""
 
     weight: Tensor
     bias: Tensor
 
     def __init__(self, features: int) -> None:
         super().__init__()
-        self.register_buffer("weight", torch.zeros(features, len(_START)))
-        self.register_buffer("bias", torch.tensor(_START))
+        self.register_buffer("weight", torch.zeros(features, len(_INITIAL_OUTPUTS)))
+        self.register_buffer("bias", torch.tensor(_INITIAL_OUTPUTS))
 
     def forward(self, features: Tensor) -> Tensor:
-        """(rows, features) to (rows, 4)."""
+        """Map (rows, features) to (rows, 4), without passing gradients back to the features."""
         return torch.addmm(self.bias, features.detach(), self.weight)
 
 
-def shares_and_clock(persistence: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """s and t, each (batch, steps, channels), from `Forecast.persistence`."""
-    level, rise, fading, returning = persistence.clamp(-12, 12).unsqueeze(1).unbind(-1)
-    ahead = torch.arange(1, steps + 1).to(persistence).unsqueeze(1)
-    clock = fading.sigmoid() * ahead.log() + _RETURN_RATE * returning.clamp(max=3).exp() * ahead
-    return (level + rise * ahead.log()).sigmoid(), clock
+def lasting_share_and_distance(autocorrelation: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """Return s and t, each (batch, steps, channels), from the outputs (batch, channels, 4)."""
+    a, b, logit_c, log_d = autocorrelation.clamp(-12, 12).unsqueeze(1).unbind(-1)
+    c = logit_c.sigmoid()
+    d = _BASE_REVERSION_RATE * log_d.clamp(max=3).exp()
+    ahead = torch.arange(1, steps + 1).to(autocorrelation).unsqueeze(1)
+    return (a + b * ahead.log()).sigmoid(), c * ahead.log() + d * ahead
 
 
-def correlated(noise: Tensor, shares: Tensor, clock: Tensor) -> Tensor:
-    """Scores (batch, steps, channels, count), from two sets of independent ones in `noise`."""
-    own, lasting = noise
-    kept = (-clock.diff(dim=1).abs()).exp().unsqueeze(-1)
-    lasting[:, 1:] *= (1 - kept.square()).sqrt()
-    for step in range(1, clock.shape[1]):
-        lasting[:, step].addcmul_(kept[:, step - 1], lasting[:, step - 1])
-    return (1 - shares).sqrt().unsqueeze(-1) * own + shares.sqrt().unsqueeze(-1) * lasting
+def correlated_scores(noise: Tensor, shares: Tensor, distance: Tensor) -> Tensor:
+    """Return scores (batch, steps, channels, count) with the correlation that s and t describe.
+
+    `noise` stacks two sets of independent standard normal draws of that shape, and is overwritten.
+    """
+    independent, lasting = noise
+    # The lasting part is an autoregression of order one whose variance stays at one.
+    correlation = (-distance.diff(dim=1).abs()).exp().unsqueeze(-1)
+    lasting[:, 1:] *= (1 - correlation.square()).sqrt()
+    for step in range(1, distance.shape[1]):
+        lasting[:, step].addcmul_(correlation[:, step - 1], lasting[:, step - 1])
+    shares = shares.unsqueeze(-1)
+    return (1 - shares).sqrt() * independent + shares.sqrt() * lasting
 
 
-def totals_loss(persistence: Tensor, scores: Tensor, known: Tensor) -> Tensor:
-    """A loss that is least where 80% of running totals lie within their 80% intervals.
+def totals_loss(autocorrelation: Tensor, scores: Tensor, known: Tensor) -> Tensor:
+    """Return a loss that is least where 80% of running totals lie within their 80% intervals.
 
     It is the quantile loss of the log size of the totals of the `known` `scores`, each of which is
     (batch, steps, channels). A Gaussian loss would widen every interval for the rare large shift.
+    It needs double precision, so it is computed on the CPU.
     """
-    shares, clock = (part.cpu().double() for part in shares_and_clock(persistence, scores.shape[1]))
-    scores = torch.where(known, scores.clamp(-_SCORE_LIMIT, _SCORE_LIMIT), 0.0).cpu().double()
-    known, clock = known.cpu(), clock.clamp(max=_LONGEST_CLOCK)
-    size = (shares + 1e-12).sqrt() * known
-    earlier = (size * clock.exp()).cumsum(1) * (-clock).exp() - size
-    variance = (known + 2 * size * earlier).cumsum(1).clamp(min=1)
-    miss = (scores.cumsum(1).abs() + 1e-6).log() - (SCORES[-2] * variance.sqrt()).log()
-    return (miss * (0.8 - (miss < 0).double()) * known).mean()
+    shares, distance = lasting_share_and_distance(autocorrelation, scores.shape[1])
+    scores = torch.where(known, scores.clamp(-_MAX_SCORE, _MAX_SCORE), 0.0).cpu().double()
+    known = known.cpu()
+    variance = _variance_of_totals(shares.cpu().double(), distance.cpu().double(), known)
+    miss = (scores.cumsum(1).abs() + 1e-6).log() - (_COVERAGE_SCORE * variance.sqrt()).log()
+    return (miss * (_COVERAGE - (miss < 0).double()) * known).mean()
+
+
+def _variance_of_totals(shares: Tensor, distance: Tensor, known: Tensor) -> Tensor:
+    """Return the variance of the running total of the `known` steps' scores, and at least one."""
+    distance = distance.clamp(max=_MAX_DISTANCE)
+    loading = (shares + 1e-12).sqrt() * known
+    # This sums loading_k exp(t_k - t_h) over the earlier steps k, for every step h at once.
+    earlier = (loading * distance.exp()).cumsum(1) * (-distance).exp() - loading
+    return (known + 2 * loading * earlier).cumsum(1).clamp(min=1)

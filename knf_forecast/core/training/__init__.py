@@ -1,4 +1,4 @@
-"""Training: where it starts, how long it runs, and how much of it is kept."""
+"""The stages of a fit, in plain torch: what is held out, what is learned, and what is kept."""
 
 
 class DivergenceError(RuntimeError):

@@ -98,3 +98,12 @@ def test_a_backtests_validation_series_has_its_whole_lookback():
             ts(wave(200)), start=180, val_length=12, forecast_horizon=6, stride=99
         )
     assert lengths == [48 + 12]
+
+
+def test_past_covariates_need_not_pass_the_last_origin():
+    series, past = ts(wave(60)), ts(wave(60, seed=1))
+    fitted = model(24, 2, training="none").fit(series, past)
+    options = {"start": 58, "forecast_horizon": 7, "overlap_end": True, "last_points_only": False}
+    forecasts = fitted.historical_forecasts(series, past, retrain=False, **options)
+    assert [forecast.start_time() for forecast in forecasts] == [58, 59, 60]
+    np.testing.assert_allclose(forecasts[-1].values(), fitted.predict(7).values(), atol=1e-5)

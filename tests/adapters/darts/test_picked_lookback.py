@@ -4,6 +4,7 @@ import pytest
 from darts import TimeSeries
 from darts.metrics import mae as darts_mae
 from darts.models import NaiveEnsembleModel, NaiveSeasonal, RegressionEnsembleModel
+from darts.utils.likelihood_models import QuantileRegression
 
 from knf_forecast import KNFModel
 from tests.helpers import SILENT, forecaster, mae, model, wave
@@ -57,3 +58,31 @@ def test_it_is_saved_and_its_weights_load_into_a_model_without_one():
     for loaded in (KNFModel.load("model.pt"), other):
         assert loaded.input_chunk_length == 50
         assert loaded.predict(30, SERIES[:50]) == fitted.predict(30)
+
+
+@pytest.mark.parametrize("wrap", [lambda one: one, lambda one: NaiveEnsembleModel([one])])
+def test_a_backtest_gives_quantiles_before_the_chunk_is_picked(wrap):
+    def new():
+        return model(None, training="none", likelihood=QuantileRegression([0.1, 0.5, 0.9]))
+
+    options = {"predict_likelihood_parameters": True}
+    found = wrap(new()).historical_forecasts(SERIES, start=144, forecast_horizon=6, **options)
+    expected = new().fit(SERIES[:144]).predict(6, **options)
+    np.testing.assert_allclose(found.values(), expected.values()[-1:], rtol=1e-5)
+
+
+def test_the_chunk_picked_for_a_long_series_does_not_refuse_a_short_one_after_it():
+    forecasts = model(None, training="none").historical_forecasts(
+        [SERIES, SERIES[:20]], start=-1, start_format="position"
+    )
+    assert [one.start_time() for one in forecasts] == list(VALUES.index[[149, 19]])
+
+
+@pytest.mark.parametrize("lookback", [None, 24])
+@pytest.mark.parametrize("retrain", [True, False])
+def test_future_covariates_need_only_cover_the_horizon(lookback, retrain):
+    fitted = model(lookback, training="none").fit(SERIES, future_covariates=SERIES)
+    forecasts = fitted.historical_forecasts(
+        SERIES, future_covariates=SERIES, start=146, forecast_horizon=3, retrain=retrain
+    )
+    assert list(forecasts.time_index) == list(VALUES.index[148:])

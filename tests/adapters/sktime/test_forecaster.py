@@ -18,7 +18,7 @@ from sktime.split import ExpandingWindowSplitter
 from sktime.transformations.series.boxcox import LogTransformer
 
 from knf_forecast import KNFForecaster
-from knf_forecast.core.training import online
+from knf_forecast.core.training import update
 from tests.helpers import forecast_with, forecaster, logistic, mae, panel_of, walk, wave, weights
 
 FOLDS = ExpandingWindowSplitter(fh=[1, 2, 3, 4, 5, 6], initial_window=100, step_length=18)
@@ -216,7 +216,7 @@ def test_an_ensemble_averages_it_on_an_index_that_steps_by_five():
 def test_an_update_trains_for_its_new_rows_alone(known, steps):
     series = pd.Series(wave(200))
     fitted = forecaster(max_steps=1).fit(series[:known])
-    with patch.object(online, "training_loss", wraps=online.training_loss) as loss:
+    with patch.object(update, "training_loss", wraps=update.training_loss) as loss:
         fitted.update(series)
     assert loss.call_count == steps
 

@@ -4,6 +4,7 @@ import pytest
 from knf_forecast.core.config import resolve
 from knf_forecast.core.data.panel import Panel, Record
 from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.training.holdout import hold_out_newest, hold_out_samples
 from knf_forecast.core.training.plan import make_plan
 
 
@@ -32,13 +33,14 @@ def test_a_short_series_is_padded_and_never_reads_its_neighbour():
 
 @pytest.mark.parametrize("stride", [1, 4])
 def test_held_out_targets_come_after_everything_that_the_trial_sees(stride):
-    early, late = map(everything, Windows.of(ramps(400), resolve(24, 6), stride).split())
+    holdout = hold_out_newest(Windows.of(ramps(400), resolve(24, 6), stride))
+    early, late = everything(holdout.training), everything(holdout.held_out)
     assert early.target.max() < late.target.min()
     assert late.target.max() == 399
 
 
 def test_thirty_points_are_too_few_to_hold_any_out():
-    assert Windows.of(ramps(30), resolve(12, 6)).split() is None
+    assert hold_out_newest(Windows.of(ramps(30), resolve(12, 6))) is None
 
 
 def test_effort_follows_the_windows_that_exist_and_is_bounded():
@@ -63,7 +65,8 @@ def test_held_out_samples_share_no_stretch_with_the_earlier_ones_in_any_order():
     rng = np.random.default_rng(0)
     values, starts = rng.normal(size=(2000, 1)), rng.permutation(1980)[:80]
     panel = Panel([Record("sample", values[start : start + 20]) for start in starts])
-    early, late = Windows.of(panel, resolve(14, 6)).split_series()
+    holdout = hold_out_samples(Windows.of(panel, resolve(14, 6)))
+    early, late = holdout.training, holdout.held_out
     distance = abs(starts[:60, None] - starts[60:]).min(1)
     assert (late.counts > 0).tolist() == [False] * 60 + [True] * 20
     assert (early.counts > 0).tolist() == [*(distance > 8), *[False] * 20] and distance.min() <= 8

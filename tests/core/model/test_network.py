@@ -8,12 +8,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from knf_forecast.core import storage
 from knf_forecast.core.config import Layout, resolve
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.training import start
 from knf_forecast.core.training.loss import training_loss
+from knf_forecast.fitting import start
+from knf_forecast.persistence import networks
 
 shapes = st.tuples(
     st.sampled_from(["default", "paper"]), st.integers(1, 61), st.integers(1, 20), st.integers(1, 3)
@@ -26,7 +26,7 @@ def build(preset, lookback, horizon, channels, **layout):
     config = resolve(lookback, horizon, preset=preset)
     network = KoopmanNetwork(replace(config, layout=Layout(channels, **layout)))
     if preset == "default":
-        start.transfer(start.shipped(), network)
+        start.transfer(start.pretrained_network(), network)
     return network.eval()
 
 
@@ -75,10 +75,10 @@ def test_a_shorter_forecast_is_a_prefix_of_a_longer_one(shape, seed, steps):
 @given(shapes, seeds)
 def test_saving_and_loading_keep_the_forecast(shape, seed):
     network = build(*shape)
-    storage.write_network("network.json", network, {})
+    networks.write_network("network.json", network, {})
     past = windows(seed, network)
     assert torch.equal(
-        point(storage.read_network("network.json")[0], past, 7), point(network, past, 7)
+        point(networks.read_network("network.json")[0], past, 7), point(network, past, 7)
     )
 
 
@@ -107,6 +107,10 @@ def test_every_weight_gets_a_finite_gradient_that_is_not_zero(preset):
     batch = Batch(*(torch.randn(5, *size, dtype=torch.float64) for size in sizes))
     batch.past[0] = batch.past[2, 3:6] = batch.target[3] = torch.nan
     batch.past[1] = 1
+    # The recovery head acts only after a level shift.
+    batch.past[4, 8:] += 100
+    # The absolute level is read only within the range of the training data.
+    network.statistics["target"][3] = -3
     training_loss(network, batch).backward()
     for name, weight in network.named_parameters():
         assert weight.grad.isfinite().all() and weight.grad.any(), name

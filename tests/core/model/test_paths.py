@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 import torch
 
-from knf_forecast.core.model.paths import correlated, shares_and_clock, totals_loss
+from knf_forecast.core.model.paths import correlated_scores, lasting_share_and_distance, totals_loss
 
 # All of the error lasts, it fades as the root of time, and nothing draws it back: a random walk.
 WALK = torch.tensor([[[12.0, 0, 0, -12]]], dtype=torch.float64)
 
 
-def draw(persistence, count=20_000):
+def draw(autocorrelation, count=20_000):
     noise = torch.randn(2, 1, 9, 1, count, dtype=torch.float64)
-    return correlated(noise, *shares_and_clock(persistence, 9))[0, :, 0]
+    return correlated_scores(noise, *lasting_share_and_distance(autocorrelation, 9))[0, :, 0]
 
 
 def test_a_random_walks_scores_are_standard_with_the_correlation_of_brownian_motion():

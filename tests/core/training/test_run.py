@@ -8,7 +8,15 @@ import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 
 from knf_forecast import KNFModel
-from tests.helpers import SILENT, forecaster, model, panel_of, sawtooth, ts, walk, weights
+from knf_forecast.core.config import resolve
+from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.training.regression_stage import RegressionChoices, choose_regression
+from knf_forecast.core.training.run import FitSetup, TrainingRun
+from knf_forecast.core.training.sampler import WindowSampler
+from knf_forecast.core.training.schedule import make_schedule
+from knf_forecast.fitting.start import pretrained_for
+from tests.helpers import SILENT, forecaster, logistic, model, panel_of, sawtooth, ts, walk, weights
 
 
 def epochs(estimator, values):
@@ -21,7 +29,6 @@ def test_it_goes_on_while_it_learns_or_when_told_the_steps():
     assert epochs(model(8, 4, max_steps=16), walk(600)) == 8
 
 
-@pytest.mark.xfail(strict=True, reason="each round still takes over 1% off the prior's error here")
 @pytest.mark.usefixtures("gradients_only")
 def test_it_stops_early_on_a_random_walk():
     assert epochs(model(8, 4), walk(600)) < 8
@@ -42,3 +49,24 @@ def test_resuming_a_run_that_stopped_early_trains_no_further():
     assert torch.load("last.ckpt", weights_only=False)["epoch"] < 8
     again = forecaster(8, 4, resume_from="last.ckpt").fit(y)
     np.testing.assert_array_equal(weights(again), weights(first))
+
+
+def test_a_process_adopts_the_first_ones_operators_and_the_settings_that_refit_them():
+    values = logistic(300)[:, None]
+    record = Record("chaos", values, time=np.arange(300.0)[:, None], step=-1.0)
+    schedule = make_schedule(Windows.of(Panel([record]), resolve(8, 2)), True, True, 8)
+    first, second, baseline = (pretrained_for(schedule.windows.config) for _ in range(3))
+    choices = choose_regression(first, baseline, schedule.windows, schedule.holdout, None)
+    assert choices.operators
+    sent = []
+
+    def finish(network, own_choices, broadcast):
+        setup = FitSetup(WindowSampler(schedule, 0), None, own_choices, False)
+        TrainingRun(network, setup, broadcast).finish()
+
+    finish(first, choices, lambda value: sent.append(value) or value)
+    # The second process chose no operator, and is sent only the first broadcast.
+    received = [sent[0]]
+    finish(second, RegressionChoices(), lambda value: received.pop() if received else value)
+    assert len(second.operators) == len(first.operators) > 0
+    torch.testing.assert_close(second.operators[0].matrix, first.operators[0].matrix)

@@ -1,0 +1,112 @@
+"""The state and the helpers that the three parts of `KNFModel` share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import wraps
+from typing import Any
+
+from darts.models.forecasting.torch_forecasting_model import (
+    MixedCovariatesTorchModel,
+)
+
+from knf_forecast.adapters.darts.module import KNFModule
+from knf_forecast.adapters.darts.series import Many, to_records
+from knf_forecast.core.config import Config, Layout, NetworkParts
+from knf_forecast.core.data.panel import Record
+from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.randomness import private_generator
+from knf_forecast.fitting.options import TrainingOptions
+from knf_forecast.fitting.trainer import (
+    for_one_device,
+    quiet,
+)
+from knf_forecast.persistence import formats
+from knf_forecast.tables import categories
+
+
+def guarded(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap one of darts' methods so that other threads cannot seed it, and a failure undoes it."""
+
+    @wraps(method)
+    def call(self: "KNFBase", *args: Any, **kwargs: Any) -> Any:
+        before = dict(vars(self))
+        try:
+            with private_generator(), quiet(not self.model_params.get("show_warnings")):
+                return method(self, *args, **kwargs)
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    return call
+
+
+class KNFBase(MixedCovariatesTorchModel):
+    """A darts model that holds a Koopman network."""
+
+    # Set by darts, which ships no types.
+    model: Any
+    trainer: Any
+    train_sample: Any
+    pl_module_params: dict[str, Any]
+    # After distributed training: this process's device, and whether it is the one to write files.
+    _device: str | None = None
+    _writes = True
+    _settings: dict[str, Any]  # the configuration as plain data, which darts' safe loader accepts
+    _columns: dict[str, list[str]]  # the column names that the model was fitted on
+    # How the static covariates that are text are encoded, as plain data. Old models have none.
+    _static_categories: Sequence[dict[str, Any]] = ()
+
+    def _verify_static_covariates(self, static_covariates: Any) -> None:
+        """Accept text, which darts would refuse, since `_records` encodes it."""
+
+    def _records(self, series: Many, ahead: int = 0, **aligned: Many | None) -> list[Record]:
+        """Return `to_records` of the series, with any static covariates that the model reads."""
+        encodings = categories.from_state(self._static_categories)
+        return to_records(series, self.uses_static_covariates, ahead, encodings, **aligned)
+
+    def _local_trainer(self, verbose: bool | None = None) -> Any:
+        """Return a trainer with which this process forecasts or saves on its own."""
+        options = for_one_device(self.trainer_params, self._device)
+        options["enable_progress_bar"] |= bool(verbose)
+        with quiet():
+            return self._init_trainer(options, 1)
+
+    @property
+    def _picks_lengths(self) -> bool:
+        """Return whether the lookback is still to be picked from the data."""
+        return self.model is None and self.model_params["input_chunk_length"] is None
+
+    def _set_lengths(self, config: Config) -> None:
+        """Adopt the chunk lengths of `config`, which were picked or were loaded."""
+        lengths = {name: getattr(config, name) for name in ("lookback", "horizon", "segment")}
+        chunks = {"input_chunk_length": config.lookback, "output_chunk_length": config.horizon}
+        # New dicts take the place of the old, which a failed fit puts back.
+        self._settings = self._settings | lengths
+        self.pl_module_params = self.pl_module_params | chunks
+
+    @property
+    def _options(self) -> TrainingOptions:
+        return TrainingOptions.of(self.model_params)
+
+    def _config(self, layout: Layout) -> Config:
+        """Return the network's configuration, for data with the columns of `layout`."""
+        if self.model is not None:
+            return replace(self.model.network.config, layout=layout)
+        # A model that was saved before it was fitted has no forecast to keep, so it gets new parts.
+        return replace(formats.read_config(self._settings), layout=layout, parts=NetworkParts())
+
+    def _module(self, config: Config) -> KNFModule:
+        """Return a new Lightning module, with a network of random weights."""
+        return KNFModule(config.to_dict(), formats.FORMAT_VERSION, **self.pl_module_params)
+
+    def _hold(self, network: KoopmanNetwork) -> None:
+        """Make a loaded network this model's, inside a new Lightning module."""
+        with private_generator():
+            self.model = self._module(network.config).to(network.calibration.dtype)
+        self.model.network = network
+
+    def _network(self) -> KoopmanNetwork:
+        """Return the fitted network, or raise an error if there is none."""
+        if self.model is None or not self._fit_called:
+            raise ValueError("The model must be fitted first.")
+        return self.model.network

@@ -1,0 +1,291 @@
+"""The methods by which darts asks `KNFModel` to save, load and export."""
+
+import io
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from darts.models.forecasting.torch_forecasting_model import (
+    DEFAULT_DARTS_FOLDER,
+    INIT_MODEL_NAME,
+    TorchForecastingModel,
+    _get_checkpoint_fname,
+    _get_checkpoint_folder,
+    _get_runs_folder,
+)
+from darts.utils.serialization.torch import load_ckpt_safely
+
+from knf_forecast.adapters.darts.base import KNFBase, guarded
+from knf_forecast.adapters.darts.datasets import blank_sample
+from knf_forecast.adapters.darts.module import KNFModule
+from knf_forecast.adapters.darts.onnx import export_onnx
+from knf_forecast.core.config import Config, check_bounds
+from knf_forecast.core.randomness import private_generator
+from knf_forecast.fitting.trainer import quiet
+from knf_forecast.persistence import files, formats, networks
+from knf_forecast.persistence.estimators import current_darts_state
+
+# The constructor's arguments that decide the shapes and the meaning of the weights.
+_NETWORK_ARGUMENTS = (
+    "input_chunk_length",
+    "output_chunk_length",
+    "segment_length",
+    "ensemble_size",
+    "preset",
+    "architecture",
+)
+# Attributes that describe this process, or name a module that is free to move.
+_UNSAVED_ATTRIBUTES = ("_module_path", "_module_name", "_device", "_writes")
+
+
+class SavingHooks(KNFBase):
+    """The part of `KNFModel` that can save, load and export.
+
+    darts saves a model as two files: the pickled estimator, and a Lightning checkpoint.
+    """
+
+    # Set by darts, which ships no types.
+    load_ckpt_path: Any
+
+    def export(self, path: str | Path) -> None:
+        """Write the network as `path` (.json) and a .safetensors file, for either estimator."""
+        if self._writes:
+            notes = {"columns": self._columns, "static_categories": self._static_categories}
+            networks.write_network(path, self._network(), notes)
+
+    @classmethod
+    def from_export(cls, path: str | Path, **kwargs: Any) -> Self:
+        """Return a fitted model from the files that either estimator's `export` wrote.
+
+        `kwargs` go to the constructor. An export holds no encoders, so a model that was fitted
+        with `add_encoders` needs them again here.
+        """
+        network, notes = networks.read_network(path)
+        config = network.config
+        model = cls(**config.arguments(kwargs), output_chunk_shift=config.shift, **kwargs)
+        bounds = check_bounds(model.model_params["bounds"])
+        network.config = replace(config, point=model.model_params["point"], bounds=bounds)
+        precision = (kwargs.get("pl_trainer_kwargs") or {}).get("precision")
+        if precision is not None:
+            network.to(torch.float64 if str(precision).startswith("64") else torch.float32)
+
+        # The rest is what darts records during a first fit.
+        model.train_sample = blank_sample(config)
+        model.pl_module_params["train_sample_shape"] = model.train_sample.sample_shapes()
+        model.output_dim = config.layout.channels
+        model._hold(network)
+        model._setup_finetuning(model.model)
+        model._columns = notes.get("columns", {})
+        model._static_categories = notes.get("static_categories", ())
+        model.encoders = model.initialize_encoders()
+        model._update_covariates_use()
+        model._fit_called = True
+        return model
+
+    def to_onnx(self, path: str | Path | None = None, **kwargs: Any) -> None:
+        """Export one output chunk, for any batch size and inputs of the training series' dtype.
+
+        `kwargs` go to `torch.onnx.export`. A warning describes each optional input that the graph
+        has beyond those of darts' own models.
+        """
+        self._network()  # Refuses a model that is not fitted.
+        dtype = torch.from_numpy(self.train_sample.past_target).dtype
+        export_onnx(self.model, dtype, Path(path or self._default_save_path() + ".onnx"), kwargs)
+
+    def save(self, path: str | Path | None = None, clean: bool = False) -> None:
+        """Write `path` and `path + ".ckpt"`. A failure leaves earlier files as they were.
+
+        With `clean`, the training series, the trainer's settings and the optimiser are left out.
+        """
+        if not self._writes:
+            return
+        path = Path(self._default_save_path() + ".pt" if path is None else path)
+        self._connect_trainer()
+        targets = {"model": path, "model.ckpt": path.with_name(f"{path.name}.ckpt")}
+        with files.staging(targets) as folder, quiet():
+            super().save(str(folder / "model"), clean)
+
+    def _connect_trainer(self) -> None:
+        """Make sure that darts, which saves the weights through a trainer, finds today's there."""
+        if self.model is None:
+            self.trainer = None
+        elif self.trainer is None and self.load_ckpt_path and os.path.exists(self.load_ckpt_path):
+            # darts then copies the checkpoint that was loaded, with its optimiser's state.
+            files.check_archive(self.load_ckpt_path)
+        elif self.trainer is None or self.trainer.lightning_module is not self.model:
+            self.trainer = self._local_trainer()
+            self.trainer.strategy.connect(self.model)
+
+    def _setup_for_train(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """Prepare a fit as darts does, and see that its checkpoints can be loaded.
+
+        `load_from_checkpoint` needs the pickled estimator beside them. darts writes that only when
+        a fit creates the network, and so not for a model that was exported or loaded.
+        """
+        had_network = self.model is not None
+        prepared = super()._setup_for_train(*args, **kwargs)
+        if had_network and self.save_checkpoints and self._writes:
+            pickled = io.BytesIO()
+            torch.save(self, pickled)
+            path = _estimator_path(self.work_dir, self.model_name)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            files.write_together({path: pickled.getvalue()})
+        return prepared
+
+    @staticmethod
+    def load(
+        path: str | Path,
+        pl_trainer_kwargs: dict[str, Any] | None = None,
+        trusted: bool = False,
+        **kwargs: Any,
+    ) -> TorchForecastingModel:
+        """Return the model that `save` wrote, or raise an error that names a damaged file.
+
+        `pl_trainer_kwargs` replace the saved ones. `trusted=True` also unpickles classes of your
+        own, such as callbacks. `kwargs`, such as `map_location`, go to Lightning's loader.
+        """
+        _check_archives(path)
+        return TorchForecastingModel.load(str(path), pl_trainer_kwargs, trusted, **kwargs)
+
+    @staticmethod
+    def load_from_checkpoint(
+        model_name: str,
+        work_dir: str | None = None,
+        file_name: str | None = None,
+        best: bool = True,
+        trusted: bool = False,
+        **kwargs: Any,
+    ) -> TorchForecastingModel:
+        """Return the model that a fit with `save_checkpoints=True` saved; `fit` then resumes it.
+
+        It is read from the folder `model_name` in `work_dir`, which is ./darts_logs by default.
+        The checkpoint is `file_name`, or else the one with the `best` validation loss, or else the
+        last. `trusted` and `kwargs` are as in `load`.
+        """
+        _check_archives(_estimator_path(work_dir or DEFAULT_DARTS_FOLDER, model_name))
+        return TorchForecastingModel.load_from_checkpoint(
+            model_name, work_dir, file_name, best, trusted, **kwargs
+        )
+
+    def _load_from_checkpoint(self, file_path: str, trusted: bool = False, **kwargs: Any) -> Any:
+        """Return the module in a checkpoint, with the weights frozen that this model freezes."""
+        files.check_archive(file_path)
+        with private_generator():
+            load = KNFModule.load_from_checkpoint
+            module = load_ckpt_safely(load, file_path, trusted=trusted, **kwargs)
+        self._setup_finetuning(module)
+        return module
+
+    def load_weights(
+        self,
+        path: str | Path,
+        load_encoders: bool = True,
+        skip_checks: bool = False,
+        trusted: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        """Take the weights that `save` wrote to `path`, and keep this model's training arguments.
+
+        The saved model's encoders are taken too if `load_encoders`. Its arguments must give the
+        same network as this model's, unless `skip_checks`. The rest is as in `load`.
+        """
+        super().load_weights(str(path), load_encoders, skip_checks, trusted, **kwargs)
+
+    def load_weights_from_checkpoint(
+        self,
+        model_name: str | None = None,
+        work_dir: str | None = None,
+        file_name: str | None = None,
+        best: bool = True,
+        strict: bool = True,
+        load_encoders: bool = True,
+        skip_checks: bool = False,
+        trusted: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        """Take the weights of a checkpoint. If that fails, the model is left as it was.
+
+        The checkpoint is found as in `load_from_checkpoint`, by default under this model's name.
+        With `strict`, it must have exactly this model's weights. The rest is as in `load_weights`.
+        """
+        model_name = self.model_name if model_name is None else model_name
+        work_dir = DEFAULT_DARTS_FOLDER if work_dir is None else work_dir
+        if file_name is None:
+            file_name = _get_checkpoint_fname(work_dir, model_name, best=best)
+        # darts tells a fit's checkpoint from the file that `save` wrote by the start of its name.
+        if file_name.startswith(("best-", "last-")):
+            checkpoint = Path(_get_checkpoint_folder(work_dir, model_name), file_name)
+            estimator = _estimator_path(work_dir, model_name)
+        else:
+            checkpoint = Path(file_name)
+            estimator = Path(file_name.removesuffix(".ckpt"))
+        _check_archives(checkpoint, *([] if skip_checks else [estimator]))
+
+        load = guarded(TorchForecastingModel.load_weights_from_checkpoint)
+        options = (best, strict, load_encoders, skip_checks, trusted)
+        load(self, model_name, work_dir, file_name, *options, **kwargs)
+        # Weights of an earlier format replace the network that darts has just frozen.
+        self._setup_finetuning(self.model)
+        # A later `fit` or `save` must not go back to a checkpoint that was loaded before.
+        self.load_ckpt_path = None
+
+    @property
+    def _ckpt_skipped_params(self) -> list[str]:
+        """The arguments in which a model may differ from the one whose weights it loads."""
+        ours = ["training", "max_steps", "non_negative", "point", "bounds"]
+        return [*super()._ckpt_skipped_params, *ours]
+
+    def _check_ckpt_parameters(self, tfm_save: Any) -> None:
+        """Refuse the weights of another network, and take the saved model's columns and lengths.
+
+        `tfm_save` is the saved estimator, which darts shows to no other hook and then discards.
+        """
+        saved = formats.read_config(tfm_save._settings)
+        if _same_network(saved, formats.read_config(self._settings)):
+            # One model may state a length that the other left to its default, as exports do.
+            for name in _NETWORK_ARGUMENTS:
+                tfm_save.model_params[name] = self.model_params[name]
+        # Models of earlier releases lack this argument.
+        tfm_save.model_params.setdefault("holidays", None)
+        super()._check_ckpt_parameters(tfm_save)
+        self._columns = tfm_save._columns
+        self._static_categories = tfm_save._static_categories
+        self._set_lengths(saved)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return darts' state with the network added, so that a pickle or a copy can forecast."""
+        state = super().__getstate__()
+        for name in _UNSAVED_ATTRIBUTES:
+            state.pop(name, None)
+        if self.model is not None:
+            state["network"] = networks.to_state(self.model.network)
+        return state | formats.version_stamp()
+
+    def __setstate__(self, d: dict[str, Any]) -> None:
+        """Restore a model from a state of any saved format."""
+        state = current_darts_state(d)
+        network = state.pop("network", None)
+        super().__setstate__(state)
+        if network is not None:
+            self._hold(networks.from_state(network))
+            self._setup_finetuning(self.model)
+
+
+def _estimator_path(work_dir: str, model_name: str) -> Path:
+    """Return where darts keeps the pickled estimator that belongs to a fit's checkpoints."""
+    return Path(_get_runs_folder(work_dir, model_name), INIT_MODEL_NAME)
+
+
+def _check_archives(*paths: str | Path) -> None:
+    """Refuse each of these files that is damaged. darts has its own errors for missing ones."""
+    for path in paths:
+        if os.path.exists(path):
+            files.check_archive(path)
+
+
+def _same_network(one: Config, other: Config) -> bool:
+    """Return whether two configurations agree in all that `_NETWORK_ARGUMENTS` decide."""
+    names = ("lookback", "horizon", "segment", "members", "architecture")
+    return all(getattr(one, name) == getattr(other, name) for name in names)

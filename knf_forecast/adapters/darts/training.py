@@ -1,0 +1,192 @@
+"""The methods by which darts asks `KNFModel` to fit."""
+
+import inspect
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial, wraps
+from typing import Any
+
+from darts.models.forecasting.torch_forecasting_model import TorchForecastingModel
+from darts.utils.data.utils import _process_sample_weight
+from darts.utils.ts_utils import series2seq
+
+from knf_forecast.adapters.darts import planning
+from knf_forecast.adapters.darts.base import KNFBase, guarded
+from knf_forecast.adapters.darts.datasets import TrainingWindows, layout_of, training_windows
+from knf_forecast.adapters.darts.module import KNFModule
+from knf_forecast.adapters.darts.series import Many, columns_of, to_records
+from knf_forecast.adapters.darts.static import static_categories
+from knf_forecast.core.config import Layout
+from knf_forecast.core.data.columns import check_columns, expected_columns
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.training.run import FitSetup, TrainingRun
+from knf_forecast.fitting import start
+from knf_forecast.fitting.fit import fit
+from knf_forecast.fitting.lightning import RunDataset, keep_batch
+from knf_forecast.fitting.options import TrainingOptions, config_of
+from knf_forecast.fitting.trainer import with_progress
+from knf_forecast.tables import categories
+
+
+class TrainingHooks(KNFBase):
+    """The part of `KNFModel` that fits.
+
+    darts' `fit` builds datasets, then the module and the trainer, and then calls `_train`. These
+    hooks convert at each of those steps, and `_train` hands over to the shared `fit`.
+    """
+
+    # True on the copy that searches for a learning rate, which darts sets up but never trains.
+    _searches_rate = False
+
+    @guarded
+    @wraps(TorchForecastingModel.fit)
+    def fit(self, *args: Any, **kwargs: Any) -> Any:
+        # darts would keep an earlier fit's series, and a bare `predict` would forecast that.
+        self.training_series = self.past_covariate_series = self.future_covariate_series = None
+        return super().fit(*args, **kwargs)
+
+    fit_from_dataset = guarded(TorchForecastingModel.fit_from_dataset)
+
+    @wraps(TorchForecastingModel.lr_find)
+    def lr_find(self, *args: Any, **kwargs: Any) -> Any:
+        # The search runs on a copy, which may take as many steps as the search has.
+        probe = deepcopy(self)
+        probe._searches_rate = True
+        call = inspect.signature(TorchForecastingModel.lr_find).bind(self, *args, **kwargs)
+        steps = call.arguments.get("num_training", 100)
+        if self._options.counted_epochs(kwargs.get("epochs"), "trainer" in kwargs) is None:
+            probe.model_params["max_steps"] = steps
+        else:
+            kwargs["epochs"] = steps
+        return guarded(TorchForecastingModel.lr_find)(probe, *args, **kwargs)
+
+    @property
+    def _requires_training(self) -> bool:
+        return super()._requires_training and self.model_params["training"] != "none"
+
+    @property
+    def _fit_options(self) -> TrainingOptions:
+        """Return the training options, in which `enable_finetuning=False` means no training."""
+        options = self._options
+        return options if self._requires_training else replace(options, training="none")
+
+    def _setup_for_fit_from_dataset(self, series: Any, *args: Any, **kwargs: Any) -> Any:
+        """Pick any lengths that were left out, and check the series' columns."""
+        planning.check_series(series)
+        if self._picks_lengths:
+            panel = Panel(to_records(series2seq(series), False))
+            # darts' own arguments may have changed the architecture.
+            architecture = vars(self._config(Layout()).architecture)
+            arguments = self.model_params | {"architecture": architecture}
+            self._set_lengths(config_of(arguments, panel))
+        if self.add_encoders and self.initialize_encoders().past_encoders:
+            steps_ahead = self.output_chunk_length + self.output_chunk_shift
+            planning.check_room_for_encoders(series2seq(series), steps_ahead)
+        if self.model is None and self.considers_static_covariates:
+            self._static_categories = categories.to_state(static_categories(series2seq(series)))
+        inputs, params = super()._setup_for_fit_from_dataset(series, *args, **kwargs)
+        if self.model is None:
+            self._columns = expected_columns(columns_of(*inputs))
+        check_columns(self._columns, columns_of(*inputs))
+        check_columns(self._columns, columns_of(series2seq(kwargs.get("val_series"))))
+        return inputs, params
+
+    def _build_train_dataset(self, series: Many, stride: int = 1, **given: Any) -> TrainingWindows:
+        past = given["past_covariates"]
+        future = given["future_covariates"]
+        weight = _process_sample_weight(given["sample_weight"], series)
+        panel = Panel(self._records(series, past=past, future=future, weight=weight))
+        windows = Windows.of(panel, self._config(panel.layout), stride, given["max_samples_per_ts"])
+        return training_windows(series, past, future, weight, windows)
+
+    def _create_model(self, train_sample: Any) -> KNFModule:
+        return self._module(self._config(layout_of(train_sample)))
+
+    def _verify_dtypes(self, ds_output: Any) -> None:
+        """Accept every dtype, since the core casts its inputs."""
+
+    def _setup_for_train(self, train_dataset: Any, **given: Any) -> dict[str, Any]:
+        """Schedule the fit, and have darts build the module, data loaders and trainer for it."""
+        self._verify_train_dataset_type(train_dataset)
+        is_ours = isinstance(train_dataset, TrainingWindows)
+        if self._picks_lengths and not is_ours:
+            raise ValueError("Training on your own dataset needs `input_chunk_length`.")
+        trainer = given.get("trainer")
+        validation = given.get("val_dataset")
+        if not self._requires_training:
+            start.warn_of_unused(epochs=given.get("epochs"), trainer=trainer, val_series=validation)
+        if isinstance(validation, TrainingWindows):
+            validation.windows = validation.windows.unpadded()
+        loader = {"pin_memory": False, **(given.get("dataloader_kwargs") or {})}
+        options = self._options
+        options = replace(options, batch_size=loader.get("batch_size", options.batch_size))
+        epochs = options.counted_epochs(given.get("epochs"), trainer is not None)
+        # A run that resumes from a checkpoint keeps the schedule that it began with.
+        trained = self.model is not None and not self.load_ckpt_path
+        config = self._config(Layout())
+        sampler = planning.sampler_for(options, config, train_dataset, validation, epochs, trained)
+        if is_ours:
+            train_dataset.for_training = RunDataset(sampler, self.trainer_params, loader)
+            loader.setdefault("collate_fn", keep_batch)
+        self.n_epochs = given["epochs"] = sampler.schedule.epochs if epochs is None else epochs
+        given["dataloader_kwargs"] = loader | {"batch_size": sampler.schedule.loader_batch_size}
+        params = super()._setup_for_train(train_dataset, **given)
+        params["datamodule"].sampler = sampler
+        module = params["model"]
+        module.plan = sampler.schedule.plan
+        criterion = None
+        if self.model_params.get("loss_fn") is not None:
+            criterion = planning.criterion_for(module.train_criterion, [train_dataset, validation])
+        # It must not become a submodule: darts has registered the loss, and saved names must stay.
+        object.__setattr__(module, "user_criterion", criterion)
+        if self._searches_rate and self.model is None:
+            windows = sampler.schedule.windows
+            start.initialise(module.network, windows, options.training, options.preset)
+        return params
+
+    def _setup_trainer(
+        self, trainer: Any, model: Any, verbose: bool | None = None, epochs: int = 0
+    ) -> Any:
+        if trainer is not None:
+            return trainer
+        return self._init_trainer(with_progress(self.trainer_params, verbose), epochs)
+
+    def _train(self, trainer: Any, model: Any, datamodule: Any, load_best: bool = False) -> None:
+        fit(
+            model.network,
+            self._fit_options,
+            datamodule.sampler,
+            partial(self._run_trainer, trainer, model, datamodule, load_best),
+            is_new=self.model is None,
+            criterion=model.user_criterion,
+            refits_regression=planning.refits_regression(self.enable_finetuning),
+        )
+        if not self._requires_training:
+            self._adopt(model, trainer)
+
+    def _run_trainer(
+        self, trainer: Any, model: KNFModule, datamodule: Any, load_best: bool, setup: FitSetup
+    ) -> None:
+        """Take the gradient steps of a fit, with darts' own training loop."""
+        if any(weight.requires_grad for weight in model.parameters()):
+            with model.fitting(setup):
+                super()._train(trainer, model, datamodule, load_best)
+        else:
+            # Lightning cannot train a model whose every weight is frozen.
+            TrainingRun(model.network, setup, broadcast=lambda value: value).finish()
+            self._adopt(model, trainer)
+        self._writes = trainer.is_global_zero
+        self._device = None
+        if trainer.world_size > 1:
+            # Each process then forecasts alone, on its own device, with a trainer of its own.
+            self._device = str(trainer.strategy.root_device)
+            self.trainer = None
+
+    def _adopt(self, model: KNFModule, trainer: Any) -> None:
+        """Mark the model as fitted without running the trainer."""
+        trainer.strategy.connect(model)
+        self.model = model
+        self.trainer = trainer
+        self.load_ckpt_path = None
+        self._fit_called = True

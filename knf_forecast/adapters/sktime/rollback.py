@@ -1,0 +1,39 @@
+"""Make a change to a forecaster happen whole or not at all."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+
+import torch
+
+from knf_forecast.core.model.network import KoopmanNetwork
+
+
+@contextmanager
+def rolled_back_on_error(
+    forecaster: object, trained: KoopmanNetwork | None = None
+) -> Iterator[None]:
+    """Put the forecaster back as it was if anything stops the block, including Ctrl-C.
+
+    The block may set and delete attributes, as sktime does when it resets before a fit.
+    `trained` is a network whose weights and forcing the block may change in place.
+    """
+    attributes = dict(vars(forecaster))
+    for name, value in attributes.items():
+        # sktime changes its private records in place, such as that of the target's names.
+        if name.startswith("_") and isinstance(value, dict | list):
+            attributes[name] = copy(value)
+    parameters = [] if trained is None else list(trained.parameters())
+    weights = [parameter.detach().clone() for parameter in parameters]
+    forcing = None if trained is None else trained.forcing
+    try:
+        yield
+    except BaseException:
+        forecaster.__dict__ = attributes
+        if trained is not None:
+            trained.forcing = forcing
+        with torch.no_grad():
+            for parameter, weight in zip(parameters, weights, strict=True):
+                parameter.copy_(weight)
+                parameter.grad = None
+        raise

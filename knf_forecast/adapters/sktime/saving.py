@@ -1,0 +1,95 @@
+"""Save, load and export a `KNFForecaster`."""
+
+from pathlib import Path
+from typing import Any, Self
+from zipfile import ZipFile
+
+from sktime.forecasting.base import BaseForecaster
+
+from knf_forecast.adapters.sktime.data import SavedCategories
+from knf_forecast.core.data.columns import expected_columns
+from knf_forecast.core.data.history import History
+from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.persistence import files, formats, networks
+from knf_forecast.persistence.estimators import current_sktime_state
+from knf_forecast.tables.time_grid import TimeGrid
+
+
+class SavingMixin:
+    """The methods of `KNFForecaster` that write and read files and pickles."""
+
+    # A fit sets these two.
+    _network: KoopmanNetwork
+    _history: History
+    # How the columns of `X` that are text are encoded. Forecasters of old formats have none.
+    _categories: SavedCategories = ()
+    # After distributed training, this is true in only one of the processes.
+    _writes = True
+
+    def export(self: BaseForecaster, path: str | Path) -> None:
+        """Write the network as `path` (.json) and a .safetensors file, for either estimator."""
+        self.check_is_fitted()
+        if self._writes:
+            columns = expected_columns(self._history.column_names())
+            notes = {"columns": columns, "categories": self._categories}
+            networks.write_network(path, self._network, notes)
+
+    @classmethod
+    def from_export(cls, path: str | Path, **kwargs: Any) -> Self:
+        """Return a pretrained forecaster with the network that either estimator's `export` wrote.
+
+        `kwargs` go to the constructor. `fit` then only takes in the series to forecast, unless
+        `training="auto"` is among them.
+        """
+        network, notes = networks.read_network(path)
+        config = network.config
+        if config.shift or config.layout.past or config.layout.static:
+            raise ValueError(
+                f"{path} uses `output_chunk_shift`, past covariates or static covariates, which "
+                "sktime cannot supply. Load it with `KNFModel.from_export`."
+            )
+        forecaster: Any = cls(**config.arguments(kwargs), **{"training": "none", **kwargs})
+        # These are the attributes that `pretrain` would have left.
+        forecaster.pretrained_ = networks.to_state(network)
+        forecaster.pretrained_columns_ = notes.get("columns", {})
+        forecaster.pretrained_categories_ = notes.get("categories", ())
+        forecaster._pretrained_attrs = [
+            "pretrained_",
+            "pretrained_columns_",
+            "pretrained_categories_",
+        ]
+        forecaster._state = "pretrained"
+        return forecaster
+
+    def save(self, path: str | Path | None = None, serialization_format: str = "pickle") -> Any:
+        """Save to `path` + ".zip", or to memory without one. A failure keeps an earlier file."""
+        if path is None:
+            return BaseForecaster.save(self, None, serialization_format)
+        if not self._writes:
+            return None
+        target = Path(f"{path}.zip")
+        with files.staging({"model.zip": target}) as folder:
+            BaseForecaster.save(self, folder / "model", serialization_format).close()
+        return ZipFile(target)
+
+    @classmethod
+    def load_from_path(cls, serial: str | Path) -> Any:
+        """Return the forecaster in the .zip file `serial`, or name the file if it is damaged."""
+        files.check_archive(Path(serial))
+        return BaseForecaster.load_from_path(serial)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the attributes to pickle, with the network and the history as plain data."""
+        state = {name: value for name, value in vars(self).items() if name != "_writes"}
+        if "_history" in state:
+            state["_network"] = networks.to_state(self._network)
+            state["_history"] = self._history.to_state()
+        return state | formats.version_stamp()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore the attributes that this release or an earlier one pickled."""
+        state = current_sktime_state(state)
+        self.__dict__.update(state)
+        if "_history" in state:
+            self._network = networks.from_state(state["_network"])
+            self._history = History.from_state(state["_history"], TimeGrid)

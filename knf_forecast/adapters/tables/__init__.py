@@ -1,1 +1,0 @@
-"""Reading pandas tables and their time grids."""

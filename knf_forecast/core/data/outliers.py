@@ -1,0 +1,54 @@
+"""Two small robust filters, for the estimates that are made before the shock gate can run.
+
+The gate needs the seasons, and reads the lookback after the calendar's effect has been removed.
+So the search for seasons and the size of that effect must withstand a shock by themselves.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# This many of the most extreme values at either end are not taken for usual.
+_TRIMMED_VALUES = 4
+# So many of the largest steps are not either; each spike makes two of them.
+_TRIMMED_STEPS = 8
+# One more is set aside for every so many values.
+_VALUES_PER_EXTRA_TRIM = 64
+# A step is a jump if it is this many times the largest usual one.
+_JUMP_FACTOR = 3
+
+
+def mask_extremes(windows: Tensor, margin: Tensor | float = 1.0) -> Tensor:
+    """Return windows (batch, time, columns) with NaN for the few values far outside the others.
+
+    A value is masked if it lies beyond the trimmed range by more than `margin` times that range's
+    width. A window whose trimmed range is empty, as with intermittent demand, is left as it is.
+    """
+    trimmed = _trimmed_count(_TRIMMED_VALUES, windows.shape[1])
+    known = ~windows.isnan()
+    high = torch.where(known, windows, -torch.inf).topk(trimmed + 1, 1).values[:, -1:]
+    low = -torch.where(known, -windows, -torch.inf).topk(trimmed + 1, 1).values[:, -1:]
+    width = high - low
+    extreme = (windows > high + margin * width) | (windows < low - margin * width)
+    return windows.masked_fill(extreme & (width > 0), torch.nan)
+
+
+def clip_jumps(values: np.ndarray) -> np.ndarray:
+    """Return a series without gaps whose few largest steps are cut down to the usual size.
+
+    This winsorises the first differences, which flattens both spikes and level shifts. A series
+    that has no jump is returned as it is.
+    """
+    steps = np.diff(values, prepend=values[0])
+    sizes = np.sort(abs(steps[steps != 0]))[::-1]
+    if len(sizes) < _TRIMMED_STEPS:
+        return values
+    usual = sizes[_trimmed_count(_TRIMMED_STEPS, len(sizes))]
+    if sizes[0] <= _JUMP_FACTOR * usual:
+        return values
+    return values[0] + steps.clip(-usual, usual).cumsum()
+
+
+def _trimmed_count(few: int, count: int) -> int:
+    """Return how many of `count` values to set aside: a `few` or more, but at most a quarter."""
+    return min(few + count // _VALUES_PER_EXTRA_TRIM, count // 4)

@@ -1,0 +1,1 @@
+"""The parts of the model that regression fits: the forcing and the fitted operators."""

@@ -1,0 +1,1 @@
+"""`compare`: a backtest of KNF beside other models on the same folds."""

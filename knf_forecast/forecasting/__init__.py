@@ -1,0 +1,1 @@
+"""`forecast`: a table in, and a table of forecasts out."""

@@ -1,0 +1,184 @@
+"""Forecast a table of series, and return a table of the same kind."""
+
+import sys
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from knf_forecast.adapters.sktime.forecaster import KNFForecaster
+from knf_forecast.core.config import MAX_STEPS_AHEAD, check_count
+from knf_forecast.forecasting.estimator import Request
+from knf_forecast.forecasting.future import Future
+from knf_forecast.forecasting.sample import sample_of
+from knf_forecast.tables.libraries import in_library_of, is_dask, to_pandas
+from knf_forecast.tables.reader import read_table, tidy_columns
+from knf_forecast.tables.roles import Hints, Roles
+
+
+def forecast(
+    table: Any,
+    horizon: int,
+    *,
+    future: Any = None,
+    level: Iterable[float] | float | None = (80,),
+    model: KNFForecaster | None = None,
+    time_col: Any = None,
+    id_col: Any = None,
+    target_col: Any = None,
+    covariates: Any = None,
+    dayfirst: bool | None = None,
+    random_state: Any = 0,
+    verbose: bool = True,
+) -> Any:
+    """Forecast the `horizon` steps after the last row of each series in a table.
+
+    One network is fitted across all series. From 5,000 series on, it gets a short fit on a sample
+    of that many; a `model` with `max_steps` makes it longer.
+
+    Parameters
+    ----------
+    table
+        A pandas, polars or Dask table with a row for each series and time, in any order.
+    horizon
+        The number of steps to forecast.
+    future
+        A table of the covariates at those steps, with the time and the ids of `table`. Without an
+        id, its rows hold for every value of that id.
+    level
+        The coverage of each interval, in percent. None gives no interval.
+    model
+        A `KNFForecaster`. A copy of an unfitted one is fitted, with its options. A fitted one
+        forecasts as it is, with no training. Neither is changed.
+    time_col, id_col, target_col
+        The column of the times, those that tell series apart, and those to forecast. They are
+        needed only where the table can be read in more than one way.
+    covariates
+        The columns that are known in advance, which may be text. By default they are those of a
+        fitted `model`, or else the other columns of `future`.
+    dayfirst
+        Whether text such as "01/02/2024" has the day first.
+    random_state
+        The seed of the fit, unless `model` has its own.
+    verbose
+        Whether to say how the table was read, and to show the fit's progress.
+
+    Returns
+    -------
+    A table of the same kind, with the ids, the time, each target under its own name, and the ends
+    of its intervals as `<target>-lo-80` and `<target>-hi-80`. A Dask table is lazy.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> days = pd.date_range("2024-01-01", periods=56)
+    >>> table = pd.DataFrame({"date": days, "units": 20 + days.dayofweek})
+    >>> list(forecast(table, 7, verbose=False))
+    ['date', 'units', 'units-lo-80', 'units-hi-80']
+    """
+    horizon = check_count("horizon", horizon, 1, MAX_STEPS_AHEAD)
+    if model is not None and not isinstance(model, KNFForecaster):
+        raise TypeError(
+            f"`model` must be a KNFForecaster; got {model!r}. To use a KNFModel, `export` it and "
+            "pass `KNFForecaster.from_export`."
+        )
+    model = KNFForecaster() if model is None else model
+    request = Request(model, horizon, _checked_levels(level), random_state, verbose)
+    hints = Hints.of(time_col, id_col, target_col, covariates, dayfirst)
+    if is_dask(table):
+        return _forecast_with_dask(table, future, hints, request)
+    return in_library_of(table, _forecast_in_memory(table, future, hints, request))
+
+
+def _forecast_in_memory(given: Any, future: Any, hints: Hints, request: Request) -> pd.DataFrame:
+    """Return the forecast of a pandas or polars table, as pandas."""
+    frame = to_pandas(given, "table")
+    future_rows = _tidy_future(future, hints)
+    hints = _completed(hints, request, [*frame.index.names, *frame.columns], future_rows)
+    table = read_table(frame, hints)
+    _check_future_is_used(table.roles, hints, future_rows)
+    ahead = None if future_rows is None else Future.read(future_rows, table.roles)
+    sample = sample_of(table)
+    if request.verbose:
+        fits_on_sample = len(sample) < len(table) and not request.model.is_fitted
+        note = f" The fit uses a sample of {len(sample):,}." if fits_on_sample else ""
+        print(table.describe() + note, file=sys.stderr)
+    return request.predictor(sample, ahead).predict(table, ahead)
+
+
+def _forecast_with_dask(table: Any, future: Any, hints: Hints, request: Request) -> Any:
+    """Read and fit on a sample of a Dask table now, and return its lazy forecast."""
+    # Dask is an optional extra.
+    from knf_forecast.forecasting import partitions
+
+    table = partitions.with_index_as_columns(table)
+    is_lazy = is_dask(future)
+    future = partitions.with_index_as_columns(future) if is_lazy else _tidy_future(future, hints)
+    hints = _completed(hints, request, list(table.columns), future)
+    sample = partitions.read_sample(table, hints)
+    _check_future_is_used(sample.roles, hints, future)
+    if is_lazy and not set(sample.roles.ids) <= set(future.columns):
+        # Rows that hold for many series are few, and every partition needs them.
+        future = _tidy_future(future, hints)
+    if isinstance(future, pd.DataFrame):
+        future = Future.read(future, sample.roles)
+    if request.verbose:
+        print(sample.describe(f"a sample of {len(sample):,}"), file=sys.stderr)
+    predictor = request.predictor(sample, future if isinstance(future, Future) else None)
+    return partitions.forecast_partitions(table, future, predictor)
+
+
+def _checked_levels(level: Any) -> tuple[float, ...]:
+    """Return the different coverages in `level`, which is none, one or several percentages."""
+    if level is None:
+        return ()
+    levels = list(level) if isinstance(level, Iterable) and not isinstance(level, str) else [level]
+    for one in levels:
+        if isinstance(one, bool) or not isinstance(one, Real) or not 1 <= float(one) < 100:
+            raise ValueError(
+                f"`level` takes percentages from 1 to under 100, like 80; got {one!r}."
+            )
+    return tuple(dict.fromkeys(map(float, levels)))
+
+
+def _tidy_future(future: Any, hints: Hints) -> pd.DataFrame | None:
+    """Return `future` as tidy columns of pandas."""
+    if future is None:
+        return None
+    rows, _ = tidy_columns(to_pandas(future, "future"), hints.covariates, "future")
+    if not len(rows):
+        raise ValueError("`future` is empty.")
+    return rows
+
+
+def _completed(hints: Hints, request: Request, columns: list[Any], future: Any) -> Hints:
+    """Return `hints` with what a fitted model, or else `future`, shows of the table's `columns`."""
+    hints = request.with_fitted_columns(hints, [name for name in columns if name is not None])
+    if future is None or hints.covariates or request.model.is_fitted:
+        return hints
+    return replace(hints, known_ahead=tuple(future.columns))
+
+
+def _check_future_is_used(roles: Roles, hints: Hints, future: Any) -> None:
+    """Refuse covariates without a `future`, and a `future` with columns that would be ignored."""
+    if future is None:
+        if roles.covariates:
+            raise ValueError(
+                f"The covariates {list(roles.covariates)} are needed for the steps ahead. Pass a "
+                "table of them as `future`."
+            )
+        return
+    in_table = (*roles.time, *roles.ids, *roles.targets, *roles.covariates, *roles.left_out)
+    unknown = [name for name in hints.known_ahead if name not in in_table]
+    if unknown and roles.covariates:
+        raise ValueError(
+            f"`future` has the columns {unknown}, which the table lacks. Add their past values to "
+            "the table, or name the columns to use in `covariates`."
+        )
+    if not roles.covariates:
+        raise ValueError(
+            f"`future` has the columns {list(future.columns)}, but none is a covariate of the "
+            "table, or of a fitted `model`."
+        )

@@ -1,0 +1,168 @@
+"""Fit a `KNFForecaster` on a sample of a table, or match a fitted one to the table's columns."""
+
+from collections.abc import Hashable, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from knf_forecast.adapters.sktime.forecaster import KNFForecaster
+from knf_forecast.fitting.options import TrainingOptions, config_of
+from knf_forecast.fitting.start import starts_warm
+from knf_forecast.forecasting import sample as sampling
+from knf_forecast.forecasting.future import Future
+from knf_forecast.forecasting.predictor import Predictor, as_array
+from knf_forecast.tables.categories import Categories, encoded, from_state, learn_categories
+from knf_forecast.tables.codes import without_categories
+from knf_forecast.tables.long_table import LongTable
+from knf_forecast.tables.placement import Placement, place, usual_grids
+from knf_forecast.tables.roles import Hints, Names
+
+# A table with enough series to fill the sample is fitted for this many steps. From the pretrained
+# weights, the estimator's own effort takes several times as long there, and gains about 1%.
+_STEPS_ON_FULL_SAMPLE = 150
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller of `forecast` wants, and of which model. The model is never changed."""
+
+    model: KNFForecaster
+    horizon: int
+    levels: tuple[float, ...]
+    random_state: Any
+    verbose: bool
+
+    def with_fitted_columns(self, hints: Hints, columns: Sequence[Hashable]) -> Hints:
+        """Return `hints` with a fitted model's targets and covariates, unless they name others."""
+        if not self.model.is_fitted:
+            return hints
+        history = self.model._history
+        covariates = hints.covariates or _fitted_covariates(self.model, columns)
+        has_targets = all(name in columns for name in history.columns)
+        targets = hints.targets or (tuple(history.columns) if has_targets else ())
+        return replace(hints, targets=targets, covariates=covariates)
+
+    def predictor(self, sample: LongTable, future: Future | None) -> Predictor:
+        """Return the predictor for the table that `sample` is from, fitting a model if need be.
+
+        A `future` that lacks a row for the sample is refused before that fit.
+        """
+        model = self.model
+        if model.is_fitted:
+            calendar_grid = model._history.grid
+            grids = usual_grids(sample, [calendar_grid] if calendar_grid.has_closed_times else [])
+            categories = from_state(model._categories)
+        else:
+            grids = usual_grids(sample)
+            placement = place(sample, grids)
+            if future is not None:
+                future.positions_of(sample, placement.future_times(self.horizon))
+            categories = _categories_to_fit(model, sample)
+            model = self._fitted_copy(sample, categories, placement)
+        return Predictor(
+            # A lazy forecast must not follow later updates of the model.
+            network=deepcopy(model._network),
+            point=model.point,
+            calendar_grid=model._history.grid,
+            targets=_matched_targets(sample.roles.targets, model._history.columns),
+            inputs=_matched_inputs(sample, categories, model._history.inputs or ()),
+            roles=sample.roles,
+            categories=categories,
+            usual_grids=grids,
+            horizon=self.horizon,
+            levels=self.levels,
+        )
+
+    def _fitted_copy(
+        self, sample: LongTable, categories: list[Categories], placement: Placement
+    ) -> KNFForecaster:
+        """Return a copy of the model that is fitted on `sample`. Its own settings come first."""
+        model = self.model.clone()
+        # `set_params` would discard what the model has learned in `pretrain`.
+        if model.random_state is None:
+            model.random_state = self.random_state
+        if model.verbose is None:
+            model.verbose = self.verbose
+        if len(sample) >= sampling.MOST_SERIES and _fine_tunes_automatically(model):
+            model.max_steps = _STEPS_ON_FULL_SAMPLE
+        index = placement.past_times()
+        if sample.roles.ids:
+            keys = sample.order.keys
+            ids = [without_categories(keys[name]).repeat(placement.lengths) for name in keys]
+            index = pd.MultiIndex.from_arrays([*ids, index])
+
+        def on_grids(values: pd.DataFrame, names: Names) -> pd.DataFrame:
+            rows = placement.spread(as_array(values, names))
+            return pd.DataFrame(rows, index, list(names), copy=False)
+
+        y = on_grids(sample.values, sample.roles.targets)
+        inputs = encoded(sample.values[list(sample.roles.covariates)], categories, "`table`")
+        X = on_grids(inputs, tuple(inputs.columns)) if inputs.shape[1] else None
+        return model.fit(y, X, fh=range(1, self.horizon + 1))
+
+
+def _fine_tunes_automatically(model: KNFForecaster) -> bool:
+    """Return whether a fit starts from pretrained weights, and its length is left open."""
+    arguments = model.get_params(deep=False)
+    options = TrainingOptions.of(arguments)
+    if options.max_steps or options.resume_from or options.counted_epochs() is not None:
+        return False
+    return options.training != "none" and starts_warm(config_of(arguments), options.training)
+
+
+def _fitted_covariates(model: KNFForecaster, columns: Sequence[Hashable]) -> Names:
+    """Return those of a table's `columns` that a fitted model's inputs are, or are made from."""
+    source_of = {
+        indicator: one.column
+        for one in from_state(model._categories)
+        for indicator in one.indicator_names
+    }
+    column_called = {str(name): name for name in columns}
+    sources = dict.fromkeys(source_of.get(name, str(name)) for name in model._history.inputs or ())
+    for source in sources:
+        if source not in column_called:
+            raise ValueError(
+                f"`model` was fitted with the covariate {source!r}, but the table's columns are "
+                f"{list(columns)}."
+            )
+    return tuple(column_called[source] for source in sources)
+
+
+def _categories_to_fit(model: KNFForecaster, sample: LongTable) -> list[Categories]:
+    """Return how to encode each covariate of text: as in pretraining, or else by the sample."""
+    covariates = {str(name) for name in sample.roles.covariates}
+    pretrained = from_state(getattr(model, "pretrained_categories_", ()))
+    kept = {one.column: one for one in pretrained if one.column in covariates}
+    new = [name for name in sample.roles.text_covariates if str(name) not in kept]
+    return [*kept.values(), *learn_categories(sample.values, new)]
+
+
+def _matched_targets(targets: Names, fitted: list[Any]) -> Names:
+    """Return the table's targets in the model's order. A single one may have any name."""
+    if len(targets) == len(fitted) == 1:
+        return targets
+    if set(targets) != set(fitted):
+        raise ValueError(
+            f"`model` was fitted on the targets {fitted}, but the table has {list(targets)}. "
+            "Name them with `target_col`."
+        )
+    return tuple(fitted)
+
+
+def _matched_inputs(
+    sample: LongTable, categories: list[Categories], fitted: Sequence[Any]
+) -> Names:
+    """Return the model's inputs, and refuse covariates that are not the ones it was fitted with."""
+    covariates = list(sample.roles.covariates)
+    available = encoded(sample.values[covariates].iloc[:0], categories, "`table`").columns
+    if set(available) != set(fitted):
+        raise ValueError(
+            f"`model` was fitted with the covariates {list(fitted)}, but the table's are "
+            f"{covariates}."
+        )
+    for name in sample.roles.text_covariates:
+        if name in available:
+            raise TypeError(f"Column {name!r} is text, but `model` was fitted on numbers there.")
+    return tuple(fitted)

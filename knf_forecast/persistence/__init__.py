@@ -1,0 +1,1 @@
+"""Saved models: their formats, their files, and the pretrained weights."""

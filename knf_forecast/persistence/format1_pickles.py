@@ -1,0 +1,91 @@
+"""Convert estimators that were pickled in format 1 to the plain state of later formats.
+
+Format 1 pickled internal classes under the import paths that they had then. This module registers
+stand-ins at those paths, and turns what they unpickle into plain data.
+"""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+from knf_forecast.core.config import DEFAULT_POINT, NetworkParts
+from knf_forecast.persistence.formats import read_config
+from knf_forecast.persistence.networks import build_network, to_state
+
+# The path under which format 1 pickled the darts model, which darts' safe loader must allow.
+DARTS_MODEL = "knf_forecast.adapters.darts_model.KNFModel"
+
+
+class _Attributes:
+    """Unpickles any class of format 1 as a bag of its attributes."""
+
+
+# A module of format 1, a class in it, and the module that has that class now, if any does.
+_MOVED = [
+    ("darts_model", "KNFModel", "darts.model"),
+    ("darts_module", "KNFModule", "darts.module"),
+    ("sktime_forecaster", "KNFForecaster", "sktime.forecaster"),
+    ("sktime_training", "Held", None),
+    ("history", "History", None),
+    ("frames", "Track", None),
+    ("clock", "Clock", None),
+]
+
+
+class _OldModule(ModuleType):
+    """A module of format 1, which imports the present home of its one class when asked."""
+
+    def __init__(self, name: str, member: str, home: str | None) -> None:
+        super().__init__(f"knf_forecast.adapters.{name}")
+        self._member, self._home = member, home
+
+    def __getattr__(self, name: str) -> Any:
+        if name != self._member:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        if self._home is None:
+            return _Attributes
+        return getattr(import_module(f"knf_forecast.adapters.{self._home}"), name)
+
+
+def register_modules() -> None:
+    """Make the module paths of format 1 importable. Neither framework is imported until asked."""
+    for entry in _MOVED:
+        module = _OldModule(*entry)
+        sys.modules[module.__name__] = module
+
+
+def darts_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Convert the state of a `KNFModel`, whose network was a pair of settings and tensors."""
+    # A model that was not fitted yet has no forecast to keep, and gets today's parts.
+    del state["_recipe"]
+    settings = state["_settings"]
+    calendar = settings["architecture"]["dynamics"] != "segment"
+    settings["architecture"]["calendar"] = calendar
+    settings |= {"non_negative": True, "parts": vars(NetworkParts())}
+    if "network" in state:
+        config, weights = state["network"]
+        network = build_network(read_config(config)).to(weights["calibration"].dtype)
+        network.load_state_dict(weights)
+        state["network"] = to_state(network)
+    return state
+
+
+def sktime_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Convert the state of a `KNFForecaster`, which held its networks and history as objects."""
+    state.pop("_cutoff_before", None)
+    state |= {"non_negative": True, "point": DEFAULT_POINT}
+    if "pretrained_" in state:
+        state["pretrained_"] = vars(state["pretrained_"])
+    if "_held" in state:
+        state["_network"] = vars(state.pop("_held"))
+    if "_history" in state:
+        history = vars(state["_history"])
+        series = {
+            key: (one.values, one.inputs, one.end, tuple(vars(one.clock).values()))
+            for key, one in history.pop("tracks").items()
+        }
+        state["_history"] = history | {"series": series}
+    if state.get("_fh") is not None:
+        state["_fh"].counts_rows = True
+    return state

@@ -1,0 +1,1 @@
+"""The synthetic series and the command that produce the pretrained weights."""

@@ -1,0 +1,1 @@
+"""Read pandas tables as arrays on regular time grids."""

@@ -1,0 +1,90 @@
+"""Turn whatever a user calls "some series" into one frame for each series, indexed by time."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
+
+from knf_forecast.tables.reader import read_table
+from knf_forecast.tables.roles import Hints, Names
+
+
+@dataclass(frozen=True)
+class NamedFrames:
+    """Series under their names, each as a frame of its targets and then its covariates."""
+
+    frames: list[tuple[Any, pd.DataFrame]]
+    # The covariates that are words or categories.
+    text_covariates: Names
+    # One line on how the tables were read. It is empty for arrays and darts series.
+    reading: str
+
+
+def read_frames(series: Any, hints: Hints) -> NamedFrames:
+    """Return each series in a table, a `groupby`, an array, a darts series, or a list or dict."""
+    frames = []
+    text_covariates: Names = ()
+    first_table = None
+    for key, item in _items(series, key=0):
+        if isinstance(item, np.ndarray | list | tuple):
+            item = pd.DataFrame(item)
+            if (
+                not hints.time
+                and not hints.ids
+                and item.shape == item.select_dtypes("number").shape
+            ):
+                frames.append((key, _named_values(item, hints)))
+                continue
+        if _is_darts_series(item):
+            if hints.time or hints.ids or hints.dayfirst is not None:
+                raise ValueError(
+                    "`time_col`, `id_col` and `dayfirst` do not apply to a TimeSeries."
+                )
+            frames.append((key, _named_values(item.to_dataframe(), hints)))
+            continue
+        table = read_table(item, hints, "series")
+        names = [_plain_key(ids) if ids else key for ids in table.keys()]
+        frames += zip(names, table.frames(), strict=True)
+        text_covariates += table.roles.text_covariates
+        first_table = first_table or table
+    if not frames:
+        raise ValueError("No series were given.")
+    reading = first_table.describe(f"{len(frames):,}") if first_table else ""
+    return NamedFrames(frames, tuple(dict.fromkeys(text_covariates)), reading)
+
+
+def _items(series: Any, key: Any) -> Iterator[tuple[Any, Any]]:
+    """Yield the tables, arrays and darts series in a collection, under their keys or positions."""
+    if isinstance(series, DataFrameGroupBy | SeriesGroupBy):
+        series = dict(iter(series))
+    if isinstance(series, list | tuple) and len(series) and not np.isscalar(series[0]):
+        series = dict(enumerate(series))
+    if not isinstance(series, Mapping):
+        yield key, series
+        return
+    for name, item in series.items():
+        yield from _items(item, _plain_key(name))
+
+
+def _plain_key(key: Any) -> Any:
+    """Return a key of one part as that part."""
+    return key[0] if isinstance(key, tuple) and len(key) == 1 else key
+
+
+def _is_darts_series(item: Any) -> bool:
+    """Return whether `item` is a darts `TimeSeries`, without importing darts."""
+    return hasattr(type(item), "static_covariates")
+
+
+def _named_values(frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
+    """Return the targets and covariates of an array or a darts series, which has nothing else."""
+    if not len(frame):
+        raise ValueError("`series` is empty.")
+    hints.check_against(list(frame))
+    targets = hints.targets or [name for name in frame if name not in hints.covariates]
+    if not targets:
+        raise ValueError(f"There is no column of numbers to use among {list(frame)}.")
+    return frame[[*targets, *hints.covariates]]

@@ -1,0 +1,110 @@
+"""A table that has been read: its series, their times and their values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from knf_forecast.core.data.history import series_name
+from knf_forecast.tables.codes import CodedColumn
+from knf_forecast.tables.frequency import infer_grid
+from knf_forecast.tables.roles import Names, Roles
+from knf_forecast.tables.series_ids import RowOrder
+
+# A description lists at most this many columns of one role.
+_MOST_NAMES_SHOWN = 6
+# It names a series with under this share of the usual rows, which may be due to a mistyped id.
+_STRAY_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class LongTable:
+    """Series that are numbered in the order of their ids.
+
+    `values` holds the targets and then the covariates, with the rows as they came, so that a large
+    table is not copied. `order` says which rows each series has.
+    """
+
+    roles: Roles
+    values: pd.DataFrame
+    order: RowOrder
+
+    def __len__(self) -> int:
+        """Return the number of series."""
+        return len(self.order.keys)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The number of rows of each series."""
+        return np.diff(self.order.offsets)
+
+    def keys(self) -> list[tuple[Any, ...]]:
+        """Return the ids of each series. A table without ids has one series, whose key is ()."""
+        columns = [column.tolist() for _, column in self.order.keys.items()]
+        return list(zip(*columns, strict=True)) if columns else [()]
+
+    def times_of(self, series: int) -> pd.Index:
+        """Return the times of one series."""
+        start, stop = self.order.offsets[series : series + 2]
+        return self.order.times.values.take(self.order.times.codes[start:stop])
+
+    def select(self, series: np.ndarray) -> "LongTable":
+        """Return a table of some of the series, whose `values` are in order of series and time."""
+        lengths = self.lengths[series]
+        offsets = np.append(0, lengths.cumsum())
+        rows = np.arange(offsets[-1]) + np.repeat(
+            self.order.offsets[series] - offsets[:-1], lengths
+        )
+        times = CodedColumn(self.order.times.codes[rows], self.order.times.values)
+        keys = self.order.keys.take(series).reset_index(drop=True)
+        values = self.values.take(self.order.positions(rows))
+        return LongTable(self.roles, values, RowOrder(None, offsets, times, keys))
+
+    def frames(self) -> Iterator[pd.DataFrame]:
+        """Yield the values of each series, indexed by time."""
+        for series in range(len(self)):
+            rows = self.order.positions(np.arange(*self.order.offsets[series : series + 2]))
+            yield self.values.take(rows).set_axis(self.times_of(series))
+
+    def describe(self, count: str | None = None) -> str:
+        """Return one line on how the table was read, with `count` for the number of series."""
+        roles = self.roles
+        parts = [
+            f"time {_shown(roles.time)} ({self._frequency()})",
+            f"id {_shown(roles.ids)}" if roles.ids else "no id",
+            f"target {_shown(roles.targets)}",
+        ]
+        if roles.covariates:
+            parts.append(f"covariates {_shown(roles.covariates)}")
+        if roles.left_out:
+            parts.append(f"left out {_shown(roles.left_out)}")
+        shortest = int(self.lengths.argmin())
+        if self.lengths[shortest] < _STRAY_SHARE * np.median(self.lengths):
+            name = series_name(self.keys()[shortest])
+            parts.append(f"{name} has only {self.lengths[shortest]} row(s)")
+        count = count or f"{len(self):,}"
+        return f"Read {count} series: {'; '.join(parts)}."
+
+    def _frequency(self) -> str:
+        """Return words for the frequency of the longest series."""
+        times = self.times_of(int(self.lengths.argmax()))
+        try:
+            grid = infer_grid(times, "the longest series")
+        except (TypeError, ValueError):
+            return "no regular frequency"
+        if isinstance(times, pd.PeriodIndex):
+            return f"frequency {times.freqstr}"
+        if isinstance(grid.step, int):
+            return f"frequency: steps of {grid.step}"
+        if isinstance(grid.step, tuple):
+            return f"frequency: {len(grid.step)} open times a week"
+        return f"frequency {grid.step.freqstr}"
+
+
+def _shown(names: Names) -> str:
+    """Return the first few names in quotes, and how many more there are."""
+    shown = ", ".join(repr(name) for name in names[:_MOST_NAMES_SHOWN])
+    more = len(names) - _MOST_NAMES_SHOWN
+    return f"{shown} and {more} more" if more > 0 else shown

@@ -1,0 +1,133 @@
+"""Read numbers that a spreadsheet left as text, such as "1,201.89", "1.201,89 €" or "(12)"."""
+
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from knf_forecast.tables.codes import CodedColumn, stripped_text
+
+_UNIT = re.compile(r"\s*([$€£¥₹%]|\b(?:USD|EUR|GBP|CHF|kr)\b)\s*")
+# Accountants write a negative number in brackets, or with the minus after it.
+_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
+# Spaces of any width and apostrophes can only group digits. The others are the typeset minus, and
+# the full-width point and comma.
+_PLAIN_CHARACTERS = str.maketrans("\xa0\u202f\u2009'\u2019\u2212\uff0e\uff0c", "     -.,")
+# The form of a number, for each decimal mark. Indian numbers have groups of two digits.
+_NUMBER_WITH_MARK = {
+    mark: re.compile(
+        rf"[+-]?(?=\{mark}?\d)(\d*|[1-9]\d{{0,2}}([{group} ]\d{{2,3}})*[{group} ]\d{{3}})"
+        rf"(\{mark}\d*)?([eE][+-]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+# What a column holds is judged from this many of its first entries.
+_ENTRIES_INSPECTED = 200
+
+
+def is_number(text: str) -> bool:
+    """Return whether `text` reads as a number with either decimal mark."""
+    bare = _bare_number(text)
+    return any(form.fullmatch(bare) for form in _NUMBER_WITH_MARK.values())
+
+
+def first_entries(column: pd.Series) -> list[str]:
+    """Return the first entries of a column that are not blank, as text."""
+    head = column.iloc[:_ENTRIES_INSPECTED].dropna()
+    if head.empty:
+        head = column.dropna().iloc[:_ENTRIES_INSPECTED]
+    return [text for text in stripped_text(head) if text]
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Return whether at least half of the first entries of a column of text are numbers."""
+    entries = first_entries(column)
+    return bool(entries) and 2 * sum(map(is_number, entries)) >= len(entries)
+
+
+def to_numbers(column: pd.Series, known_mark: str | None = None) -> tuple[pd.Series, str]:
+    """Return a column of text as floats, and its decimal mark. Blank entries become NaN.
+
+    A currency or percent sign is dropped, so the numbers stay in the unit that they are shown in.
+    Text that reads in two ways is refused, unless `known_mark` is the mark of the same column
+    elsewhere. Errors give the column's index as the position.
+    """
+    coded = CodedColumn.of(column)
+    text = stripped_text(coded.values)
+    units = {unit for entry in text for unit in _UNIT.findall(entry)}
+    if len(units) > 1:
+        raise ValueError(f"Column {column.name!r} mixes the units {sorted(units)}. Convert it.")
+    bare = [_bare_number(entry) for entry in text]
+    readings = {mark: _read_with_mark(bare, mark) for mark in _NUMBER_WITH_MARK}
+    unread = {mark: np.isnan(numbers) & (text != "") for mark, numbers in readings.items()}
+    possible = [mark for mark in readings if not unread[mark].any()]
+    if not possible:
+        row = int(coded.rows_where(min(unread.values(), key=np.sum)).argmax())
+        raise TypeError(
+            f"Column {column.name!r} is not numeric ({column.iloc[row]!r} at position "
+            f"{column.index[row]}). Convert it (`na_values` of `read_csv` names the words for a "
+            "missing value), leave it out with `target_col`, or name it as `id_col` or `time_col`."
+        )
+    if known_mark in possible:
+        mark = str(known_mark)
+    else:
+        mark = possible[0] if len(possible) == 1 else _decimal_mark(bare, column.name)
+    numbers = np.append(readings[mark], np.nan)[coded.codes]
+    return pd.Series(numbers, column.index, name=column.name), mark
+
+
+def check_points_are_decimal(column: pd.Series) -> None:
+    """Refuse floats such as 987, 1.012 and 995, of which the second was written for 1012.
+
+    `read_csv` takes a point that groups thousands for a decimal point, and says nothing. The sign
+    of it is that the fractions fall in among the whole numbers once multiplied by a thousand.
+    """
+    values = abs(column.iloc[: 50 * _ENTRIES_INSPECTED].dropna().to_numpy(float))
+    is_whole = values == values.round()
+    fractions = values[~is_whole]
+    wholes = values[is_whole & (values > fractions.max(initial=0) + 1)]
+    if not len(fractions) or len(wholes) < 2 or fractions.min() < 1 or wholes.max() >= 1000:
+        return
+    thousands = 1000 * fractions
+    needs_three_decimals = np.allclose(thousands, thousands.round(), rtol=0, atol=1e-6)
+    gap_as_read = wholes.min() / fractions.max()
+    gap_as_thousands = thousands.min() / wholes.max()
+    if needs_three_decimals and gap_as_thousands < min(gap_as_read, 2):
+        raise ValueError(
+            f"Column {column.name!r} has {fractions[0]:g} beside {wholes[0]:g}, so its points may "
+            'group thousands. If so, read the file with `thousands="."` and `decimal=","`. '
+            "To take the numbers as they are, name the column in `target_col`."
+        )
+
+
+def _bare_number(text: str) -> str:
+    """Return `text` without its unit, and with a plain minus in front if it is negative."""
+    text = _UNIT.sub("", text.translate(_PLAIN_CHARACTERS)).strip()
+    negative = _NEGATIVE.fullmatch(text)
+    return f"-{negative[1] or negative[2]}" if negative else text
+
+
+def _read_with_mark(entries: list[str], mark: str) -> np.ndarray:
+    """Return the entries as numbers with this decimal mark, and NaN for those that are none."""
+    form = _NUMBER_WITH_MARK[mark]
+    to_python = str.maketrans({" ": None, ",": None, ".": None} | {mark: "."})
+    numbers = [float(one.translate(to_python)) if form.fullmatch(one) else None for one in entries]
+    return np.array(numbers, dtype=float)
+
+
+def _decimal_mark(entries: list[str], name: Hashable) -> str:
+    """Return the decimal mark of entries such as "1,201", whose separator could be either kind."""
+    separator = "," if any("," in entry for entry in entries) else "."
+    separated = [entry for entry in entries if separator in entry]
+    # A format that writes 987 without decimals would not write the last zero of 1,210 as one.
+    has_bare_entries = any(entry and separator not in entry for entry in entries)
+    if has_bare_entries and any(entry.endswith("0") for entry in separated):
+        return "." if separator == "," else ","
+    if separator == ".":
+        return "."
+    raise ValueError(
+        f"Column {name!r} can be read in two ways: {separated[0]!r} is "
+        f"{separated[0].replace(',', '')} or {separated[0].replace(',', '.')}. Read the file with "
+        '`thousands=","` or with `decimal=","`.'
+    )

@@ -1,0 +1,222 @@
+"""Undo what a spreadsheet leaves around a table: titles, empty rows and columns, totals and notes.
+
+A table here has the positions of its rows as its index. Rows keep those, for error messages.
+"""
+
+import io
+import re
+from collections.abc import Collection, Hashable
+
+import numpy as np
+import pandas as pd
+
+from knf_forecast.tables.codes import CodedColumn, is_text, stripped_text
+from knf_forecast.tables.dates import is_date, looks_like_dates
+from knf_forecast.tables.numbers import holds_numbers, is_number, to_numbers
+
+# The names that pandas and polars give to a column whose header is blank.
+_NO_NAME = re.compile(r"Unnamed: \d+|_duplicated_\d+|\s*")
+_TOTAL = re.compile(
+    r"(grand |sub-?)?(totals?|sum|average)\b.*|.* total|totaa?le?|summe|gesamt\w*|suma|somme", re.I
+)
+_SEPARATORS = ";\t|"
+# Titles and notes are sought within this many rows of the top and the bottom.
+_MARGIN_ROWS = 12
+
+
+def has_no_name(name: Hashable) -> bool:
+    """Return whether a column's header was blank."""
+    return isinstance(name, str) and bool(_NO_NAME.fullmatch(name))
+
+
+def tidied(table: pd.DataFrame, named: Collection[Hashable]) -> pd.DataFrame:
+    """Return the observations in `table` under their real header. A tidy table is not copied.
+
+    The columns that the caller has `named` are kept under those names, even if they are empty.
+    """
+    tidy = _without_empty_rows(_split_at_separator(table))
+    tidy = _under_real_header(tidy)
+    spaced = [name for name in tidy if isinstance(name, str) and name != name.strip()]
+    names = {name: name.strip() for name in spaced if name not in named}
+    if names:
+        tidy = tidy.rename(columns=names)
+    tidy = _without_notes(_without_empty_columns(tidy, named))
+    tidy = _without_totals(tidy)
+    if len(tidy) == len(table) and table.shape[1] > 1:
+        return tidy
+    return _with_types_restored(_without_empty_columns(tidy, named))
+
+
+def check_separator(table: pd.DataFrame) -> None:
+    """Refuse a table whose lines were cut at their decimal commas, and not between their cells.
+
+    `read_csv` then makes an index of the first pieces, and the numbers cannot be put together.
+    """
+    separator = _unsplit_separator(table)
+    if separator and is_text(table.index.get_level_values(0)):
+        raise ValueError(
+            f"The table has the single column {table.columns[0]!r}. Read the file with "
+            f'`sep={separator!r}`, and with `decimal=","` if it has decimal commas.'
+        )
+
+
+def _unsplit_separator(table: pd.DataFrame) -> str | None:
+    """Return the separator that is still in the header of a table's only column, if any is."""
+    header = str(table.columns[0]) if table.shape[1] == 1 else ""
+    return next((separator for separator in _SEPARATORS if separator in header), None)
+
+
+def _split_at_separator(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a file of semicolons or tabs, which was read as one column, as its real columns."""
+    separator = _unsplit_separator(table)
+    if separator is None or not is_text(table.iloc[:, 0]):
+        return table
+    lines = [str(table.columns[0]), *table.iloc[:, 0].dropna().astype(str)]
+    text = "\n".join(lines)
+    if separator == ";":
+        # The countries that separate cells with semicolons also group thousands with points.
+        for name, cells in pd.read_csv(io.StringIO(text), sep=separator, dtype=str).items():
+            if cells.dropna().str.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}").mean() == 1:
+                raise ValueError(
+                    f"Column {name!r} has {cells.dropna().iloc[0]!r}, whose point may group "
+                    'thousands. Read the file with `sep=";"`, and if so with `thousands="."`.'
+                )
+    return pd.read_csv(io.StringIO(text), sep=separator)
+
+
+def _is_blank(column: pd.Series) -> np.ndarray:
+    """Return a mask of the cells that are empty, or hold only spaces."""
+    if not is_text(column):
+        return column.isna().to_numpy()
+    coded = CodedColumn.of(column)
+    return ~coded.rows_where(stripped_text(coded.values) != "")
+
+
+def _without_empty_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows that have something in them."""
+    # Numbers are the quickest to check, and usually leave no row for the text to be checked in.
+    empty = table
+    for place in np.argsort([is_text(column) for _, column in table.items()], kind="stable"):
+        empty = empty[_is_blank(empty.iloc[:, place])]
+        if not len(empty):
+            return table
+    return table.drop(index=empty.index)
+
+
+def _without_empty_columns(table: pd.DataFrame, named: Collection[Hashable]) -> pd.DataFrame:
+    """Return the columns that have something in them, or are `named`."""
+    empty = [
+        name
+        for name, column in table.items()
+        if name not in named and _is_blank(column.iloc[:1]).all() and _is_blank(column).all()
+    ]
+    return table.drop(columns=empty) if empty and len(table) else table
+
+
+def _is_value(cell: str) -> bool:
+    """Return whether a cell is a number or a date, as opposed to a word or a blank."""
+    return is_number(cell) or is_date(cell)
+
+
+def _under_real_header(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows from the first one with values, under the last full row of words above it.
+
+    A table whose first row has a number or a date, and not as text, is left alone.
+    """
+    if any(not is_text(column) and column.iloc[:1].notna().any() for _, column in table.items()):
+        return table
+    top = [list(stripped_text(row)) for row in table.iloc[:_MARGIN_ROWS].to_numpy(object)]
+    filled = [sum(map(bool, cells)) for cells in top]
+    full_rows = [row for row, count in enumerate(filled) if count > max(filled) / 2 and count > 1]
+    first = next((row for row in full_rows if any(map(_is_value, top[row]))), 0)
+    headers = [row for row in full_rows if row < first]
+    is_titled = any(has_no_name(name) or re.match(r"level_\d|index$", str(name)) for name in table)
+    # Rows above that one may also hold units, or the rest of a header that takes two rows.
+    has_values_above = any(_is_value(cell) for cells in top[:first] for cell in cells)
+    body = table.iloc[first:] if headers or not has_values_above else table
+    if headers and is_titled:
+        header = max(headers, key=lambda row: filled[row])
+        names = [cell or f"Unnamed: {place}" for place, cell in enumerate(top[header])]
+        body = body.set_axis(names, axis=1)
+    # Files that were joined end to end repeat their header.
+    repeats = body
+    for place, name in enumerate(body.columns):
+        if not has_no_name(name):
+            coded = CodedColumn.of(repeats.iloc[:, place])
+            repeats = repeats[coded.rows_where(stripped_text(coded.values) == str(name).strip())]
+    return body.drop(index=repeats.index) if 0 < len(repeats) < len(body) else body
+
+
+def _without_notes(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table without last rows that hold only some words, such as its source."""
+    end = len(table)
+    while table.shape[1] > 1 and end > max(len(table) - _MARGIN_ROWS, 1):
+        first_cell, *other_cells = stripped_text(table.iloc[end - 1])
+        if any(other_cells) or not is_text(table.iloc[:, 0]) or _is_value(first_cell):
+            break
+        end -= 1
+    return table if end == len(table) else table.iloc[:end]
+
+
+def _without_totals(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table without the rows that sum up others.
+
+    Such a row has a word like "Total" where a date or a number belongs, or has that word and no
+    date. A series that is called "Total" has its dates, and so stays.
+    """
+    dated = [name for name, column in table.items() if looks_like_dates(column)]
+    undated = np.zeros(len(table), bool)
+    for name in dated:
+        undated |= _is_blank(table[name])
+    is_total = np.zeros(len(table), bool)
+    for name, column in table.items():
+        if not is_text(column):
+            continue
+        holds_values = name in dated or holds_numbers(column)
+        if holds_values or undated.any():
+            coded = CodedColumn.of(column)
+            labels = [bool(_TOTAL.fullmatch(text)) for text in stripped_text(coded.values)]
+            is_total |= coded.rows_where(np.array(labels)) & (holds_values | undated)
+    if is_total.any():
+        return table[~is_total]
+    return table.iloc[:-1] if _ends_with_sums(table) else table
+
+
+def _ends_with_sums(table: pd.DataFrame) -> bool:
+    """Return whether the last row lacks a date or a year, and has the sum of a column above it."""
+    if len(table) < 4:
+        return False
+    first_row = stripped_text(table.iloc[0])
+    last_row = stripped_text(table.iloc[-1])
+    pairs = zip(first_row, last_row, strict=True)
+    if not any(_is_value(first) and not _is_value(last) for first, last in pairs):
+        return False
+    for (_, column), cell in zip(table.items(), last_row, strict=True):
+        if is_number(cell):
+            try:
+                numbers = to_numbers(column)[0] if is_text(column) else column
+            except (TypeError, ValueError):
+                continue
+            # Among many zeros, an ordinary value often equals the sum above it.
+            above = numbers.iloc[:-1].astype(float)
+            if np.isclose(above.sum(), float(numbers.iloc[-1])) and (above != 0).sum() > 2:
+                return True
+    return False
+
+
+def _with_types_restored(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with the whole numbers that the dropped rows had made text or floats of."""
+    table = table.copy(deep=False)
+    for name, column in table.items():
+        if column.hasnans or isinstance(column.dtype, pd.CategoricalDtype):
+            continue
+        if is_text(column):
+            # Digits with a leading zero are a code, and stay text.
+            is_whole = stripped_text(column.unique()).str.fullmatch(r"0|-?[1-9]\d{0,17}").all()
+        else:
+            is_whole = (
+                column.dtype.kind == "f" and ((column % 1 == 0) & (abs(column) < 2**53)).all()
+            )
+        if is_whole:
+            table[name] = column.astype(np.int64)
+    return table

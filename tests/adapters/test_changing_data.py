@@ -1,0 +1,147 @@
+"""A model that was fitted once follows data that changes afterwards, without another fit."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from knf_forecast.core.data.batch import Batch
+from knf_forecast.core.model.effect_feedback import CALENDAR
+from knf_forecast.core.model.feedback import FeedbackUse
+from knf_forecast.persistence.networks import from_state, pretrained_network, to_state
+from tests.helpers import forecaster, mae, network_of, panel_of
+
+FITTED = 500
+DAYS = pd.date_range("2021-01-04", periods=FITTED + 84)
+WEEK = np.array([10, 12, 12, 10, 5, -25, -30])[DAYS.dayofweek]
+RNG = np.random.default_rng(0)
+NOISE = RNG.normal(0, 3, len(DAYS))
+X = pd.DataFrame({"offer": RNG.random(len(DAYS)) < 0.2, "sun": RNG.random(len(DAYS))}, DAYS) * 1.0
+STEADY = 100 + WEEK + 60 * X["offer"]
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return forecaster(96, 14).fit((STEADY + NOISE)[:FITTED], X[:FITTED], fh=range(1, 15))
+
+
+def after(fitted, y, update_params=False):
+    """Return a copy of the forecaster that has been given ten more weeks of `y`."""
+    new = slice(FITTED, -14)
+    return deepcopy(fitted).update(y[new], X[new], update_params=update_params)
+
+
+def effect_of(column, forecaster):
+    on, off = (forecaster.predict(X=X[-14:].assign(**{column: value})) for value in (1.0, 0.0))
+    return (on - off).mean()
+
+
+@pytest.mark.parametrize("lift", [0, 15, 60, 120])
+def test_an_offers_effect_fades_holds_or_grows_as_the_lookback_shows(fitted, lift):
+    y = 100 + WEEK + lift * X["offer"] + NOISE
+    assert effect_of("offer", after(fitted, y)) == pytest.approx(lift, abs=4 + 0.1 * lift)
+
+
+def test_a_covariate_that_begins_to_matter_gets_an_effect(fitted):
+    assert abs(effect_of("sun", after(fitted, STEADY + NOISE))) < 4
+    changed = after(fitted, STEADY - 30 * X["sun"] + NOISE)
+    assert effect_of("sun", changed) == pytest.approx(-30, abs=6)
+
+
+def test_an_update_that_learns_takes_a_long_dead_offer_out_of_the_regression():
+    y = 100 + WEEK + 60 * X["offer"] * (np.arange(len(DAYS)) < 150) + NOISE
+    updated = forecaster(24, 7, max_steps=8).fit(y[:150], X[:150], fh=range(1, 15))
+    updated.update(y[150:-14], X[150:-14])
+    network = network_of(updated)
+    # Without the feedback, only the regression's own weight is left.
+    parts = replace(network.config.parts, effect_feedback=False)
+    network.config = replace(network.config, parts=parts)
+    assert abs(effect_of("offer", updated)) < 10
+
+
+@pytest.mark.parametrize("factor", [0.2, 3])
+def test_every_effect_follows_a_collapse_or_a_boom(fitted, factor):
+    forecast = after(fitted, factor * (STEADY + NOISE)).predict(X=X[-14:])
+    assert mae(factor * STEADY[-14:], forecast) < 0.04 * factor * 100
+
+
+def test_a_new_week_replaces_the_one_that_was_fitted(fitted):
+    truth = STEADY - WEEK + np.roll(WEEK, 3)
+    assert mae(truth[-14:], after(fitted, truth + NOISE).predict(X=X[-14:])) < 4
+
+
+def test_intervals_widen_while_forecasts_miss_and_then_narrow_again(fitted):
+    def width(noisy_days):
+        noise = NOISE.copy()
+        noise[noisy_days] *= 4
+        band = after(fitted, STEADY + noise).predict_interval(X=X[-14:], coverage=0.8)
+        return (band.iloc[:, 1] - band.iloc[:, 0]).mean()
+
+    # The noise alone needs 2 * 1.28 * 3.
+    assert 6 < width(slice(0)) < 12
+    assert width(slice(-28, -14)) > 2 * width(slice(0))
+    assert width(slice(FITTED, FITTED + 14)) < 0.7 * width(slice(-28, -14))
+
+
+def test_each_item_of_a_panel_answers_a_price_cut_in_its_own_way():
+    rng = np.random.default_rng(1)
+    lifts = np.array([1.0, 1.9, 1.0])
+    cuts = rng.random((3, 307)) < 0.1
+    cuts[:, 300:] = np.arange(7) == 3
+    units = 100 * lifts[:, None] ** cuts * rng.normal(1, 0.04, cuts.shape)
+    prices = panel_of(10.0 - 2 * cuts).add_prefix("price")
+    past = prices.index.get_level_values("time") < 300
+    model = forecaster(96, 7).fit(panel_of(units[:, :300]), prices[past], fh=range(1, 8))
+    forecast = model.predict(X=prices[~past]).to_numpy().reshape(3, 7)
+    np.testing.assert_allclose(forecast[:, 3] / forecast[:, 1], lifts, rtol=0.12)
+
+
+def test_fine_tuning_that_does_harm_is_undone(fitted):
+    harmed = after(fitted, STEADY + NOISE)
+    network = network_of(harmed)
+    with torch.no_grad():
+        network.member(0).control["correction"].output.bias[0] += 10
+    assert mae(STEADY[-14:], harmed.predict(X=X[-14:])) < 2.5
+    spectrum = harmed.spectrum(X=X[-14:])
+    assert spectrum.remainder_share < 1e-3 and "replay" in set(spectrum.to_frame()["source"])
+    network.feedback_use = FeedbackUse(prompt_fading=False)
+    assert mae(STEADY[-14:], harmed.predict(X=X[-14:])) < 2.5
+    network.pretrained = None
+    assert mae(STEADY[-14:], harmed.predict(X=X[-14:])) > 10
+
+
+@pytest.mark.parametrize("kind", ["calendar", "covariates"])
+def test_each_kind_of_feedback_can_be_off_alone_and_stays_off_when_saved(fitted, kind):
+    flat = pd.Series(100 + NOISE, DAYS)
+    network = network_of(deepcopy(fitted))
+    assert network.feedback_use == FeedbackUse()
+    network.feedback_use = FeedbackUse(**{kind: False})
+    loaded = from_state(to_state(network))
+    days = torch.tensor((DAYS[-110:] - pd.Timestamp(0)).days.to_numpy(float))
+    batch = Batch(
+        torch.tensor(flat[-110:-14].to_numpy()).view(1, -1, 1),
+        future_covariates=torch.tensor(X[-110:].to_numpy())[None],
+        time=days[None],
+    )
+    gains = loaded.forcing_effects(batch, batch.past, adapted=True).gains
+    died, frozen = (0, CALENDAR) if kind == "calendar" else (CALENDAR, 0)
+    assert gains[died][0, -1] < 0.5 and frozen not in gains
+
+
+def test_the_pretrained_weights_outlast_a_fit_an_update_and_saving(fitted):
+    loaded = from_state(to_state(network_of(after(fitted, STEADY + NOISE, update_params=True))))
+    shipped = pretrained_network().member(0).dynamics.encoder.state_dict()
+    kept = loaded.pretrained.dynamics.encoder.state_dict()
+    assert torch.equal(kept["features.weight"], shipped["features.weight"])
+    trained = loaded.member(0).dynamics.encoder.state_dict()
+    assert not torch.equal(trained["features.weight"], shipped["features.weight"])
+
+
+def test_a_forecast_after_a_change_is_the_start_of_a_longer_one(fitted):
+    changed = after(fitted, STEADY - WEEK + np.roll(WEEK, 3) + NOISE)
+    long = changed.predict_quantiles(range(1, 15), X[-14:], alpha=[0.1, 0.5])
+    short = changed.predict_quantiles([1, 2], X[-14:-12], alpha=[0.1, 0.5])
+    np.testing.assert_allclose(short, long[:2], rtol=1e-4)

@@ -1,0 +1,227 @@
+"""The protocol of the wide, shift and stress suites, and how their runs are recorded."""
+
+import json
+import sys
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from knf_forecast import KNFForecaster
+from knf_forecast.benchmark import boosting, suites, wide, wide_models
+from knf_forecast.benchmark.__main__ import main
+from knf_forecast.benchmark.datasets.index import IndexEntry
+from knf_forecast.benchmark.results import Results
+
+ENTRY = {"freq": "D", "horizon": 2, "windows": 2, "season": 1}
+
+
+def write_sets(**kinds):
+    """Write a ramp from 0 to 19 for each name."""
+    Path("wide").mkdir()
+    table = pd.DataFrame({"id": 1, "time": pd.date_range("2024", periods=20), "y": range(20)})
+    for name in kinds:
+        table.to_csv(f"wide/{name}.csv", index=False)
+    index = {name: ENTRY | {"kind": kind} for name, kind in kinds.items()}
+    Path("wide/index.json").write_text(json.dumps(index))
+
+
+def rows(name):
+    return {row: runs["0"] for row, runs in Results(Path("results"), name).read()["rows"].items()}
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Replace the models by ones that miss by a known amount, and record what they were given."""
+    seen = []
+
+    def missing_by(name, error):
+        def model(data):
+            target = data.series[0]["y"].to_numpy()
+            seen.append((name, target.tolist()))
+            return target[-4:].reshape(2, 1, 2, 1) + error + np.linspace(-2.5, 2.5, 9)
+
+        return model
+
+    for name, error in {
+        "KNF": 1,
+        "KNF, no training": 2,
+        "KNF, updated": 0.5,
+        "Chronos-2": 4,
+        "KNF, no feedback": 5,
+        "Preset": 8,
+        "Preset, no feedback": 10,
+    }.items():
+        monkeypatch.setitem(suites._CHANGE_MODELS, name, missing_by(name, error))
+    return seen
+
+
+def test_shift_runs_the_sets_of_its_kind_and_compares_every_score(calls, capsys):
+    write_sets(steady="plain", lockdown="shift")
+    main(["shift", "--data", "."])
+    assert list(rows("shift")) == ["lockdown"] and rows("shift")["lockdown"]["Chronos-2"] == 4
+    summary = rows("shift-summary")
+    assert [row["geometric mean"] for row in summary.values()] == [0.5, 2, 0.25]
+    levels = np.arange(1, 10) / 10
+    ours, theirs = (
+        np.maximum(-levels * miss, (1 - levels) * miss).mean()
+        for miss in (error + np.linspace(-2.5, 2.5, 9) for error in (1, 4))
+    )
+    chronos = summary["over Chronos-2"]
+    assert chronos["wQL ratio"] == pytest.approx(ours / theirs, rel=1e-4)
+    assert (chronos["80% cover"], chronos["rival's 80% cover"]) == (1, 0)
+    assert "| lockdown | 1.000 | 2.000 | 0.500 | 4.000 |" in capsys.readouterr().out
+    assert {label: row["geometric mean"] for label, row in rows("shift-feedback").items()} == {
+        "over KNF, no feedback": 0.2,
+        "Preset over Preset, no feedback": 0.8,
+        "over Preset": 0.125,
+    }
+
+
+def test_a_model_without_its_extra_is_named_and_a_rerun_adds_only_that(calls, monkeypatch, capsys):
+    write_sets(lockdown="shift")
+    with monkeypatch.context() as patch:
+        patch.setitem(suites._CHANGE_MODELS, "Chronos-2", wide_models.chronos2)
+        patch.setitem(sys.modules, "chronos", None)
+        main(["shift", "--data", "."])
+    assert "`chronos` extra" in capsys.readouterr().out
+    assert "over Chronos-2" not in rows("shift-summary")
+    calls.clear()
+    main(["shift", "--data", "."])
+    assert [name for name, _ in calls] == ["Chronos-2"]
+    assert rows("shift-summary")["over Chronos-2"]["geometric mean"] == 0.25
+
+
+@pytest.mark.parametrize(("flags", "origin"), [([], 16), (["--validate"], 12)])
+def test_stress_changes_the_target_from_the_first_origin_on(calls, flags, origin):
+    write_sets(epf_de="known")
+    main(["stress", "--data", ".", "--rows", "epf_de", "--models", "KNF", "Chronos-2", *flags])
+    after = origin + np.arange(4)
+    expected = [[*range(origin), *test] for test in (after, after / 4, after * 3, after - 3)]
+    assert [target for name, target in calls if name == "KNF"] == expected
+    summary = rows("stress-validation-summary" if flags else "stress-summary")
+    changes = ["no change", "collapse", "boom", "late"]
+    assert list(summary) == [f"over Chronos-2, {change}" for change in changes]
+    assert {row["sets"] for row in summary.values()} == {1}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["shift"], 'no set of the kind "shift".*benchmark data'),
+        (["stress"], "does not list bike_daily.*benchmark data"),
+        (["dynamics"], "double_pendulum.csv is needed.*benchmark data"),
+        (["wide", "--models", "Chronos-2"], "wide has no model 'Chronos-2'"),
+        (["wide", "--rows", "other"], "wide has no set 'other'"),
+    ],
+)
+def test_a_suite_says_what_it_lacks(arguments, message):
+    write_sets(steady="plain")
+    with pytest.raises(SystemExit, match=message):
+        main([*arguments, "--data", "."])
+
+
+def test_gaps_are_left_out_and_each_fold_counts_once_in_mase_and_cover():
+    target = [0, 2, 4, 6, 8, 10, np.nan, 14, np.nan, np.nan]
+    data = wide.WideSet([pd.DataFrame({"y": target})], horizon=2, folds=3, season=1)
+    scores = data.score(np.broadcast_to(np.linspace(7, 11, 9), (3, 1, 2, 9)))
+    assert scores["MASE"] == pytest.approx((1 / 2 + 5 / 2) / 2)
+    assert scores["80% cover"] == (1 + 0) / 2
+
+
+@pytest.mark.parametrize(
+    ("model", "learns"), [(wide_models.knf, False), (wide_models.knf_updated, True)]
+)
+def test_only_the_updated_model_learns_and_only_from_folds_it_has_forecast(
+    model, learns, monkeypatch
+):
+    updates = []
+
+    class Watched(KNFForecaster):
+        def update(self, y, X=None, update_params=True):
+            updates.append((y["y"].tolist(), update_params))
+            return super().update(y, X, update_params=False)
+
+    monkeypatch.setattr(wide_models, "KNFForecaster", lambda **o: Watched(training="none", **o))
+    forecast = model(wide.WideSet([pd.DataFrame({"y": np.arange(40.0)})], 2, 3, 1))
+    assert updates == [([34, 35], learns), ([36, 37], learns)]
+    np.testing.assert_allclose(forecast[..., 4].ravel(), np.arange(34, 40), atol=0.9)
+
+
+def test_variants_share_one_fit_and_only_feedback_sees_that_an_effect_has_died(monkeypatch):
+    rng = np.random.default_rng(0)
+    offer = (rng.random(400) < 0.3).astype(float)
+    noise = rng.standard_normal(400)
+
+    def offer_lasting(rows):
+        table = pd.DataFrame({"y": 10 * offer * (np.arange(400) < rows) + noise, "offer": offer})
+        return wide.WideSet([table], horizon=10, folds=10, season=1)
+
+    fitted_lengths = []
+    fit = KNFForecaster.fit
+
+    def counted_fit(self, y, *rest):
+        fitted_lengths.append(len(y))
+        return fit(self, y, *rest)
+
+    monkeypatch.setattr(KNFForecaster, "fit", counted_fit)
+    fits = wide_models.SharedFits()
+    dead = offer_lasting(300)
+    without = dead.score(wide_models.knf_without_feedback(dead, fits))["MASE"]
+    assert dead.score(wide_models.knf(dead, fits))["MASE"] < 0.6 * without
+    wide_models.knf(offer_lasting(400), fits)
+    assert fitted_lengths == [300]
+    wide_models.knf(offer_lasting(299).validation(), fits)
+    assert fitted_lengths == [300, 200]
+
+
+@pytest.fixture(scope="module")
+def led(tmp_path_factory):
+    """A target that repeats its past covariate two steps later, so only that can forecast it."""
+    folder = tmp_path_factory.mktemp("led")
+    noise = np.random.default_rng(0).standard_normal(302)
+    table = {"id": 1, "time": range(300), "y": noise[:-2], "lead": noise[2:]}
+    pd.DataFrame(table).to_csv(folder / "led.csv", index=False)
+    return wide.load(folder, "led", IndexEntry(None, 2, 5, 1, past_covariates=["lead"]))
+
+
+@pytest.mark.parametrize("model", [wide_models.knf, boosting.lightgbm])
+def test_past_covariates_are_used_but_never_read_after_the_origin(model, led, monkeypatch):
+    monkeypatch.setattr(boosting, "_TRAINING_ROWS", 1000)
+    table = led.series[0].copy()
+    table.iloc[-2:] = 1e6
+    forecast = model(replace(led, series=[table]))
+    assert led.score(forecast)["MASE"] < 0.4 * led.score(np.zeros((5, 1, 2)))["MASE"]
+
+
+def test_past_covariates_are_dropped_for_the_untrained_model_and_rule_out_updates(led):
+    assert wide_models.knf_untrained(led).shape == (5, 1, 2, 9)
+    with pytest.raises(wide_models.NotApplicableError, match="past covariates"):
+        wide_models.knf_updated(led)
+
+
+def test_chronos_gets_the_newest_history_and_only_known_covariates_beyond_it(monkeypatch):
+    requests = []
+
+    def predict_quantiles(inputs, prediction_length, quantile_levels, batch_size):
+        requests.extend(inputs)
+        shape = (1, prediction_length, len(quantile_levels))
+        return [np.full(shape, request["target"][-1]) for request in inputs], None
+
+    pipeline = SimpleNamespace(predict_quantiles=predict_quantiles)
+    monkeypatch.setattr(wide_models, "_load_chronos2", lambda: pipeline)
+    time = np.arange(1100.0)
+    series = [pd.DataFrame({"y": sign * time, "price": time, "rain": time}) for sign in (1, -1)]
+    forecast = wide_models.chronos2(wide.WideSet(series, 3, 2, 1, past_covariates=("rain",)))
+    assert forecast[:, :, 0, 0].tolist() == [[1093, -1093], [1096, -1096]]
+    history = list(range(70, 1094))
+    first = requests[0]
+    assert first["target"].tolist() == history
+    past, future = (
+        {name: values.tolist() for name, values in first[part].items()}
+        for part in ("past_covariates", "future_covariates")
+    )
+    assert past == {"price": history, "rain": history} and future == {"price": [1094, 1095, 1096]}

@@ -1,0 +1,91 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from knf_forecast.tables import frames
+
+DAYS = pd.date_range("2024-01-01", periods=70)
+HOURS = pd.date_range("2024-01-01", periods=24 * 35, freq="h")
+SHOP = DAYS[DAYS.weekday < 6]
+OFFICE = DAYS[DAYS.weekday < 5]
+
+
+def hours(opens, closes, weekdays=5):
+    return HOURS[(HOURS.hour >= opens) & (HOURS.hour < closes) & (HOURS.weekday < weekdays)]
+
+
+def on_grids(*indexes):
+    bare = [pd.Index(list(index)) for index in indexes]
+    return frames.on_grids([((n,), one, np.ones((len(one), 1))) for n, one in enumerate(bare)])
+
+
+def next_times(series, count):
+    return list(series.grid.labels(np.arange(1, count + 1)))
+
+
+CALENDARS = {
+    "eight hours from 8": hours(8, 16),
+    "eight hours from 9": hours(9, 17),
+    "eight hours from 10": hours(10, 18),
+    "eight hours every day": hours(9, 17, weekdays=7),
+    "Monday to Thursday": DAYS[DAYS.weekday < 4],
+    "three days a week": DAYS[DAYS.weekday.isin([0, 2, 4])],
+    "weekends": DAYS[DAYS.weekday >= 5],
+    "Sunday to Thursday": DAYS[~DAYS.weekday.isin([4, 5])],
+    "five centuries": pd.date_range("1700-01-01", periods=550, freq="YS", unit="ns"),
+    "the last months": pd.date_range(end="2262-04-01", periods=60, freq="MS", unit="ns"),
+    "no midnight": (DAYS + pd.Timedelta(days=220)).tz_localize(
+        "America/Santiago", nonexistent="shift_forward"
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CALENDARS)
+@pytest.mark.parametrize("missing", [[], [3]])
+def test_the_grid_carries_on_as_the_times_do(name, missing):
+    times = CALENDARS[name]
+    count = len(times) // 4
+    (series,) = on_grids(times[:-count].delete(missing))
+    assert next_times(series, count) == list(times[-count:])
+    assert list(np.flatnonzero(np.isnan(series.values))) == missing
+
+
+@pytest.mark.parametrize(
+    ("longer", "times", "rows"),
+    [
+        (SHOP, OFFICE, 30),
+        (SHOP, DAYS[DAYS.weekday < 4], 24),
+        (OFFICE, SHOP, 30),
+        (SHOP, DAYS[::7], 8),
+        (hours(8, 18, weekdays=6), hours(9, 17), 120),
+        (hours(8, 18), hours(10, 15), 75),
+        # These are too short to show every closed time, and take the rest from the longer series.
+        (SHOP, SHOP, 2),
+        (hours(9, 17), hours(9, 17), 8),
+        (hours(8, 18), hours(10, 15), 20),
+        # A new item with a row on a closed day cannot be closed on it.
+        (OFFICE, DAYS[4:], 2),
+    ],
+)
+def test_each_series_of_a_panel_keeps_its_own_open_times(longer, times, rows):
+    series, _ = on_grids(times[:rows], longer)
+    count = min(len(times) - rows, 20)
+    assert next_times(series, count) == list(times[rows : rows + count])
+    assert not np.isnan(series.values).any()
+
+
+def test_a_frame_is_split_by_series_in_time_order():
+    index = pd.MultiIndex.from_tuples([("b", 3), ("a", 1), ("b", 0), ("b", 1), ("a", 0)])
+    frame = frames.checked_and_sorted(pd.Series([3.0, 11, 0, 1, 10], index), "y")
+    series = frames.series_by_key(frame)
+    assert list(series) == [("b",), ("a",)]
+    np.testing.assert_array_equal(series["b",].values[:, 0], [0, 1, np.nan, 3])
+    np.testing.assert_array_equal(series["a",].values[:, 0], [10, 11])
+    assert [one.grid.start for one in series.values()] == [3, 1]
+
+
+def test_columns_are_matched_by_name():
+    frame = pd.DataFrame({"b": [2], "a": [1]})
+    assert frames.with_column_order(frame, ["a", "b"], "X").to_numpy().tolist() == [[1, 2]]
+    with pytest.raises(ValueError, match=r"`X` has the columns \['b', 'a'\].*\['a', 'c'\]"):
+        frames.with_column_order(frame, ["a", "c"], "X")
