@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import spatial, stats
 
 from knf_forecast.core.config import check_count
-from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.seasons import LEAST_LENGTH, interpolate_gaps, seasonal_period
 from knf_forecast.tables.inputs import read_frames
 from knf_forecast.tables.roles import Hints

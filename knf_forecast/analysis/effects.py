@@ -16,6 +16,7 @@ from knf_forecast.analysis.modes import Mode, to_numpy
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.calendar import YEAR
 from knf_forecast.core.data.scaling import to_double
+from knf_forecast.core.model.blending import blend
 from knf_forecast.core.model.effect_feedback import AdaptedEffects, group_of
 from knf_forecast.core.model.forcing import Forcing, Term
 from knf_forecast.core.model.member import MemberInputs
@@ -117,7 +118,8 @@ def with_operator_parts(
     """
 
     def blended(forecast: Forecast, given: MemberInputs) -> np.ndarray:
-        return to_numpy(faded(network.blend(forecast, given), forecast, gain).point[0, :, channel])
+        blended = blend(forecast, given, network.operators)
+        return to_numpy(faded(blended, forecast, gain).point[0, :, channel])
 
     whole = blended(neural, inputs)
     # The blend is linear in the neural forecast, so one finite difference gives that one's weight.

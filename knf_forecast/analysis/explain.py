@@ -21,6 +21,7 @@ from knf_forecast.analysis.units import in_series_units
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.scaling import fill_gaps
 from knf_forecast.core.model import inference
+from knf_forecast.core.model.blending import blend
 from knf_forecast.core.model.delay import DelayDynamics
 from knf_forecast.core.model.member import MemberInputs
 from knf_forecast.core.model.network import KoopmanNetwork
@@ -174,7 +175,7 @@ def _with_regression_parts(
         modes = with_operator_parts(
             modes, network, inputs, forecast, gains.operators, channel, subject.past_columns
         )
-        forecast = faded(network.blend(forecast, inputs), forecast, gains.operators)
+        forecast = faded(blend(forecast, inputs, network.operators), forecast, gains.operators)
     if network.forcing is not None and inputs.link is not None:
         residual = torch.cat([_residual_with_shocks(inputs), forecast.point], 1)
         modes = [*modes, *forcing_parts(network, batch, residual, channel, subject.future_columns)]

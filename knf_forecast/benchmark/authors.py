@@ -4,16 +4,21 @@ Those scripts differ from our search in two ways. They have settings of their ow
 squared error in units of each series' deviation, where the preset takes it in each window's.
 """
 
+import math
 from typing import Any
 
 from tqdm.auto import tqdm
 
-from knf_forecast.benchmark import contenders
 from knf_forecast.benchmark.experiments import EXPERIMENTS
-from knf_forecast.benchmark.results import Results, main_error
+from knf_forecast.benchmark.results import Results
 from knf_forecast.benchmark.runner import Options
-from knf_forecast.benchmark.search import PAPER, chosen_settings, validation_task
-from knf_forecast.core.training import DivergenceError
+from knf_forecast.benchmark.search import (
+    PAPER,
+    chosen_settings,
+    contenders,
+    validation_error,
+    validation_task,
+)
 
 _NAMES = ("lookback", "segment", "chunk", "hidden", "layers", "rate", "batch")
 # The authors' settings, in the order of `_NAMES`. They give none for M4 Hourly.
@@ -44,14 +49,9 @@ def run_authors_trial(options: Options) -> Results:
     results.start({"scored on": "validation"}, order=list(_PUBLISHED))
     for name in tqdm(_PUBLISHED, leave=False):
         task = validation_task(EXPERIMENTS[name].load(options.data))
+        preset = contenders(task)[PAPER]
         for column, settings in trials(name).items():
-            if column in results.trials(name):
-                continue
-            try:
-                error = main_error(task.score(contenders.paper_preset(task, 0, **settings)))
-            except DivergenceError:
-                results.add_trial(name, column, None)
-                continue
-            results.add(name, 0, results.scores(name, 0) | {column: error})
-            results.add_trial(name, column, error)
+            error = validation_error(preset, task, results, name, settings)
+            if math.isfinite(error):
+                results.add(name, 0, results.scores(name, 0) | {column: error})
     return results

@@ -126,7 +126,7 @@ def run_search(name: str, task: Task, out: Path, labels: list[str] | None) -> Re
     for label in progress:
         progress.set_description(f"{name}: {label}")
         validation = validation_task(task)
-        objective = partial(_validation_error, available[label], validation, results, label)
+        objective = partial(validation_error, available[label], validation, results, label)
         try:
             best = _hill_climb(available[label], task, objective)
         except ImportError as error:
@@ -211,7 +211,7 @@ def _with_best_budget(settings: dict[str, Any], objective: _Objective) -> dict[s
     return min([short, medium, long] if still_improving else [short, medium], key=objective)
 
 
-def _validation_error(
+def validation_error(
     contender: Contender, task: Task, results: Results, label: str, settings: Mapping[str, Any]
 ) -> float:
     """Return a trial's error, from the result file if it is there; infinite if training fails."""

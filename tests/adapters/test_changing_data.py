@@ -107,7 +107,7 @@ def test_fine_tuning_that_does_harm_is_undone(fitted):
     assert mae(STEADY[-14:], harmed.predict(X=X[-14:])) < 2.5
     spectrum = harmed.spectrum(X=X[-14:])
     assert spectrum.remainder_share < 1e-3 and "replay" in set(spectrum.to_frame()["source"])
-    network.feedback_use = FeedbackUse(prompt_fading=False)
+    network.feedback_use = FeedbackUse(fades_on_any_harm=False)
     assert mae(STEADY[-14:], harmed.predict(X=X[-14:])) < 2.5
     network.pretrained = None
     assert mae(STEADY[-14:], harmed.predict(X=X[-14:])) > 10

@@ -83,7 +83,7 @@ def test_the_authors_trial_crosses_their_settings_with_their_loss_and_resumes(mo
 
     experiment = SimpleNamespace(load=lambda folder: replace(TASK, metric="rmse"))
     monkeypatch.setattr(authors, "EXPERIMENTS", defaultdict(lambda: experiment))
-    monkeypatch.setattr(authors.contenders, "paper_preset", missing_by_lookback)
+    monkeypatch.setattr(search.models, "paper_preset", missing_by_lookback)
     for _ in range(2):
         results = authors.run_authors_trial(Options(None, Path()))
     assert len(runs) == 4 + 2 + 4 + 4

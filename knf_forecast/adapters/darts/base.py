@@ -12,7 +12,7 @@ from darts.models.forecasting.torch_forecasting_model import (
 from knf_forecast.adapters.darts.module import KNFModule
 from knf_forecast.adapters.darts.series import Many, to_records
 from knf_forecast.core.config import Config, Layout, NetworkParts
-from knf_forecast.core.data.panel import Record
+from knf_forecast.core.data.record import Record
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.randomness import private_generator
 from knf_forecast.fitting.options import TrainingOptions

@@ -19,7 +19,7 @@ from knf_forecast.adapters.darts.series import time_grid
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, to_device
 from knf_forecast.core.data.covariate_gaps import fill_ahead
-from knf_forecast.core.data.panel import same_step
+from knf_forecast.core.data.record import same_step
 from knf_forecast.core.model.network import KoopmanNetwork
 
 

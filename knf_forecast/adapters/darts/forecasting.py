@@ -24,6 +24,7 @@ from knf_forecast.adapters.darts.series import (
 )
 from knf_forecast.analysis.subject import ExplainedSeries
 from knf_forecast.core.config import MAX_STEPS_AHEAD, check_count
+from knf_forecast.core.data.checks import warn_of_missing_covariates
 from knf_forecast.core.data.columns import check_columns
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.model import inference
@@ -72,7 +73,7 @@ class ForecastingHooks(LengthHooks):
         starts = firsts - config.lookback
         check_coverage(series, past_covariates, "past", starts, lasts)
         check_coverage(series, future_covariates, "future", starts, lasts + config.shift + n)
-        panel.warn_of_missing_covariates(firsts + config.shift, lasts + config.shift + n)
+        warn_of_missing_covariates(panel, firsts + config.shift, lasts + config.shift + n)
         origins = [
             range(first, last + 1, stride or 1) for first, last in zip(firsts, lasts, strict=True)
         ]
@@ -134,7 +135,7 @@ class ForecastingHooks(LengthHooks):
         future_stops = panel.lengths + (config.steps_ahead if forecasts else 0)
         check_coverage(series, past, "past", starts, panel.lengths)
         check_coverage(series, future, "future", starts, future_stops)
-        panel.warn_of_missing_covariates(panel.lengths + config.shift, future_stops)
+        warn_of_missing_covariates(panel, panel.lengths + config.shift, future_stops)
         return [
             ExplainedSeries(
                 network,

@@ -9,7 +9,7 @@ from darts import TimeSeries
 from darts.utils.utils import generate_index, n_steps_between
 
 from knf_forecast.adapters.darts.static import static_rows
-from knf_forecast.core.data.panel import Record
+from knf_forecast.core.data.record import Record
 from knf_forecast.tables.categories import Categories
 from knf_forecast.tables.time_grid import TimeGrid
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from darts.utils.data import TorchTrainingDataset
 
-from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.record import Record
 
 _MOST_SAMPLES = 1024
 

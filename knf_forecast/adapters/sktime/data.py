@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from knf_forecast.core.config import Bounds
+from knf_forecast.core.data.checks import check_within_bounds
 from knf_forecast.core.data.history import GridSeries, History, Key, series_name
-from knf_forecast.core.data.panel import same_step
+from knf_forecast.core.data.record import same_step
 from knf_forecast.tables import categories, frames, frequency
 from knf_forecast.tables.codes import is_text
 from knf_forecast.tables.time_grid import TimeGrid
@@ -87,7 +88,7 @@ def with_update(
     # Building a panel refuses unusable values by name. `X` may have them in any row of any series.
     if X is not None and np.isinf(X.to_numpy(dtype=float, na_value=np.nan)).any():
         history.panel()
-    history.panel(list(new_rows), tail=longest_span).check_bounds(bounds)
+    check_within_bounds(history.panel(list(new_rows), tail=longest_span), bounds)
     return history, new_rows
 
 

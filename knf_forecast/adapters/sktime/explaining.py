@@ -13,6 +13,7 @@ from knf_forecast.analysis.changes.table import explain_changes
 from knf_forecast.analysis.explain import explain_shift, explain_spectrum
 from knf_forecast.analysis.spectrum import Spectrum
 from knf_forecast.analysis.subject import ExplainedSeries, first_few
+from knf_forecast.core.data.checks import warn_of_missing_covariates
 from knf_forecast.core.data.history import GridSeries, History, Key
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.tables import frames
@@ -93,7 +94,7 @@ class ExplainingMixin:
             alone = _with_only(history, key)
             panel = alone.panel(ahead=steps, calendar_grid=self._history.grid)
             if forecasts:
-                panel.warn_of_missing_covariates(panel.lengths, panel.lengths + steps)
+                warn_of_missing_covariates(panel, panel.lengths, panel.lengths + steps)
             subject = ExplainedSeries(
                 self._network,
                 panel,

@@ -11,7 +11,7 @@ from knf_forecast.analysis.changes.series import Regressor, WatchedSeries
 from knf_forecast.analysis.effects import forcing_by_cause
 from knf_forecast.analysis.modes import to_numpy
 from knf_forecast.analysis.subject import ExplainedSeries
-from knf_forecast.core.data.panel import same_step
+from knf_forecast.core.data.record import same_step
 from knf_forecast.core.data.seasons import CALENDAR_PERIODS
 
 # The cost grows with the cube of the longest period. This admits a week of half hours, and leaves

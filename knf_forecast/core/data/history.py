@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from knf_forecast.core.data.panel import Panel, Record, same_step
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.record import Record, same_step
 
 # A series' place in a panel or a hierarchy. It is empty for a lone series.
 Key = tuple[Any, ...]

@@ -1,25 +1,19 @@
 """A panel: checked series with their covariates, from which windows are cut a batch at a time."""
 
-import warnings
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from knf_forecast.core.config import MIN_OBSERVATIONS, Bounds, Layout
+from knf_forecast.core.config import MIN_OBSERVATIONS, Layout
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.covariate_gaps import fill_ahead
 from knf_forecast.core.data.ragged import RaggedArray
+from knf_forecast.core.data.record import Kind, Record, same_step
 from knf_forecast.core.data.running_totals import running_total_span
-
-# The kinds of rows that a panel holds. All but the last are fields of `Record`. "effect" is the
-# effect of the calendar and of future covariates, where it has been computed in advance.
-Kind = Literal["values", "past", "future", "weight", "static", "time", "effect"]
 
 # How an error message introduces each kind, before the name of a series.
 _DESCRIPTIONS: dict[Kind, str] = {
@@ -30,61 +24,7 @@ _DESCRIPTIONS: dict[Kind, str] = {
     "static": "the static covariates of ",
     "time": "the times of ",
 }
-_STEP_TOLERANCE = 0.15
 _TIMES_INSPECTED = 1000
-# A value may pass a bound by this share of it, which allows for rounding to single precision.
-_BOUND_TOLERANCE = 1e-7
-
-
-@dataclass
-class Record:
-    """One series, with its covariates and weights aligned to its first step."""
-
-    name: str  # what error messages call it, such as "series 3"
-    values: np.ndarray  # (time, channels)
-    columns: Sequence[object] | None = None
-    past: np.ndarray | None = None  # past covariates
-    future: np.ndarray | None = None  # future covariates, which may run on past the series' end
-    weight: np.ndarray | None = None  # sample weights, with one column or one for each channel
-    static: np.ndarray | None = None  # (1, columns)
-    # The time of each row, (time, 1), running on as far as is forecast. It is in days since 1970
-    # on the local clock, or else it is the series' integer index.
-    time: np.ndarray | None = None
-    # The mean difference between successive times. It is negated for an integer index.
-    step: float = 0.0
-    # If these rows are only the end of a series: whether each channel was negative before them,
-    # the position of the first of them, and the values from the series' start to their end.
-    was_negative: np.ndarray | None = None
-    offset: int = 0
-    whole: np.ndarray | None = None
-    future_columns: Sequence[object] | None = None  # the names of the future covariates
-
-    def column(self, index: int, kind: Kind = "values") -> str:
-        """Return what messages call a column of the target, or of another kind of rows."""
-        names = {"values": self.columns, "future": self.future_columns}.get(kind)
-        return f"column {index if names is None else names[index]!r}"
-
-    def time_label(self, position: int) -> str:
-        """Return what messages call a row: its date or its index, or else its position."""
-        if self.time is None or position >= len(self.time):
-            return f"position {position + self.offset}"
-        time = float(self.time[position, 0])
-        if self.step < 0:
-            return f"index {time:.0f}"
-        moment = np.datetime64(round(time * 86_400), "s")
-        return str(moment).removesuffix("T00:00:00").replace("T", " ")
-
-    def times_label(self, positions: np.ndarray) -> str:
-        """Return words for the rows at some rising `positions`, such as "at 2024-01-31"."""
-        first, last = self.time_label(positions[0]), self.time_label(positions[-1])
-        if len(positions) == 1:
-            return f"at {first}"
-        return f"at {len(positions):,} steps from {first} to {last}"
-
-
-def same_step(one: float, other: float) -> bool:
-    """Return whether two time steps are of one frequency. Months and business days vary a bit."""
-    return abs(one - other) <= _STEP_TOLERANCE * abs(other)
 
 
 class Panel:
@@ -226,56 +166,6 @@ class Panel:
                 )
             batch.past[row, 0, channel] = float(earlier[-1])
         return batch
-
-    def warn_of_missing_covariates(self, starts: np.ndarray, stops: np.ndarray) -> None:
-        """Warn, once, if a future covariate is NaN in the steps that are to be forecast.
-
-        `starts` and `stops` hold, for each series, the first such position and the one after the
-        last. The warning names the columns and the times in the first series that has a gap.
-        """
-        rows = self.flat("future")
-        if rows is None or not np.isnan(rows).any():
-            return
-        series, positions = self.places("future")
-        is_ahead = (starts[series] <= positions) & (positions < stops[series])
-        missing = np.isnan(rows) & is_ahead[:, None]
-        with_gaps = np.unique(series[missing.any(1)])
-        if not len(with_gaps):
-            return
-        record = self.records[with_gaps[0]]
-        columns_by_times: dict[str, list[str]] = {}
-        for column, gap in enumerate(missing[series == with_gaps[0]].T):
-            if gap.any():
-                times = record.times_label(np.flatnonzero(gap))
-                columns_by_times.setdefault(times, []).append(record.column(column, "future"))
-        gaps = "; ".join(f"{', '.join(names)} {times}" for times, names in columns_by_times.items())
-        others = (
-            f" {len(with_gaps) - 1:,} more series have such gaps." if with_gaps[1:].size else ""
-        )
-        warnings.warn(
-            f"Future covariates of {record.name} are missing in the forecast period: {gaps}."
-            f"{others} Each is estimated from its recent values, and the intervals do not allow "
-            "for that. To avoid this, pass your own estimates.",
-            stacklevel=3,
-        )
-
-    def check_bounds(self, bounds: Bounds) -> None:
-        """Refuse a value that lies outside `bounds`, and name its series, column and time."""
-        low, high = bounds
-        values = self._arrays["values"].rows
-        for bound, side, direction in ((low, "below", -1), (high, "above", 1)):
-            if bound is None:
-                continue
-            outside = direction * (values - bound) > _BOUND_TOLERANCE * abs(bound)
-            if outside.any():
-                row, column = np.argwhere(outside)[0].tolist()
-                series, positions = self.places()
-                record = self.records[series[row]]
-                raise ValueError(
-                    f"Found {values[row, column]:.10g} in {record.name}, {record.column(column)}, "
-                    f"at {record.time_label(positions[row])}, which is {side} `bounds={bounds}`. "
-                    "Correct the value, replace it with NaN, or widen the bounds."
-                )
 
     def cropped(self, starts: np.ndarray, origins: np.ndarray, stops: np.ndarray) -> "Panel":
         """Return a copy that holds only what windows can read, and NaN elsewhere.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from knf_forecast.core.data.calendar import months_in
-from knf_forecast.core.data.panel import Kind
+from knf_forecast.core.data.record import Kind
 from knf_forecast.core.data.seasons import CALENDAR_PERIODS, MOST_SEASONS, seasons_in_lookback
 from knf_forecast.core.data.windows import Windows
 

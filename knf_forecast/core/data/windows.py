@@ -7,6 +7,7 @@ import numpy as np
 
 from knf_forecast.core.config import MIN_OBSERVATIONS, Config, check_count
 from knf_forecast.core.data.batch import Batch
+from knf_forecast.core.data.checks import check_within_bounds
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.scaling import window_mean_and_std
 
@@ -70,7 +71,7 @@ class Windows:
         sample weights are all zero gives none, unless that is true of every series.
         """
         stride = check_count("stride", stride, 1)
-        panel.check_bounds(config.bounds)
+        check_within_bounds(panel, config.bounds)
         first = np.minimum(config.lookback, (panel.lengths + 1) // 2)
         usable = first + config.shift < panel.lengths
         weights = panel.row_weights()

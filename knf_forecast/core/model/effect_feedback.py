@@ -64,7 +64,6 @@ def adapt_effects(
     residual = forcing.on_effect_scale(past) - total[:, :lookback]
     errors = _Innovations.of(residual)
     gains = {}
-    new_effects = {}
     tests_calendar = use.calendar and CALENDAR in fitted
 
     # A season that the calendar has missed does no harm to its gain, since the network forecasts
@@ -72,17 +71,13 @@ def adapt_effects(
     if tests_calendar:
         errors, change = errors.after_testing(fitted[CALENDAR], least=-1.0)
         gains[CALENDAR] = 1 + change
+    new_effects: dict[int, Tensor] = {}
     if use.covariates and batch.future_covariates is not None:
         errors = errors.without_seasons(seasons)
-    for group in sorted(fitted.keys() - {CALENDAR}) if use.covariates else ():
-        errors, change = errors.after_testing(fitted[group], least=-1.0)
-        gains[group] = 1 + change
-    for column in _columns_to_test(forcing, batch) if use.covariates else ():
-        assert batch.future_covariates is not None
-        covariate = forcing.scales.standardise_future(batch.future_covariates[..., column], column)
-        candidate = covariate.unsqueeze(-1) * _NEW_EFFECT_STEPS * errors.unit
-        errors, change = errors.after_testing(candidate, -_STEP_LIMIT, _NEW_EFFECT_ODDS)
-        new_effects[column] = change * candidate
+        for group in sorted(fitted.keys() - {CALENDAR}):
+            errors, change = errors.after_testing(fitted[group], least=-1.0)
+            gains[group] = 1 + change
+        new_effects = _find_new_effects(forcing, batch.future_covariates, errors)
 
     changes = [(gains[group] - 1) * fitted[group] for group in gains if group != CALENDAR]
     changes += new_effects.values()
@@ -168,11 +163,17 @@ def _has_separate_gains(forcing: Forcing) -> bool:
     return len(forcing.scales.future_deviation) <= _MOST_SEPARATE_COVARIATES
 
 
-def _columns_to_test(forcing: Forcing, batch: Batch) -> list[int]:
-    """Return the covariates that are tested for a new effect: those that varied in training."""
-    if batch.future_covariates is None or not _has_separate_gains(forcing):
-        return []
-    return list(forcing.watched_columns)
+def _find_new_effects(
+    forcing: Forcing, covariates: Tensor, errors: _Innovations
+) -> dict[int, Tensor]:
+    """Return the effect that `errors` still show, for each covariate that varied in training."""
+    effects = {}
+    for column in forcing.watched_columns if _has_separate_gains(forcing) else ():
+        covariate = forcing.scales.standardise_future(covariates[..., column], column)
+        candidate = covariate.unsqueeze(-1) * _NEW_EFFECT_STEPS * errors.unit
+        errors, change = errors.after_testing(candidate, -_STEP_LIMIT, _NEW_EFFECT_ODDS)
+        effects[column] = change * candidate
+    return effects
 
 
 def _lagged(values: Tensor, lag: int, fill: float) -> Tensor:

@@ -38,7 +38,7 @@ class FeedbackUse:
     covariates: bool = True  # it rescales the future covariates' effects, and finds new ones
     # The replay fades the fine-tuning and the fitted operators whenever they do harm, and not only
     # once they have also missed their own intervals by far.
-    prompt_fading: bool = True
+    fades_on_any_harm: bool = True
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from knf_forecast.core.config import MAX_SAMPLE_BYTES, MAX_STEPS_AHEAD, Config, check_count
 from knf_forecast.core.data.batch import Batch, Forecast
-from knf_forecast.core.data.panel import Panel, same_step
+from knf_forecast.core.data.checks import check_within_bounds, warn_of_missing_covariates
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.record import same_step
 from knf_forecast.core.model.distribution import knots_of, moments
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.model.paths import correlated_scores, lasting_share_and_distance
@@ -107,7 +109,7 @@ def checked_panel(network: KoopmanNetwork, panel: Panel) -> Panel:
     expected = network.config.layout
     if panel.layout != expected:
         raise ValueError(f"The model was fitted on {expected}, but was given {panel.layout}.")
-    panel.check_bounds(network.config.bounds)
+    check_within_bounds(panel, network.config.bounds)
     step = network.times.step
     if not network.reads_time or same_step(panel.step, step):
         return panel
@@ -138,7 +140,7 @@ def forecast_panel(
     before it, and is NaN if some channel had no value until then.
     """
     panel = checked_panel(network, panel)
-    panel.warn_of_missing_covariates(panel.lengths, panel.lengths + steps.max(1))
+    warn_of_missing_covariates(panel, panel.lengths, panel.lengths + steps.max(1))
     all_series = np.arange(len(steps))
     horizon = max(int(steps.max()), 1)
     from_end = _forecast_in_batches(network, panel, all_series, panel.lengths, horizon, read)

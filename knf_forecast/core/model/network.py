@@ -14,7 +14,6 @@ Feedback from the lookback says how far each fitted part still holds: `effect_fe
 the forcing, and `replay.py` fades the third stage's fine-tuning and the fourth stage.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,12 +23,13 @@ from torch import Tensor, nn
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, Forecast, map_tensors
 from knf_forecast.core.data.outliers import mask_extremes
-from knf_forecast.core.data.scaling import fill_gaps, safe_divide, to_double
+from knf_forecast.core.data.scaling import safe_divide, to_double
 from knf_forecast.core.data.statistics import TimeStructure
+from knf_forecast.core.model.blending import blend
 from knf_forecast.core.model.bounds import with_bounds
 from knf_forecast.core.model.effect_feedback import AdaptedEffects, adapt_effects
 from knf_forecast.core.model.feedback import FeedbackUse
-from knf_forecast.core.model.fitted_operator import FittedOperator, by_step
+from knf_forecast.core.model.fitted_operator import FittedOperator
 from knf_forecast.core.model.forcing import Forcing, Link
 from knf_forecast.core.model.gate.network import ShockGate
 from knf_forecast.core.model.member import Member, MemberFeatures, MemberInputs
@@ -166,7 +166,7 @@ class KoopmanNetwork(nn.Module):
             forecast, _ = self.forecast_with_replay(inputs, steps, bundle)
         else:
             forecast = self._neural_forecast(inputs, steps, member, bundle)
-            forecast = self.blend(forecast, inputs, operators)
+            forecast = blend(forecast, inputs, operators)
         forecast = self._restore_forcing(forecast, inputs)
         return with_bounds(forecast, batch, inputs.floor, self.config)
 
@@ -337,15 +337,15 @@ class KoopmanNetwork(nn.Module):
             stacked = replace(stacked, features=features)
         forecast = self.ensemble(stacked, replay.steps, bundle)
         gains = Gains()
-        prompt = self.feedback_use.prompt_fading
+        on_any_harm = self.feedback_use.fades_on_any_harm
         if self.pretrained is not None:
             untuned = self.run_member(self.pretrained, stacked, replay.steps, bundle)
-            gain = replay.gain(forecast, untuned, inputs.calendar_holds, prompt)
+            gain = replay.gain(forecast, untuned, inputs.calendar_holds, on_any_harm)
             forecast = faded(forecast, untuned, replay.for_each_copy(gain))
             gains = gains._replace(fine_tuning=gain)
         if self.operators:
-            blended = self.blend(forecast, stacked)
-            gain = replay.gain(blended, forecast, inputs.calendar_holds, prompt)
+            blended = blend(forecast, stacked, self.operators)
+            gain = replay.gain(blended, forecast, inputs.calendar_holds, on_any_harm)
             forecast = faded(blended, forecast, replay.for_each_copy(gain))
             gains = gains._replace(operators=gain)
         width = replay.widening(forecast)
@@ -369,35 +369,6 @@ class KoopmanNetwork(nn.Module):
         mean_offsets = torch.stack(offsets).mean(0).to(self.calibration.dtype)
         calibrated = scale_gaps(mean_offsets, self.calibration)
         return replace(first, point=point, offsets=calibrated, penalty=0.0)
-
-    def blend(
-        self,
-        forecast: Forecast,
-        inputs: MemberInputs,
-        operators: Sequence[FittedOperator] | None = None,
-    ) -> Forecast:
-        """Move `forecast` towards that of each of `operators`, by default the network's own.
-
-        An operator's weight is its share of the step, which held-out windows chose, times the trust
-        in it, which falls from 1 to 0 as the window leaves the range that it was fitted on. The
-        intervals narrow as far as the operator lowered the held-out error.
-        """
-        if operators is None:
-            operators = self.operators
-        if not operators:
-            return forecast
-        steps = forecast.point.shape[1]
-        for operator in operators:
-            windows = operator_inputs(inputs, operator.frame.is_absolute)
-            point, trust = operator.forecast(windows, inputs.past, inputs.static, steps)
-            share, error_ratio = (by_step(table, steps).to(point) for table in operator.by_step)
-            width_factor = (1 + trust * (error_ratio - 1)).to(forecast.offsets.dtype)
-            forecast = replace(
-                forecast,
-                point=forecast.point + trust * share * (point - forecast.point),
-                offsets=forecast.offsets * width_factor.unsqueeze(-1),
-            )
-        return forecast
 
     def _restore_forcing(self, residual: Forecast, inputs: MemberInputs) -> Forecast:
         """Return the forecast of the series, from the forecast of its residual."""
@@ -444,18 +415,3 @@ def _with_cached_features(inputs: MemberInputs, cached: CachedFeatures) -> Membe
     """
     features = map_tensors(lambda values: values.flatten(0, 1), cached.member)
     return replace(inputs, features=features, link=cached.link, shifted_log=cached.shifted_log)
-
-
-def operator_inputs(inputs: MemberInputs, absolute: bool) -> Tensor:
-    """Return what a fitted operator reads: the channels, then the past covariates, without gaps.
-
-    An `absolute` operator maps states in the data's own units, where a sudden swing may be the very
-    dynamics that it has learned. So it reads the values from before the shock gate, and a real
-    shock that leaves the range it knows costs it its trust.
-    """
-    past = inputs.past
-    if absolute and inputs.as_observed is not None:
-        past = inputs.as_observed
-    if inputs.past_covariates is None:
-        return fill_gaps(past)
-    return fill_gaps(torch.cat([past, inputs.past_covariates], 2))

@@ -41,7 +41,7 @@ _LARGEST_MISS = 5.0
 _WIDENING_POWER = 0.6
 # One replay's errors are often this many times their expected size by chance, which widens nothing.
 _TOLERATED_EXCESS = 1.2
-# Fading that is not prompt begins only once the errors are this many times their expected size.
+# Where harm alone fades nothing, fading begins at errors of this many times their expected size.
 _ALARMING_EXCESS = 2.0
 
 
@@ -88,12 +88,12 @@ class Replay:
         with_part: Forecast,
         without_part: Forecast,
         on_a_tie: Tensor | float = 1.0,
-        prompt: bool = True,
+        on_any_harm: bool = True,
     ) -> Tensor:
         """Return how much of a part to keep, given stacked forecasts with it and without it.
 
-        `on_a_tie` is the share to keep if both have the same error. Unless `prompt`, a part fades
-        only as far as the replay with it has also clearly missed its own intervals.
+        `on_a_tie` is the share to keep if both have the same error. Unless `on_any_harm`, a part
+        fades only as far as the replay with it has also clearly missed its own intervals.
         """
         error, rival_error = (
             self._mean(self._error(one).abs()) for one in (with_part, without_part)
@@ -101,7 +101,7 @@ class Replay:
         negligible = _NEGLIGIBLE_ERROR * self._copies(with_part.scale)[0]
         excess = safe_divide(error - rival_error, (error + rival_error) / 2 + negligible)
         gain = (on_a_tie - self._belief() * excess / _FADING_EXCESS).clamp(0, 1)
-        if prompt:
+        if on_any_harm:
             return gain
         return 1 - (1 - gain) * (self._surprise(with_part) - _ALARMING_EXCESS).clamp(0, 1)
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from knf_forecast.core.data.panel import same_step
+from knf_forecast.core.data.record import same_step
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.forcing import Basis, Forcing, Term
 from knf_forecast.core.regression.design import Sample

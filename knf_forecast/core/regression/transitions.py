@@ -8,7 +8,8 @@ from torch import Tensor
 
 from knf_forecast.core.data.scaling import forward_fill, window_mean_and_std
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.model.network import KoopmanNetwork, operator_inputs
+from knf_forecast.core.model.blending import operator_inputs
+from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.regression.sample_weights import SampleWeights
 
 # A sample has at most this many windows and this many values, but is never under the minimum.

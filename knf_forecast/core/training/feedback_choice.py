@@ -20,8 +20,6 @@ from knf_forecast.core.training.scoring import PointScorer
 # it the second number times what the selection rule puts down to luck.
 _PRICE_OF_READINESS = 0.06
 _BURDEN = 2.0
-# Each trial costs a whole forecast, so it is made on this share of the usual number of windows.
-_SCORING_EFFORT = 0.4
 
 
 @torch.no_grad()
@@ -30,20 +28,20 @@ def choose_feedback(network: KoopmanNetwork, holdout: Holdout, criterion: Criter
     best = network.feedback_use = FeedbackUse()
     if not (network.adapts_effects or network.replays):
         return
-    scorer = PointScorer(holdout, criterion, _SCORING_EFFORT)
+    scorer = PointScorer(holdout, criterion, quick=True)
 
     @cache
     def loss_with(use: FeedbackUse) -> float:
         network.feedback_use = use
         return scorer.loss_of(network, blended=True)
 
-    def gains(use: FeedbackUse) -> bool:
+    def is_clearly_better(use: FeedbackUse) -> bool:
         loss = loss_with(best)
         return scorer.rule.improves(loss - _PRICE_OF_READINESS * abs(loss), loss_with(use), _BURDEN)
 
     # On most data the feedback as a whole does no harm, and its kinds need not be tried singly.
-    if gains(FeedbackUse(calendar=False, covariates=False, prompt_fading=False)):
+    if is_clearly_better(FeedbackUse(calendar=False, covariates=False, fades_on_any_harm=False)):
         for kind in fields(FeedbackUse):
-            if gains(without := replace(best, **{kind.name: False})):
+            if is_clearly_better(without := replace(best, **{kind.name: False})):
                 best = without
     network.feedback_use = best

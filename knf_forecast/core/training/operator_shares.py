@@ -15,8 +15,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from knf_forecast.core.model.blending import blend, operator_inputs
 from knf_forecast.core.model.fitted_operator import FittedOperator
-from knf_forecast.core.model.network import KoopmanNetwork, operator_inputs
+from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.training.scoring import PointScorer
 
 _SHARES = (0.0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 1.0)
@@ -66,7 +67,7 @@ class OperatorTrial:
 
     def loss(self, operators: tuple[FittedOperator, ...]) -> float:
         """Return the held-out loss with `operators` blended in at the shares that they have."""
-        return self._loss(self._network.blend(self._forecast, self._inputs, operators).point)
+        return self._loss(blend(self._forecast, self._inputs, operators).point)
 
     def with_shares(self, operators: tuple[FittedOperator, ...]) -> tuple[FittedOperator, ...]:
         """Return the operators with a share for every step and channel, which may be zero.

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 
 from knf_forecast.core.data.calendar import YEAR
-from knf_forecast.core.data.panel import same_step
+from knf_forecast.core.data.record import same_step
 from knf_forecast.core.data.statistics import time_structure_of
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.fitted_operator import FittedOperator
@@ -53,8 +53,6 @@ _YEAR_SEEN_TWICE_BURDEN = -0.5
 _TWO_YEARS = 1.85 * YEAR
 # Effects that multiply keep their meaning when the level changes, so a tie goes to them.
 _MULTIPLYING_BURDEN = -0.5
-# Each choice about the forcing costs a forecast by the network, so it is made on fewer windows.
-_FORCING_SCORING_EFFORT = 0.4
 _FIRST_DETAILED_HARMONIC = 7
 
 
@@ -111,7 +109,7 @@ def choose_regression(
         return RegressionChoices()
     baseline.set_extra_state(network.get_extra_state())
     baseline.operators = ()
-    quick_scorer = PointScorer(holdout, criterion, _FORCING_SCORING_EFFORT)
+    quick_scorer = PointScorer(holdout, criterion, quick=True)
     network.forcing, forcing_choice = _choose_forcing(
         baseline, holdout.training, quick_scorer, span_of(windows)
     )

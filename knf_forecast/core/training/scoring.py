@@ -17,6 +17,8 @@ from knf_forecast.core.training.selection import SelectionRule
 _VALUES_SCORED = 250_000
 _FEWEST_WINDOWS = 48
 _MOST_WINDOWS = 2048
+# A quick scorer takes this share of that number.
+_QUICK_SHARE = 0.4
 # With fewer separate horizons than this, the series too are taken to be independent of each other.
 _FEWEST_BLOCKS = 4
 _ALL = slice(None)
@@ -26,17 +28,18 @@ class PointScorer:
     """Scores point forecasts of a fixed sample of the held-out windows.
 
     The training loss is in units of the residual's deviation, which each candidate would change.
-    These losses are in units of the raw windows' deviation, so candidates can be compared. An
-    `effort` under one scores that share of the usual number of windows.
+    These losses are in units of the raw windows' deviation, so candidates can be compared. A
+    `quick` scorer has fewer windows, for choices in which each trial costs a whole forecast.
     """
 
-    def __init__(self, holdout: Holdout, criterion: Criterion | None, effort: float = 1.0) -> None:
+    def __init__(self, holdout: Holdout, criterion: Criterion | None, quick: bool = False) -> None:
         windows = holdout.held_out
         self.config = windows.config
         self.criterion = criterion
         self.rule = SelectionRule(holdout.sample_size)
         values = (self.config.lookback + self.config.steps_ahead) * self.config.layout.channels
-        count = max(int(effort * min(_VALUES_SCORED // values, _MOST_WINDOWS)), _FEWEST_WINDOWS)
+        share = _QUICK_SHARE if quick else 1.0
+        count = max(int(share * min(_VALUES_SCORED // values, _MOST_WINDOWS)), _FEWEST_WINDOWS)
         series, origins = windows.spaced_places(count)
         self.batch = replace(windows.gather(series, origins), effect=None)
         assert self.batch.target is not None

@@ -7,7 +7,8 @@ from scipy import stats
 
 from knf_forecast.core.data import scaling, seasons
 from knf_forecast.core.data.outliers import clip_jumps, mask_extremes
-from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.record import Record
 
 TIME = np.arange(200)
 NOISE = 10 + np.random.default_rng(0).standard_normal(200)

@@ -5,8 +5,9 @@ import pytest
 import torch
 
 from knf_forecast.core.config import resolve
-from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.ragged import RaggedArray
+from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.statistics import (
     mean_and_deviation,
     refreshed_statistics,

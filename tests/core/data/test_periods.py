@@ -5,7 +5,8 @@ import pytest
 
 from knf_forecast.core.data import seasons
 from knf_forecast.core.data.lookback import pick_lookback
-from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.record import Record
 
 
 def noise(length, seed=0):

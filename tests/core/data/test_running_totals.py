@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.running_totals import is_running_total, running_maximum
 
 TIME = np.arange(200.0)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from knf_forecast.core.config import resolve
-from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.training.holdout import hold_out_newest, hold_out_samples
 from knf_forecast.core.training.plan import make_plan

@@ -7,7 +7,8 @@ from scipy.stats import norm
 
 from knf_forecast.core.config import resolve
 from knf_forecast.core.data.batch import Forecast
-from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.record import Record
 from knf_forecast.core.model import inference
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.model.quantiles import LEVELS

@@ -57,9 +57,9 @@ def test_a_part_that_a_tie_would_drop_is_kept_as_far_as_it_lowers_the_error(erro
 
 
 @pytest.mark.parametrize(("times_expected", "gain"), [(1, 1), (2, 1), (2.5, 0.5), (3, 0)])
-def test_fading_that_is_not_prompt_waits_for_a_clear_miss(times_expected, gain):
+def test_fading_can_wait_for_a_clear_miss(times_expected, gain):
     harmed = constant(times_expected * math.sqrt(2 / math.pi))
-    kept = replay_of(torch.zeros(LOOKBACK)).gain(harmed, constant(0.0), prompt=False)
+    kept = replay_of(torch.zeros(LOOKBACK)).gain(harmed, constant(0.0), on_any_harm=False)
     assert float(kept) == pytest.approx(gain, abs=0.01)
 
 

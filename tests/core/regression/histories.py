@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from knf_forecast.core.config import resolve
-from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.windows import Windows
 
 

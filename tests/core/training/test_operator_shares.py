@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from knf_forecast.core.config import resolve
-from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.regression.operators import OperatorRegression, OperatorSettings
 from knf_forecast.core.training.holdout import hold_out_newest

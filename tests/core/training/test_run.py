@@ -9,7 +9,8 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 
 from knf_forecast import KNFModel
 from knf_forecast.core.config import resolve
-from knf_forecast.core.data.panel import Panel, Record
+from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.training.regression_stage import RegressionChoices, choose_regression
 from knf_forecast.core.training.run import FitSetup, TrainingRun

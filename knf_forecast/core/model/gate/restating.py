@@ -20,7 +20,7 @@ _LEVEL_STEPS = 8
 _OVERSHOOT_SLACK = 0.3
 # Restating is withdrawn in part once it takes a value this many ranges of the window outside that
 # range, and in full at twice as many.
-_CREDIBLE_RANGES = 2.0
+_RUNAWAY_RANGES = 2.0
 
 
 def restate(raw: Tensor, added: Tensor, log_factor: Tensor, kept: Tensor, period: Tensor) -> Tensor:
@@ -65,10 +65,10 @@ def _remove_shifts(
     allowed = level.clamp(raw_level.minimum(today) - slack, raw_level.maximum(today) + slack)
     overshoot = safe_divide((level - allowed).abs(), (level - raw_level).abs()).clamp(max=1)
     restated = restated + overshoot * (raw - restated)
-    return restated + _incredible_share(raw.detach(), restated.detach(), kept) * (raw - restated)
+    return restated + _runaway_share(raw.detach(), restated.detach(), kept) * (raw - restated)
 
 
-def _incredible_share(raw: Tensor, restated: Tensor, kept: Tensor) -> Tensor:
+def _runaway_share(raw: Tensor, restated: Tensor, kept: Tensor) -> Tensor:
     """Return the share (rows, 1) of each row's restating to withdraw, for leaving the row's range.
 
     In a series that often rises from about zero, mistaken factors compound without limit.
@@ -76,7 +76,7 @@ def _incredible_share(raw: Tensor, restated: Tensor, kept: Tensor) -> Tensor:
     low = raw.masked_fill(~kept, torch.inf).amin(1, keepdim=True)
     high = raw.masked_fill(~kept, -torch.inf).amax(1, keepdim=True)
     outside = (restated - high).maximum(low - restated).masked_fill(~kept, 0).amax(1, keepdim=True)
-    return (safe_divide(outside, (high - low).clamp(min=0)) / _CREDIBLE_RANGES - 1).clamp(0, 1)
+    return (safe_divide(outside, (high - low).clamp(min=0)) / _RUNAWAY_RANGES - 1).clamp(0, 1)
 
 
 def _newest_mean_and_deviation(
