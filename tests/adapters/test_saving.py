@@ -21,6 +21,7 @@ from darts.models import (
 from darts.utils.likelihood_models import QuantileRegression
 
 from knf_forecast import KNFForecaster, KNFModel
+from knf_forecast.core.model.feedback import FeedbackUse
 from knf_forecast.persistence import formats
 from tests.helpers import ROOT, forecaster, model, network_of, python, ts, walk, wave, weights
 from tests.saved import make
@@ -29,6 +30,7 @@ VALUES, INPUT = np.c_[wave(150), walk(150)], walk(170, 1)
 FRAME, X = pd.DataFrame(VALUES, columns=["0", "1"]), pd.DataFrame({"0": INPUT})
 FORMAT_1 = ROOT / "tests" / "saved" / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
+FORMAT_3 = FORMAT_1.with_name("format-3")
 STEPS = list(range(1, 16))
 with_pandas_3 = pytest.mark.skipif(
     pd.__version__ < "3",
@@ -174,6 +176,21 @@ def test_the_format_2_models_hold_the_parts_that_regression_fits():
     assert network_of(make.load(FORMAT_2 / "sktime-forcing")).forcing.reads_time
     operators = network_of(KNFModel.from_export(FORMAT_2 / "operators.json")).operators
     assert any(one.lift.phases is not None for one in operators)
+
+
+@with_pandas_3
+@pytest.mark.parametrize("kind", make.EVERY_FORECAST)
+def test_each_kind_of_format_3_model_gives_its_recorded_forecast(kind):
+    recorded = json.loads((FORMAT_3 / "forecasts.json").read_text())[kind]
+    np.testing.assert_allclose(make.EVERY_FORECAST[kind](FORMAT_3), recorded, 1e-4, 1e-3)
+
+
+@with_pandas_3
+def test_the_format_3_models_hold_the_parts_that_the_format_added():
+    network = network_of(make.load(FORMAT_3 / "sktime-feedback"))
+    assert network.adapts_effects and network.replays and network.feedback_use == FeedbackUse()
+    assert None not in (network.gate, network.pretrained, network.forcing.special_days)
+    assert network.config.bounds == (0, 100)
 
 
 @with_pandas_3

@@ -143,12 +143,12 @@ FORMAT_3_FORECASTS = {
         .predict_quantiles(STEPS, WEATHER, LEVELS)
     ),
 }
+EVERY_FORECAST = FORECASTS | LATER_FORECASTS | FORMAT_3_FORECASTS
 
 if __name__ == "__main__":
     target = Path(sys.argv[1])
     target.mkdir()
     save(target)
     interrupt(target)
-    every = FORECASTS | LATER_FORECASTS | FORMAT_3_FORECASTS
-    recorded = {name: np.asarray(run(target)).tolist() for name, run in every.items()}
+    recorded = {name: np.asarray(run(target)).tolist() for name, run in EVERY_FORECAST.items()}
     (target / "forecasts.json").write_text(json.dumps(recorded) + "\n")
