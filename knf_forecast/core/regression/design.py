@@ -135,10 +135,10 @@ class Sample:
         return change_to_sunday(self.values_of(basis), basis)
 
     def known_values_of(self, column: int) -> Tensor:
-        """Return a future covariate, standardised, at the rows where it is not missing."""
+        """Return a future covariate, standardised, at the rows that have it and some weight."""
         assert self._rows.future_covariates is not None
-        missing = self._rows.future_covariates[:, 0, column].isnan()
-        return self.values_of(Basis("linear", column))[~missing, 0]
+        known = ~self._rows.future_covariates[:, 0, column].isnan()
+        return self.values_of(Basis("linear", column))[known & (self.sample_weight > 0).any(1), 0]
 
     def lags_of(self, column: int, longest: int) -> Tensor:
         """Return a standardised future covariate at the lags 0 to `longest`: (rows, lags)."""

@@ -16,15 +16,18 @@ from knf_forecast.core.model.forcing import Basis, Forcing, Term
 from knf_forecast.core.regression.design import Sample
 from knf_forecast.core.regression.forcing import fit_robustly, forcing_at_rows, on_effect_scale
 from knf_forecast.core.regression.sample_weights import SampleWeights
-from knf_forecast.core.regression.term_fit import Design
+from knf_forecast.core.regression.term_fit import Design, TermFit
 from knf_forecast.core.regression.terms import Calendar, is_short_cycle, rest_terms, span_of
 
 # A covariate's effect is refreshed only if the tail has this share of its deviation in training.
 _LEAST_DEVIATION = 0.6
+# A tail is far shorter than the training data, and a few wild days can bend its fit. So a refresh
+# begins where it would remove this share of the tail's error, and is whole at twice that.
+_LEAST_GAIN = 0.05
 
 
 def refreshed(forcing: Forcing, tail: Windows, share: float) -> Forcing:
-    """Return `forcing` moved `share` of the way to what the rows that `tail` reads ask for."""
+    """Return `forcing` moved `share` of the way to what the rows of `tail` clearly ask for."""
     own_terms = [term for term in forcing.terms if all(map(_can_be_judged, term))]
     own_terms += [(Basis("linear", column),) for column in forcing.watched_columns]
     if not own_terms or not same_step(tail.panel.step, forcing.step):
@@ -43,8 +46,12 @@ def refreshed(forcing: Forcing, tail: Windows, share: float) -> Forcing:
         return forcing
     # The rows of a changed effect would pass for outliers, so Huber's loss alone deals with spikes.
     every_row = torch.ones(len(errors), dtype=torch.bool)
-    changes = fit_robustly(Design(sample, terms), errors, errors, is_exempt=every_row).weights
+    fit = fit_robustly(Design(sample, terms), errors, errors, is_exempt=every_row)
+    share *= min(_error_removed(fit, errors, own_terms) / _LEAST_GAIN - 1, 1)
+    if share <= 0:
+        return forcing
 
+    changes = fit.weights
     updated = dict(zip(forcing.terms, forcing.weights, strict=True))
     for term in changes.keys() & own_terms:
         followers = rest_terms(term, forcing.special_days, forcing.rest_flags)
@@ -54,12 +61,28 @@ def refreshed(forcing: Forcing, tail: Windows, share: float) -> Forcing:
     return replace(forcing, terms=tuple(order), weights=tuple(updated[term] for term in order))
 
 
+def _error_removed(fit: TermFit, errors: Tensor, terms: list[Term]) -> float:
+    """Return the share of the `errors`' mean absolute step that `terms` remove in `fit`.
+
+    Steps are compared because the network follows the level by itself.
+    """
+    sample = fit.design.sample
+    with_terms = errors - fit.fitted()
+    without_terms = with_terms + fit.effect(lambda term: term in terms)
+    counted = sample.sample_weight > 0
+    is_step = counted[1:] & counted[:-1] & torch.from_numpy(sample.follows_previous_row[1:, None])
+    after, before = (
+        float(one.diff(dim=0)[is_step].abs().sum()) for one in (with_terms, without_terms)
+    )
+    return 1 - after / before if before > 0 else 0.0
+
+
 def _can_be_judged(basis: Basis) -> bool:
     return basis.kind in ("linear", "hinges", "static") or is_short_cycle(basis)
 
 
 def _varies_enough(sample: Sample, column: int) -> bool:
-    """Return whether a covariate varies about as it did in training.
+    """Return whether a covariate varies about as it did in training, on the rows that count.
 
     A slope that is fitted to a trace of snow would be applied to the next blizzard.
     """

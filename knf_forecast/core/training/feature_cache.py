@@ -65,17 +65,22 @@ class FeatureCache:
     """A sample of `windows` with their features, large enough for training to make `draws` from it.
 
     Three quarters of the sample come from `early`, the windows that are not held out, and the last
-    quarter from all windows. The cache keeps no reference to the network, so it is cheap to send
-    to a data loader's workers.
+    quarter from all windows; without `early`, all of it does. The cache keeps no reference to the
+    network, so it is cheap to send to a data loader's workers.
     """
 
     def __init__(
-        self, network: KoopmanNetwork, windows: Windows, early: Windows, draws: int, seed: int
+        self,
+        network: KoopmanNetwork,
+        windows: Windows,
+        early: Windows | None,
+        draws: int,
+        seed: int,
     ) -> None:
         count = _sample_size(network, len(windows), draws)
-        early_count = 3 * count // 4
+        early_count = 0 if early is None else 3 * count // 4
         rng = np.random.default_rng(seed)
-        from_early = early.random_places(rng, early_count)
+        from_early = (windows if early is None else early).random_places(rng, early_count)
         from_all = windows.random_places(rng, count - early_count)
         # A window that was sampled several times is stored once.
         places, index = np.unique(np.hstack([from_early, from_all]), return_inverse=True, axis=1)

@@ -1,13 +1,14 @@
 """Refresh the forcing and train a fitted network a little more when new observations arrive."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
+from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.history import History, Key
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.inference import checked_panel
@@ -15,13 +16,19 @@ from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.randomness import seed_of
 from knf_forecast.core.regression.refresh import refreshed
 from knf_forecast.core.training import DivergenceError
-from knf_forecast.core.training.feature_cache import cached_operator_weights, with_features
+from knf_forecast.core.training.feature_cache import (
+    FeatureCache,
+    cached_operator_weights,
+    with_features,
+)
 from knf_forecast.core.training.loss import has_exploded, training_loss
 from knf_forecast.core.training.plan import Plan, clip_gradients, make_optimiser, make_plan
 from knf_forecast.core.training.weights import restore, snapshot
 
 _NEW_ROWS_FOR_A_STEP = 4
 _WINDOWS_FOR_A_NEW_ROW = 16
+# From this many steps on, caching the windows' features costs less than it saves.
+_STEPS_FOR_A_CACHE = 8
 # An update reads the new rows and the length of this many windows before them, so that its cost
 # does not grow with the history.
 _RECENT_WINDOWS = 4
@@ -82,13 +89,8 @@ def _take_steps(
     network: KoopmanNetwork, windows: Windows, plan: Plan, rng: np.random.Generator
 ) -> None:
     optimiser = make_optimiser(network, plan)
-    freezes_operators = cached_operator_weights(network, len(windows)) is not None
     losses = []
-    for _ in range(plan.steps):
-        batch = windows.draw(rng, network.config.members * plan.batch_size)
-        if freezes_operators:
-            # As in a fit on so few windows, no gradient reaches the local and feedback operators.
-            batch = with_features(network, batch)
+    for batch in _batches(network, windows, plan, rng):
         with torch.enable_grad():
             loss = training_loss(network, batch)
             loss.backward()
@@ -98,3 +100,20 @@ def _take_steps(
         clip_gradients(optimiser)
         optimiser.step()
         optimiser.zero_grad()
+
+
+def _batches(
+    network: KoopmanNetwork, windows: Windows, plan: Plan, rng: np.random.Generator
+) -> Iterator[Batch]:
+    """Return a batch of random windows for each step of the `plan`.
+
+    As in a fit on so few windows, the batches usually come with their features, so that no gradient
+    reaches the local and feedback operators.
+    """
+    size = network.config.members * plan.batch_size
+    if cached_operator_weights(network, len(windows)) is None:
+        return (windows.draw(rng, size) for _ in range(plan.steps))
+    if plan.steps < _STEPS_FOR_A_CACHE:
+        return (with_features(network, windows.draw(rng, size)) for _ in range(plan.steps))
+    cache = FeatureCache(network, windows, None, plan.steps * size, int(rng.integers(2**32)))
+    return (cache.draw(rng, size, early=False) for _ in range(plan.steps))

@@ -37,3 +37,25 @@ def test_repeated_refreshes_on_steady_rows_do_no_harm(fitted):
     for seed in range(3, 9):
         forcing = refreshed(forcing, history(truth, seed), 1)
     assert error(forcing, history(truth, 0), truth) < 0.5
+
+
+def test_steady_rows_hardly_move_the_forcing(fitted):
+    tail = history(WEEK + 20 * OFFER, 3)
+    as_fitted = forcing_at_rows(fitted, tail)[:, 0] * float(fitted.sizes[1])
+    # A weekday's mean in the tail has a standard error of 0.26, which the refresh must not chase.
+    assert error(refreshed(fitted, tail, 1), tail, as_fitted) < 0.1
+
+
+def test_a_flag_that_is_raised_only_on_days_off_keeps_its_effects():
+    flag = 1.0 * (np.arange(420) % 30 == 9)
+
+    def sales(after_effect):
+        usual = np.where(flag, WEEK[2], WEEK)
+        values = 100 + usual + after_effect * np.roll(flag, 1) + noise(420, seed=4)
+        return windows_of(record(values, 1, future=flag))
+
+    forcing = ForcingRegression(sales(20)).solve(None)
+    assert forcing.rest_flags and forcing.longest_lag
+    # The days off have no weight in a refresh, so the flag never varies in the rows that count.
+    after = refreshed(forcing, sales(60), 1)
+    assert error(after, sales(20), 20 * np.roll(flag, 1) + np.where(flag, WEEK[2], WEEK)) < 1
