@@ -33,6 +33,7 @@ _WITHOUT_FEEDBACK = "KNF, no feedback"
 _PRESET = "Preset"
 _PRESET_WITHOUT_FEEDBACK = "Preset, no feedback"
 # The changes of the stress suite begin after the fit, so they share it, as KNF's variants do.
+# The recorded seconds of a run therefore hold the fit only if that run was the first to need it.
 _FITS = wide_models.SharedFits()
 _paper_preset = partial(wide_models.knf, fits=_FITS, preset="paper")
 _CHANGE_MODELS: dict[str, Model] = {
