@@ -206,7 +206,11 @@ def test_a_download_that_is_cut_off_says_where_to_get_the_data(failure, monkeypa
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.csv.gz", gzip.compress(b"V1,V2\n" + b"W,1\n" * 9999)[:-20], "a.csv.gz is cut off"),
+        (
+            "a.csv.gz",
+            gzip.compress(b"V1,V2\n" + b"W,1\n" * 9999, mtime=0)[:-20],
+            "a.csv.gz is cut off",
+        ),
         ("a.csv.gz", b"V1,V2\nW,1\n", "not a gzip file"),
         ("a.csv", b"V1,V2,V3\nW1,1,2,3,4\nW2,1,2,3,4\n", "row 1 has more values than the header"),
         ("a.csv", b"V1,V2,V3\nW1,1,2\nW2,1,2,3,4\n", "Expected 3 fields in line 3"),

@@ -97,7 +97,9 @@ def test_a_table_with_the_wrong_hash_is_refused_and_not_kept(manifest):
     assert indexed() == ["b"] and not Path("built/wide/a.csv.gz").exists()
 
 
-@pytest.mark.parametrize("content", [gzip.compress(BUILT + b"x"), gzip.compress(BUILT)[:-9]])
+@pytest.mark.parametrize(
+    "content", [gzip.compress(BUILT + b"x"), gzip.compress(BUILT)[:-9]], ids=["longer", "cut off"]
+)
 def test_a_built_file_that_has_changed_is_reported_and_unlisted_but_not_overwritten(content):
     main(COMMAND)
     path = put("built/wide/a.csv.gz", content)
