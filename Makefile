@@ -7,8 +7,9 @@ demo: .venv/installed
 	$(BIN)/python examples/demo.py
 
 # Bytecode is written even where the environment turns that off: several tests start a new Python.
+# Each worker gets one thread, so that their numerical libraries do not compete for the cores.
 test: .venv/installed
-	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2
 
 lint: .venv/installed
 	$(BIN)/ruff check .
