@@ -166,3 +166,15 @@ def test_a_series_far_above_zero_falls_about_as_one_that_may_be_negative(framewo
 
     free = lowest(falling, non_negative=False)
     assert lowest(falling + 100) - 100 == pytest.approx(free, rel=0.1)
+
+
+@pytest.mark.xfail(raises=AssertionError, reason="It falls to -10.19, and to -9.90 when free")
+@pytest.mark.parametrize("framework", ["darts", "sktime"])
+def test_a_series_that_was_once_negative_falls_exactly_as_one_that_may_be_negative(framework):
+    falling = np.linspace(30, 1, 60) + 0.1 * wave(60, slope=0) - 1
+
+    def lowest(values, **options):
+        return forecast_with(framework, [values], 24, training="none", **options).min()
+
+    free = lowest(falling, non_negative=False)
+    assert lowest(np.r_[-1, falling]) == pytest.approx(free)
