@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral, Real
@@ -107,17 +108,25 @@ class Architecture:
         check_choice("dynamics", self.dynamics, ("delay", "segment", "mlp"))
         check_choice("scaling", self.scaling, ("robust", "revin", "none"))
         check_choice("loss", self.loss, ("l1", "l2"))
+        # Values are kept as built-in types, since JSON cannot hold NumPy's.
+        checked: dict[str, Any] = {}
         for field in fields(self):
+            value = getattr(self, field.name)
             if field.type is bool:
-                check_choice(field.name, getattr(self, field.name), (True, False))
-        check_count("hidden_size", self.hidden_size, 1, MAX_HIDDEN)
-        check_count("hidden_layers", self.hidden_layers, int(self.dynamics != "segment"), 32)
-        check_number("reconstruction_weight", self.reconstruction_weight, 0)
-        check_number("lookback_weight", self.lookback_weight, 0)
+                check_choice(field.name, value, (True, False))
+                checked[field.name] = bool(value)
+            elif field.type is float:
+                check_number(field.name, value, 0)
+                checked[field.name] = float(value)
+        checked["hidden_size"] = check_count("hidden_size", self.hidden_size, 1, MAX_HIDDEN)
+        fewest = int(self.dynamics != "segment")
+        checked["hidden_layers"] = check_count("hidden_layers", self.hidden_layers, fewest, 32)
         if self.bundle is not None:
-            check_count("bundle", self.bundle, 1, MAX_CHUNK)
+            checked["bundle"] = check_count("bundle", self.bundle, 1, MAX_CHUNK)
         if self.measurements is not None:
-            object.__setattr__(self, "measurements", self._checked_dictionary(self.measurements))
+            checked["measurements"] = self._checked_dictionary(self.measurements)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
         self._refuse_idle_switches()
 
     def _checked_dictionary(self, given: Any) -> Dictionary:
@@ -247,22 +256,31 @@ class Config:
     def arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Return the estimators' shared arguments that give this configuration.
 
-        `point` and `bounds` change no weight, so each is left out if it is among those `given`.
+        `point` and `bounds` need no retraining, so each is left out if it is among those `given`.
+        The weights fix all the others, and any of them among those `given` is refused.
         """
         switches = self.architecture
         preset = "paper" if switches.dynamics == "segment" else DEFAULT_PRESET
         changed = {k: v for k, v in vars(switches).items() if v != getattr(PRESETS[preset], k)}
         free = {"point": self.point, "bounds": None if self.bounds == (None, None) else self.bounds}
-        return {
+        reads_segment = switches.dynamics != "mlp" and not _ignores_segment(switches)
+        fixed = {
             "input_chunk_length": self.lookback,
             "output_chunk_length": self.horizon,
-            "segment_length": None if switches.dynamics == "mlp" else self.segment,
+            "segment_length": self.segment if reads_segment else None,
             "ensemble_size": self.members,
             "preset": preset,
             "architecture": changed or None,
             "non_negative": self.non_negative,
             "holidays": self.holidays,
-        } | {name: value for name, value in free.items() if name not in given}
+        }
+        for name in fixed:
+            if name in given:
+                raise TypeError(
+                    f"The exported model fixes `{name}` at {fixed[name]!r}. Leave that argument "
+                    "out, or fit a new model."
+                )
+        return fixed | {name: value for name, value in free.items() if name not in given}
 
     def to_dict(self) -> dict[str, Any]:
         """Return plain values, fit for JSON and for darts' safe loading."""
@@ -295,6 +313,8 @@ def resolve(
     if output_chunk_length is None:
         output_chunk_length = max(1, min(lookback // 2, _MAX_DEFAULT_HORIZON))
     horizon = check_count("output_chunk_length", output_chunk_length, 1, MAX_CHUNK)
+    if segment_length is not None and _ignores_segment(switches):
+        warnings.warn("`segment_length` has no effect when `feedback` is off.", stacklevel=2)
     config = Config(
         lookback=lookback,
         horizon=horizon,
@@ -309,6 +329,11 @@ def resolve(
     )
     _check_training_memory(config)
     return config
+
+
+def _ignores_segment(switches: Architecture) -> bool:
+    """Return whether the default dynamics lack their only part that reads segments."""
+    return switches.dynamics == "delay" and not switches.feedback
 
 
 def _resolve_segment(given: int | None, dynamics: str, lookback: int, horizon: int) -> int:

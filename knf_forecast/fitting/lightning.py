@@ -17,10 +17,12 @@ from knf_forecast.core.training.loss import Criterion, training_loss
 from knf_forecast.core.training.plan import clip_gradients
 from knf_forecast.core.training.run import FitSetup, TrainingRun
 from knf_forecast.core.training.sampler import WindowSampler
-from knf_forecast.persistence.formats import rename_weights, version_stamp
+from knf_forecast.persistence.formats import find_format, rename_weights, version_stamp
 from knf_forecast.persistence.networks import network_for_weights
 
 _LOG_EVERY = 20
+# So many of a batch's indices seed its random draw of windows.
+_INDICES_IN_KEY = 4
 # The key under which a checkpoint holds the state of the run.
 _RUN_KEY = "course"
 
@@ -62,8 +64,11 @@ class RunDataset(Dataset[Batch]):
     def __getitems__(self, indices: Sequence[int]) -> Batch:
         if not self.sampler.schedule.automatic:
             return self.sampler.at(np.asarray(indices) % self._windows_in_epoch)
-        # Shuffled indices differ between epochs and between processes, and so do the draws.
-        key = indices[:4] if self._shuffled else [int(self.sampler.epoch), indices[0]]
+        # Shuffled indices differ between epochs and between processes, and so do the draws. Too
+        # few of them would come up again in a later epoch.
+        key = indices[:_INDICES_IN_KEY]
+        if not self._shuffled or len(key) < _INDICES_IN_KEY:
+            key = [int(self.sampler.epoch), indices[0]]
         return self.sampler.draw(key, len(indices))
 
 
@@ -164,6 +169,7 @@ class TrainingModule(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
+        find_format(checkpoint.get("format_version", 1), "The checkpoint")
         if self.fit_setup is not None:
             self._resumed_state = checkpoint.get(_RUN_KEY)
 
@@ -184,8 +190,11 @@ class TrainingModule(pl.LightningModule):
         weights = strategy.broadcast(checkpoint and _network_weights(checkpoint["state_dict"]))
         best = deepcopy(self.network)
         best.load_state_dict(weights)
-        run.finish_checkpoint(best)
+        state = run.finish_checkpoint(
+            best, strategy.broadcast(checkpoint and checkpoint.get(_RUN_KEY, {}))
+        )
         if checkpoint is not None:
+            checkpoint[_RUN_KEY] = state
             checkpoint["state_dict"].update(best.state_dict(prefix="network."))
             strategy.save_checkpoint(checkpoint, saver.best_model_path)
         strategy.barrier()

@@ -11,7 +11,7 @@ from typing import Any
 
 from knf_forecast import __version__
 from knf_forecast.core.config import Architecture, Config, Layout, NetworkParts, check_bounds
-from knf_forecast.core.model.packing import read_json_tensor
+from knf_forecast.core.model.packing import FITTED_PREFIX, PARTS_KEY, read_json_tensor
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Format:
     later_switches: Mapping[str, Any] = field(default_factory=dict)
     # Whether estimators were pickled with internal classes; `format1_pickles.py` converts those.
     pickles_classes: bool = False
-    # An entry of the network's extra state that no earlier format has. Lightning's checkpoints
-    # carry no version, so this is how the format of bare weights is recognised.
+    # An entry of the network's extra state that no earlier format has. Bare weights carry no
+    # version, so this is how their format is recognised.
     marker: str = "target"
 
 
@@ -46,9 +46,9 @@ FORMATS = {
     2: Format(
         parts=_SINCE_FORMAT_2 | {"outlier_mask"},
         renamed_weights={".persistence.": ".autocorrelation."},
-        marker="fitted.structure",
+        marker=f"{FITTED_PREFIX}structure",
     ),
-    3: Format(parts=_SINCE_FORMAT_2 | _SINCE_FORMAT_3, marker="parts"),
+    3: Format(parts=_SINCE_FORMAT_2 | _SINCE_FORMAT_3, marker=PARTS_KEY),
 }
 FORMAT_VERSION = max(FORMATS)
 
@@ -85,8 +85,8 @@ def config_for_weights(config: Config, extra_state: Mapping[str, Any]) -> Config
     """Return `config` with the parts of the saved network whose extra state is given."""
     newest = next(one for one in reversed(FORMATS.values()) if one.marker in extra_state)
     values = _with_settings_of(newest, config.to_dict())
-    if "parts" in extra_state:
-        values["parts"] = read_json_tensor(extra_state["parts"])
+    if PARTS_KEY in extra_state:
+        values["parts"] = read_json_tensor(extra_state[PARTS_KEY])
     return read_config(values)
 
 

@@ -14,6 +14,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from knf_forecast.core.data.moving import steps_between
 from knf_forecast.core.data.scaling import typical_size
 from knf_forecast.core.data.seasons import is_coarse
+from knf_forecast.core.data.statistics import TimeStructure
 from knf_forecast.core.model.gate.network import ShockGate
 from knf_forecast.core.model.gate.steps import LOG_FLOOR
 from knf_forecast.pretraining.draws import coin
@@ -70,7 +71,7 @@ def gate_loss(
     offset = torch.from_numpy(shocked.offset)
     outlier = torch.from_numpy(shocked.outlier)
     non_negative = (values >= 0).all(1, keepdim=True)
-    output = gate(values.masked_fill(gaps, torch.nan), non_negative, seasons)
+    output = gate(values.masked_fill(gaps, torch.nan), non_negative, TimeStructure(seasons=seasons))
 
     ordinary = (values - offset) / gain
     at_newest_level = ordinary * gain[:, -1:] + offset[:, -1:]

@@ -75,9 +75,10 @@ def train(
     member.control = nn.ModuleDict()
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.01, fused=True)
 
+    run = [rounds, seed, start is not None]
     done = 0
     if checkpoint.exists():
-        done = _resume(checkpoint, network, optimiser, run=[rounds, seed])
+        done = _resume(checkpoint, network, optimiser, run=run)
     else:
         assert network.gate is not None
         default_steps = rounds * _ROUND // _STEPS_PER_GATE_STEP
@@ -95,7 +96,7 @@ def train(
         loss = _train_round(network, optimiser, examples, peak_rate * rate_shares)
         bar.set_postfix(loss=loss)
         state = {"network": network.state_dict(), "optimiser": optimiser.state_dict()}
-        torch.save({**state, "done": index + 1, "run": [rounds, seed]}, directory / "partial.pt")
+        torch.save({**state, "done": index + 1, "run": run}, directory / "partial.pt")
         (directory / "partial.pt").replace(checkpoint)
 
     further_rounds = math.ceil(rounds * _AUTOCORRELATION_SHARE)
@@ -143,10 +144,12 @@ def _initial_network(seed: int, start: Path | None) -> KoopmanNetwork:
 def _resume(
     checkpoint: Path, network: KoopmanNetwork, optimiser: torch.optim.Optimizer, run: list[int]
 ) -> int:
-    """Load a checkpoint of the `run` with these rounds and seed; return the rounds it has done."""
+    """Load a checkpoint of the `run` with these settings; return the rounds it has done."""
     saved = torch.load(checkpoint, weights_only=True)
     if saved["run"] != run:
-        raise ValueError(f"{checkpoint} is of a run with [rounds, seed] = {saved['run']}.")
+        raise ValueError(
+            f"{checkpoint} is of a run with [rounds, seed, has a start] = {saved['run']}."
+        )
     network.load_state_dict(saved["network"])
     optimiser.load_state_dict(saved["optimiser"])
     return int(saved["done"])

@@ -1,1 +1,1 @@
-"""The released import path of `knf_forecast.pretraining`."""
+"""The released path of the pretraining command, whose code is in `knf_forecast.pretraining`."""

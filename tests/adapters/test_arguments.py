@@ -147,3 +147,15 @@ def test_an_empty_dataset_is_refused():
 
     with pytest.raises(ValueError, match="dataset is empty"):
         model(n_epochs=1).fit_from_dataset(Empty())
+
+
+def test_a_segment_length_that_nothing_would_read_gets_a_warning():
+    with pytest.warns(UserWarning, match="`segment_length` has no effect"):
+        model(segment_length=4, architecture={"feedback": False})
+
+
+def test_an_empty_list_of_series_is_refused():
+    fitted = model(training="none").fit(ts(wave()))
+    for method in (fitted.fit, fitted.changes):
+        with pytest.raises((TypeError, ValueError), match="non-empty list"):
+            method([])

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
 
-import torch
-
 from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.training.weights import restore, snapshot
 
 
 @contextmanager
@@ -23,8 +22,7 @@ def rolled_back_on_error(
         # sktime changes its private records in place, such as that of the target's names.
         if name.startswith("_") and isinstance(value, dict | list):
             attributes[name] = copy(value)
-    parameters = [] if trained is None else list(trained.parameters())
-    weights = [parameter.detach().clone() for parameter in parameters]
+    weights = {} if trained is None else snapshot(trained)
     forcing = None if trained is None else trained.forcing
     try:
         yield
@@ -32,8 +30,6 @@ def rolled_back_on_error(
         forecaster.__dict__ = attributes
         if trained is not None:
             trained.forcing = forcing
-        with torch.no_grad():
-            for parameter, weight in zip(parameters, weights, strict=True):
-                parameter.copy_(weight)
-                parameter.grad = None
+            restore(trained, weights)
+            trained.zero_grad()
         raise

@@ -7,9 +7,11 @@ from zipfile import ZipFile
 from sktime.forecasting.base import BaseForecaster
 
 from knf_forecast.adapters.sktime.data import SavedCategories
+from knf_forecast.adapters.sktime.training import UNUSED_WITHOUT_TRAINING
 from knf_forecast.core.data.columns import expected_columns
 from knf_forecast.core.data.history import History
 from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.fitting.start import warn_of_unused
 from knf_forecast.persistence import files, formats, networks
 from knf_forecast.persistence.estimators import current_sktime_state
 from knf_forecast.tables.time_grid import TimeGrid
@@ -38,8 +40,8 @@ class SavingMixin:
     def from_export(cls, path: str | Path, **kwargs: Any) -> Self:
         """Return a pretrained forecaster with the network that either estimator's `export` wrote.
 
-        `kwargs` go to the constructor. `fit` then only takes in the series to forecast, unless
-        `training="auto"` is among them.
+        `kwargs` go to the constructor, which gets the lengths and the architecture from the export.
+        `fit` then only takes in the series to forecast, unless `training="auto"` is among them.
         """
         network, notes = networks.read_network(path)
         config = network.config
@@ -49,6 +51,8 @@ class SavingMixin:
                 "sktime cannot supply. Load it with `KNFModel.from_export`."
             )
         forecaster: Any = cls(**config.arguments(kwargs), **{"training": "none", **kwargs})
+        if forecaster.training == "none":
+            warn_of_unused(**{name: kwargs.get(name) for name in UNUSED_WITHOUT_TRAINING})
         # These are the attributes that `pretrain` would have left.
         forecaster.pretrained_ = networks.to_state(network)
         forecaster.pretrained_columns_ = notes.get("columns", {})

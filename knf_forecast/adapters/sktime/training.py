@@ -25,9 +25,10 @@ from knf_forecast.fitting.lightning import RunDataset, TrainingModule, keep_batc
 from knf_forecast.fitting.options import TrainingOptions, config_of
 from knf_forecast.fitting.trainer import callbacks_of, quiet, with_progress
 from knf_forecast.persistence.files import check_archive
+from knf_forecast.persistence.formats import find_format
 from knf_forecast.persistence.networks import from_state, network_for_weights
 
-_UNUSED_WITHOUT_TRAINING = ("max_steps", "batch_size", "learning_rate", "resume_from")
+UNUSED_WITHOUT_TRAINING = ("max_steps", "batch_size", "learning_rate", "resume_from")
 
 
 def check_arguments(arguments: Mapping[str, Any]) -> None:
@@ -59,7 +60,7 @@ def fit_history(
             bounds = check_bounds(arguments["bounds"])
             network.config = replace(network.config, point=arguments["point"], bounds=bounds)
         if pretrained is None and not trains:
-            start.warn_of_unused(**{name: arguments[name] for name in _UNUSED_WITHOUT_TRAINING})
+            start.warn_of_unused(**{name: arguments[name] for name in UNUSED_WITHOUT_TRAINING})
         if trains and options.resume_from is not None:
             network = _network_to_resume(network, Path(options.resume_from))
         windows = Windows.of(panel, network.config)
@@ -76,8 +77,9 @@ def _network_to_resume(network: KoopmanNetwork, checkpoint: Path) -> KoopmanNetw
         # Lightning also takes keywords and addresses, and reports a path that does not exist.
         return network
     check_archive(checkpoint)
-    weights = torch.load(checkpoint, "cpu", weights_only=True)["state_dict"]
-    return network_for_weights(network, weights)
+    saved = torch.load(checkpoint, "cpu", weights_only=True)
+    find_format(saved.get("format_version", 1), checkpoint)
+    return network_for_weights(network, saved["state_dict"])
 
 
 class _Module(TrainingModule):

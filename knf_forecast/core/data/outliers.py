@@ -24,10 +24,12 @@ def mask_extremes(windows: Tensor, margin: Tensor | float = 1.0) -> Tensor:
     A value is masked if it lies beyond the trimmed range by more than `margin` times that range's
     width. A window whose trimmed range is empty, as with intermittent demand, is left as it is.
     """
-    trimmed = _trimmed_count(_TRIMMED_VALUES, windows.shape[1])
     known = ~windows.isnan()
-    high = torch.where(known, windows, -torch.inf).topk(trimmed + 1, 1).values[:, -1:]
-    low = -torch.where(known, -windows, -torch.inf).topk(trimmed + 1, 1).values[:, -1:]
+    count = known.long().sum(1, keepdim=True)
+    trimmed = (_TRIMMED_VALUES + count // _VALUES_PER_EXTRA_TRIM).minimum(count // 4)
+    most = _trimmed_count(_TRIMMED_VALUES, windows.shape[1])
+    high = torch.where(known, windows, -torch.inf).topk(most + 1, 1).values.gather(1, trimmed)
+    low = -torch.where(known, -windows, -torch.inf).topk(most + 1, 1).values.gather(1, trimmed)
     width = high - low
     extreme = (windows > high + margin * width) | (windows < low - margin * width)
     return windows.masked_fill(extreme & (width > 0), torch.nan)

@@ -204,6 +204,9 @@ class Panel:
 
     def _with_arrays(self, arrays: dict[Kind, RaggedArray]) -> "Panel":
         panel = copy(self)
+        # These describe the whole series, so they must not be computed from a copy's fewer rows.
+        panel._first_negative = self._first_negative
+        panel._running_total_spans = self._running_total_spans
         panel._arrays = arrays
         return panel
 

@@ -121,7 +121,7 @@ def window_periods(steps: Tensor, known: Tensor, seasons: Sequence[int]) -> tupl
 
 
 def is_coarse(seasons: Sequence[int]) -> bool:
-    """Return whether the first of the known `seasons` is that of monthly or quarterly data.
+    """Return whether the first of the known `seasons` suggests monthly or quarterly data.
 
     Totals over such long steps have few spikes, so a jump in them more often lasts.
     """

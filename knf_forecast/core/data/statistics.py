@@ -8,7 +8,12 @@ from torch import Tensor
 
 from knf_forecast.core.data.calendar import months_in
 from knf_forecast.core.data.record import Kind
-from knf_forecast.core.data.seasons import CALENDAR_PERIODS, MOST_SEASONS, seasons_in_lookback
+from knf_forecast.core.data.seasons import (
+    CALENDAR_PERIODS,
+    MOST_SEASONS,
+    is_coarse,
+    seasons_in_lookback,
+)
 from knf_forecast.core.data.windows import Windows
 
 _COVARIATES: tuple[Kind, ...] = ("past", "future", "static")
@@ -28,6 +33,11 @@ class TimeStructure:
     calendar: tuple[bool, ...] = (False,) * len(CALENDAR_PERIODS)
     # For monthly or coarser data, the months in a step; a time is then read as its period's start.
     months: int = 0
+
+    @property
+    def is_coarse(self) -> bool:
+        """Return whether the steps are months or quarters, by their season and by any dates."""
+        return is_coarse(self.seasons) and (self.step <= 0 or self.months > 0)
 
 
 def time_structure_of(windows: Windows) -> TimeStructure:

@@ -174,10 +174,10 @@ class DelayDynamics(nn.Module):
             local = zero
             similarity = zero.expand(-1, 2)
         else:
-            local, similarity = self.local(summary.signals, summary.span, summary.profile)
+            local, similarity = self.local(summary.signals, summary.span, summary.descriptors)
         if self.feedback is None:
             return LagCoefficients(local, local, torch.cat([2 * similarity, zero, zero], 1))
-        window_features = torch.cat([similarity, log_mismatch(similarity), summary.profile], 1)
+        window_features = torch.cat([similarity, log_mismatch(similarity), summary.descriptors], 1)
         feedback = self.feedback(summary.residual, summary.span, window_features)
         order = max(local.shape[1], feedback.lags.shape[1])
         local = pad(local, (0, order - local.shape[1]))

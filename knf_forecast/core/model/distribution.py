@@ -58,16 +58,21 @@ def score_and_slope(
 def observed_scores(forecast: Forecast, target: Tensor) -> Tensor:
     """Return the normal scores of `target`: standard normal if the forecast is calibrated.
 
-    A value on the floor stands for every score up to the floor's, so it gets a random one of them,
+    A value on a bound stands for every score beyond that bound's, so it gets a random one of them,
     as in a randomised probability integral transform. The draws are the same at every call.
     """
     knots = knots_of(forecast)[:, -target.shape[1] :]
     score, _ = score_and_slope(knots, target.to(knots))
     generator = torch.Generator().manual_seed(0)
     uniform = torch.rand(score.shape, generator=generator, dtype=torch.float32)
-    # Apple's GPUs have no kernel for the normal quantile function, so the CPU computes it.
-    drawn = torch.special.ndtri(uniform * _normal_cdf(score).cpu()).to(score)
-    return torch.where(target == knots[..., -1], drawn, score)
+
+    def drawn_below(limit: Tensor) -> Tensor:
+        # Apple's GPUs have no kernel for the normal quantile function, so the CPU computes it.
+        return torch.special.ndtri(uniform * _normal_cdf(limit).cpu()).to(limit)
+
+    if forecast.ceiling is not None:
+        score = torch.where(target >= forecast.ceiling, -drawn_below(-score), score)
+    return torch.where(target == knots[..., -1], drawn_below(score), score)
 
 
 def moments(knots: Tensor, ceiling: float | None = None) -> tuple[Tensor, Tensor]:

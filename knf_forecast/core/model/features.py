@@ -41,7 +41,7 @@ class WindowSummary:
     signals: Tensor
     # (rows, 3): the log span, the log ratio of the differences' size to the residual's, and the
     # log growth of the volatility.
-    profile: Tensor
+    descriptors: Tensor
     features: Tensor  # (rows, WINDOW_FEATURES)
 
 
@@ -85,7 +85,7 @@ def summarise(values: Tensor, observed: Tensor) -> WindowSummary:
         span=span,
         position=position,
         signals=torch.stack([unit_residual, unit_differences]),
-        profile=torch.cat([log_span, roughness, growth], 1),
+        descriptors=torch.cat([log_span, roughness, growth], 1),
         features=torch.cat(features, 1),
     )
 

@@ -33,7 +33,7 @@ from knf_forecast.core.model.fitted_operator import FittedOperator
 from knf_forecast.core.model.forcing import Forcing, Link
 from knf_forecast.core.model.gate.network import ShockGate
 from knf_forecast.core.model.member import Member, MemberFeatures, MemberInputs
-from knf_forecast.core.model.packing import json_tensor, pack, unpack
+from knf_forecast.core.model.packing import FittedParts, from_extra_state, to_extra_state
 from knf_forecast.core.model.quantiles import SIDE, scale_gaps
 from knf_forecast.core.model.replay import Gains, Replay, faded, replayed_steps
 from knf_forecast.core.model.shifted_log import ShiftedLog
@@ -41,10 +41,6 @@ from knf_forecast.core.model.target_statistics import TargetStatistics
 
 _COVARIATE_LIMIT = 50.0  # covariates are clipped at this many deviations from their training mean
 _RARE_EVENT_MARGIN = 1000.0  # where a covariate is rare, only values this extreme are masked
-# In the saved extra state: the prefix of the parts that regression fits, and the key of the list
-# of optional parts. Every other key is one of the network's statistics.
-_FITTED_PREFIX = "fitted."
-_PARTS_KEY = "parts"
 
 
 @dataclass
@@ -291,7 +287,7 @@ class KoopmanNetwork(nn.Module):
         """Mask the lookback's outliers, and restate its history at today's level."""
         if self.gate is None:
             return inputs
-        past = self.gate.remove_shocks(inputs.past, inputs.floor, self.times.seasons)
+        past = self.gate.remove_shocks(inputs.past, inputs.floor, self.times)
         return replace(inputs, past=past, with_shocks=inputs.past, as_observed=inputs.past)
 
     def _choose_log_scale(self, inputs: MemberInputs) -> MemberInputs:
@@ -331,7 +327,8 @@ class KoopmanNetwork(nn.Module):
         replay = Replay.of(inputs, steps, self.config)
         stacked = replay.stacked
         if len(self.members) == 1:
-            # Most of a pass goes into the features, so the pretrained member shares them.
+            # Most of a pass goes into the features, so the pretrained member shares them. Any
+            # fine-tuning of the local and feedback operators, which make them, thus never fades.
             first_steps = min(replay.steps, self._bundle(replay.steps, bundle))
             features = self.member(0).compute_features(stacked, first_steps)
             stacked = replace(stacked, features=features)
@@ -383,29 +380,13 @@ class KoopmanNetwork(nn.Module):
 
     def get_extra_state(self) -> dict[str, Tensor]:
         """Return all that is fitted but is no weight, as tensors for torch's `state_dict`."""
-        state = dict(self.statistics)
-        fitted = (self.times, self.forcing, self.operators, self.feedback_use)
-        for name, values in pack(fitted).items():
-            state[_FITTED_PREFIX + name] = values
-        # Weights can be loaded without their configuration, so they record which parts they have.
-        state[_PARTS_KEY] = json_tensor(vars(self.config.parts))
-        return state
+        fitted = FittedParts(self.times, self.forcing, self.operators, self.feedback_use)
+        return to_extra_state(self.statistics, fitted, self.config.parts)
 
     def set_extra_state(self, state: dict[str, Tensor]) -> None:
         """Restore what `get_extra_state` returned, keeping it on the CPU."""
-        statistics = {}
-        fitted = {}
-        for name, values in state.items():
-            if name.startswith(_FITTED_PREFIX):
-                fitted[name.removeprefix(_FITTED_PREFIX)] = values.cpu()
-            elif name != _PARTS_KEY:
-                statistics[name] = values.cpu()
-        self.statistics = statistics
-        # Older saved networks hold only the first few of these, or none.
-        saved = unpack(fitted) if fitted else ()
-        unfitted: tuple[Any, ...] = (TimeStructure(), None, (), FeedbackUse())
-        parts = (*saved, *unfitted[len(saved) :])
-        self.times, self.forcing, self.operators, self.feedback_use = parts
+        self.statistics, fitted = from_extra_state(state)
+        self.times, self.forcing, self.operators, self.feedback_use = fitted
 
 
 def _with_cached_features(inputs: MemberInputs, cached: CachedFeatures) -> MemberInputs:

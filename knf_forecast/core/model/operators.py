@@ -91,20 +91,20 @@ class LocalOperator(nn.Module):
         self.follow = mlp(6, 16, 1, 1)
         self.lag_bias = nn.Parameter(torch.zeros(max(lookback - 2, 1)))
 
-    def forward(self, signals: Tensor, span: Tensor, profile: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, signals: Tensor, span: Tensor, descriptors: Tensor) -> tuple[Tensor, Tensor]:
         """Return the lag coefficients a_j = w_j exp(gamma j), and the similarity at those lags.
 
         `signals` (2, rows, lookback) holds the detrended window and its first differences, each of
-        unit size. `span` is (rows, 1). `profile` (rows, 3) holds the log span, the roughness and
-        the log growth of the volatility. The coefficients are (rows, lags), from lag 1 on, and the
-        similarity (rows, 2) is each signal's, averaged with the attention weights w.
+        unit size. `span` is (rows, 1). `descriptors` (rows, 3) holds the log span, the roughness
+        and the log growth of the volatility. The coefficients are (rows, lags), from lag 1 on, and
+        the similarity (rows, 2) is each signal's, averaged with the attention weights w.
         """
         signals = pad(signals, (max(3 - signals.shape[-1], 0), 0))
         lag = torch.arange(1, signals.shape[-1] - 1, dtype=span.dtype, device=span.device)
         features, similarity = lag_features(signals, span, lag)
         weights = self.attend(features, similarity, span, lag)
         attended = (weights * similarity).sum(-1).T
-        return weights * self.growth(attended, profile, span, lag), attended
+        return weights * self.growth(attended, descriptors, span, lag), attended
 
     def attend(self, features: Tensor, similarity: Tensor, span: Tensor, lag: Tensor) -> Tensor:
         """Return w (rows, lags), the softmax of scores of the `features` (features, rows, lags)."""
@@ -115,10 +115,10 @@ class LocalOperator(nn.Module):
         score = score + (_DIFFERENCE_SIMILARITY_GAIN * similarity[1] - _MASK_PENALTY * too_long)
         return (score - score.detach().amax(1, keepdim=True)).clamp(min=_LOG_FLOOR).softmax(1)
 
-    def growth(self, attended: Tensor, profile: Tensor, span: Tensor, lag: Tensor) -> Tensor:
+    def growth(self, attended: Tensor, descriptors: Tensor, span: Tensor, lag: Tensor) -> Tensor:
         """Return exp(gamma j), as (rows, lags), which lets a cycle go on growing or fading."""
-        inputs = torch.cat([attended, log_mismatch(attended), profile], 1)
-        volatility_growth = profile[:, 2:]
+        inputs = torch.cat([attended, log_mismatch(attended), descriptors], 1)
+        volatility_growth = descriptors[:, 2:]
         rate = (0.5 + 2 * self.follow(inputs)) * volatility_growth / span
         return (rate * lag).clamp(*_LOG_GROWTH_RANGE).exp()
 

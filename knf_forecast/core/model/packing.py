@@ -2,11 +2,12 @@
 
 import json
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from knf_forecast.core.config import NetworkParts
 from knf_forecast.core.data.statistics import TimeStructure
 from knf_forecast.core.model.feedback import FeedbackUse
 from knf_forecast.core.model.fitted_operator import Coordinates, FittedOperator, Lift
@@ -26,6 +27,40 @@ _CLASS_OF_KEY: dict[str, Any] = {
     "feedback_use": FeedbackUse,
 }
 _KEY_OF_CLASS = {kind: key for key, kind in _CLASS_OF_KEY.items()}
+# In a network's extra state: the prefix of the fitted parts, and the key of the list of optional
+# parts. Every other key is one of the network's statistics.
+FITTED_PREFIX = "fitted."
+PARTS_KEY = "parts"
+
+
+class FittedParts(NamedTuple):
+    """What a fit gives a network without gradients. Older saved networks hold the first few."""
+
+    times: TimeStructure = TimeStructure()
+    forcing: Forcing | None = None
+    operators: tuple[FittedOperator, ...] = ()
+    feedback_use: FeedbackUse = FeedbackUse()
+
+
+def to_extra_state(
+    statistics: dict[str, Tensor], fitted: FittedParts, parts: NetworkParts
+) -> dict[str, Tensor]:
+    """Return all that a network has besides its weights, as one table of tensors."""
+    packed = {FITTED_PREFIX + name: values for name, values in pack(fitted).items()}
+    # Weights can be loaded without their configuration, so they record which parts they have.
+    return statistics | packed | {PARTS_KEY: json_tensor(vars(parts))}
+
+
+def from_extra_state(state: dict[str, Tensor]) -> tuple[dict[str, Tensor], FittedParts]:
+    """Return the statistics and the fitted parts that `to_extra_state` was given, on the CPU."""
+    statistics = {}
+    packed = {}
+    for name, values in state.items():
+        if name.startswith(FITTED_PREFIX):
+            packed[name.removeprefix(FITTED_PREFIX)] = values.cpu()
+        elif name != PARTS_KEY:
+            statistics[name] = values.cpu()
+    return statistics, FittedParts(*unpack(packed)) if packed else FittedParts()
 
 
 def pack(parts: Any) -> dict[str, Tensor]:

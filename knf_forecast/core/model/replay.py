@@ -24,7 +24,7 @@ from knf_forecast.core.model.member import MemberInputs
 from knf_forecast.core.model.quantiles import SCORES, SIDE
 from knf_forecast.core.model.shifted_log import ShiftedLog
 
-# A replay is believed in full if it has this many known steps. A shorter horizon is replayed from
+# A replay counts in full if it has this many known steps. A shorter horizon is replayed from
 # two origins.
 _AMPLE_STEPS = 6
 # A replay forecasts at most this share of the lookback, so that most is left to forecast from.
@@ -100,7 +100,7 @@ class Replay:
         )
         negligible = _NEGLIGIBLE_ERROR * self._copies(with_part.scale)[0]
         excess = safe_divide(error - rival_error, (error + rival_error) / 2 + negligible)
-        gain = (on_a_tie - self._belief() * excess / _FADING_EXCESS).clamp(0, 1)
+        gain = (on_a_tie - self._evidence() * excess / _FADING_EXCESS).clamp(0, 1)
         if on_any_harm:
             return gain
         return 1 - (1 - gain) * (self._surprise(with_part) - _ALARMING_EXCESS).clamp(0, 1)
@@ -108,7 +108,7 @@ class Replay:
     def widening(self, forecast: Forecast) -> Tensor:
         """Return the factor on the intervals, given the stacked forecast."""
         excess = (self._surprise(forecast) / _TOLERATED_EXCESS).clamp(min=1)
-        return (_WIDENING_POWER * self._belief() * excess.log()).exp()
+        return (_WIDENING_POWER * self._evidence() * excess.log()).exp()
 
     def _surprise(self, forecast: Forecast) -> Tensor:
         """Return the replay's mean error, as a multiple of what its own intervals expect."""
@@ -152,7 +152,7 @@ class Replay:
         """Average values in the outcome's shape, which are zero where it is unknown."""
         return values.sum(0).sum(1, keepdim=True) / self._known_steps().clamp(min=1)
 
-    def _belief(self) -> Tensor:
+    def _evidence(self) -> Tensor:
         """Return a share from 0 to 1 that grows with the number of known outcomes."""
         return (self._known_steps() / _AMPLE_STEPS).clamp(max=1)
 

@@ -74,10 +74,7 @@ class ForcingRegression:
     @property
     def offsets(self) -> tuple[float | None, ...]:
         """Return the values of `offset` worth trying; logarithms need data with none negative."""
-        values = self._weights.counted.visible_panel.flat("values")
-        assert values is not None
-        non_negative = self._windows.config.non_negative and not (values < 0).any()
-        if not non_negative:
+        if not can_multiply(self._weights):
             return (None,)
         levels = torch.from_numpy(self._weights.counted.means_and_stds[0])[self._sample.series]
         near_zero = (self._sample.values <= _LOG_OFFSET * levels).float().mean(0).max()
@@ -187,11 +184,18 @@ class ForcingRegression:
         return torch.from_numpy(self._weights.counted.same_scale)
 
 
+def can_multiply(weights: SampleWeights) -> bool:
+    """Return whether effects may multiply the series: no value that counts is negative."""
+    values = weights.counted.visible_panel.flat("values")
+    assert values is not None
+    return weights.counted.config.non_negative and not (values < 0).any()
+
+
 def on_effect_scale(values: Tensor, level: Tensor, unit: Tensor, offset: float | None) -> Tensor:
     """Return `values` in their `unit`, or with an `offset` as logarithms; zero where unknown."""
     if offset is None:
         return (safe_divide(values - level, unit) * (unit > 0)).nan_to_num().float()
-    return (safe_divide(values, level) + offset).log().nan_to_num().float()
+    return (safe_divide(values, level).clamp(min=0) + offset).log().nan_to_num().float()
 
 
 def fit_robustly(design: Design, targets: Tensor, errors: Tensor, is_exempt: Tensor) -> TermFit:

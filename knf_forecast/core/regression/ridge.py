@@ -49,10 +49,6 @@ class InputGroups:
     # inputs may have large coefficients while the others have none.
     sparse: Tensor
 
-    def select(self, inputs: Tensor) -> "InputGroups":
-        """Return the groups of the inputs with these numbers."""
-        return InputGroups(self.group[inputs], self.sparse[inputs])
-
     def totals(self, values: Tensor) -> Tensor:
         """Return, for each input, the sum of `values` (inputs,) over its group."""
         return torch.bincount(self.group, values)[self.group]
@@ -63,11 +59,6 @@ class RidgeFit(NamedTuple):
 
     coefficients: Tensor  # (inputs, channels)
     prior_variance: Tensor  # (inputs,); zero for an input that was dropped
-
-    @property
-    def kept_inputs(self) -> Tensor:
-        """Return the numbers of the inputs that were not dropped."""
-        return self.prior_variance.nonzero()[:, 0]
 
 
 class _Noise(NamedTuple):
@@ -94,19 +85,15 @@ class _Posterior:
         return blank.index_put((self.kept[:, None], self.kept), self.kept_covariance.float())
 
 
-def regress(
-    wavelets: Wavelets, targets: Tensor, groups: InputGroups, prior_variance: Tensor | None = None
-) -> RidgeFit:
+def regress(wavelets: Wavelets, targets: Tensor, groups: InputGroups) -> RidgeFit:
     """Regress `targets` (rows, channels) on the inputs that `wavelets` holds.
 
-    The channels share their noise and prior variances, each in units of its own size. An earlier
-    fit's `prior_variance` may be given as the starting point.
+    The channels share their noise and prior variances, each in units of its own size.
     """
     observed = wavelets.transform(targets)
     unit = torch.cat(observed).square().mean(0).sqrt().clamp(min=1e-12)
     observed = [part / unit for part in observed]
-    if prior_variance is None:
-        prior_variance = torch.full(groups.group.shape, _INITIAL_PRIOR_VARIANCE, dtype=torch.double)
+    prior_variance = torch.full(groups.group.shape, _INITIAL_PRIOR_VARIANCE, dtype=torch.double)
     fitted = [torch.zeros_like(part) for part in observed]
     freedom_by_scale = targets.new_zeros(len(observed))
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations, product
 
 from knf_forecast.core.data.calendar import YEAR
+from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.seasons import steady_long_period
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.forcing import Basis, CovariateScales, Term
@@ -66,7 +67,22 @@ def candidate_terms(
         period = steady_long_period(panel, shortest=config.lookback // 2)
         if period is not None:
             terms += long_cycle_terms(period, panel.step, terms)
-    return terms + covariate_terms(scales, time_bases, memory)
+    of_covariates = covariate_terms(scales, time_bases, memory)
+    return terms + [term for term in of_covariates if not _never_acts(term, panel)]
+
+
+def _never_acts(term: Term, panel: Panel) -> bool:
+    """Return whether a term is the product of two covariates that are never both other than zero.
+
+    Two indicators of one column of text are such. Once they are centred, their product would stand
+    in for their own effects, and be wrong for a value between 0 and 1.
+    """
+    if len(term) != 2 or any(basis.kind != "linear" for basis in term):
+        return False
+    future = panel.flat("future")
+    assert future is not None
+    first, second = (future[:, int(basis.of)] for basis in term)
+    return not (abs(first * second) > 0).any()
 
 
 def span_of(windows: Windows) -> float:

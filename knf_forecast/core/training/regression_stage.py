@@ -21,13 +21,14 @@ from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.fitted_operator import FittedOperator
 from knf_forecast.core.model.forcing import Forcing, Term
 from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.regression.forcing import ForcingRegression, forcing_at_rows
+from knf_forecast.core.regression.forcing import ForcingRegression, can_multiply, forcing_at_rows
 from knf_forecast.core.regression.operators import (
     OperatorRegression,
     OperatorSettings,
     search_operators,
     wants_operators,
 )
+from knf_forecast.core.regression.sample_weights import SampleWeights
 from knf_forecast.core.regression.terms import is_short_cycle, is_yearly, span_of
 from knf_forecast.core.training.holdout import Holdout
 from knf_forecast.core.training.loss import Criterion
@@ -111,7 +112,7 @@ def choose_regression(
     baseline.operators = ()
     quick_scorer = PointScorer(holdout, criterion, quick=True)
     network.forcing, forcing_choice = _choose_forcing(
-        baseline, holdout.training, quick_scorer, span_of(windows)
+        baseline, holdout.training, quick_scorer, windows
     )
     if not wants_operators(windows.config):
         return RegressionChoices(forcing_choice)
@@ -133,19 +134,29 @@ def reweigh_operators(
 
 
 @torch.no_grad()
-def refit_regression(network: KoopmanNetwork, windows: Windows, choices: RegressionChoices) -> None:
-    """Fit the chosen parts on all `windows`, and drop the operators that have no share."""
+def refit_regression(
+    network: KoopmanNetwork, windows: Windows, choices: RegressionChoices
+) -> RegressionChoices:
+    """Fit the chosen parts on all `windows`, and return the choices for those that remain.
+
+    The operators that have no share are dropped.
+    """
     if choices.forcing is not None:
         forcing = ForcingRegression(windows).solve(choices.forcing.log_offset)
         network.forcing = _scaled(forcing, choices.forcing.shares)
-    if choices.operators and any(map(has_share, network.operators)):
+    if choices.operators:
+        pairs = zip(choices.operators, network.operators, strict=True)
+        choices = replace(
+            choices, operators=tuple(one for one, fitted in pairs if has_share(fitted))
+        )
+    network.operators = tuple(filter(has_share, network.operators))
+    if choices.operators:
         regression = OperatorRegression(network, with_forcing(windows, network.forcing))
         network.operators = tuple(
             replace(regression.fit(settings) or operator, by_step=operator.by_step)
             for settings, operator in zip(choices.operators, network.operators, strict=True)
-            if has_share(operator)
         )
-    network.operators = tuple(filter(has_share, network.operators))
+    return choices
 
 
 def with_forcing(windows: Windows, forcing: Forcing | None) -> Windows:
@@ -171,18 +182,20 @@ def _fit_untested(network: KoopmanNetwork, windows: Windows) -> None:
 
 
 def _choose_forcing(
-    baseline: KoopmanNetwork, training: Windows, scorer: PointScorer, span: float
+    baseline: KoopmanNetwork, training: Windows, scorer: PointScorer, whole: Windows
 ) -> tuple[Forcing | None, ForcingChoice | None]:
     """Return the best forcing, and how to refit it unless it is the one that `baseline` had.
 
-    The terms are those for the `span` of the whole history, so that all that the last refit may use
-    are tested here.
+    The terms and the scales are those that suit the `whole` history, so that all that the last
+    refit may use is tested here.
     """
+    span = span_of(whole)
     earlier = baseline.forcing
     regression = ForcingRegression(training, span)
     if not regression.solvable:
         return earlier, None
-    on_each_scale = {offset: regression.solve(offset) for offset in regression.offsets}
+    offsets = regression.offsets if can_multiply(SampleWeights.of(whole)) else (None,)
+    on_each_scale = {offset: regression.solve(offset) for offset in offsets}
 
     def loss_with(forcing: Forcing | None) -> float:
         baseline.forcing = forcing

@@ -163,25 +163,28 @@ class TrainingRun:
         if self._validator is None:
             # Gradients held nothing out, but the regression stage may have windows of its own.
             self._adjust_to_held_out(self._network)
-        self._refit(self._network)
+        self._regression = self._refit(self._network, self._regression)
 
-    def finish_checkpoint(self, network: KoopmanNetwork) -> None:
-        """Do for a network from one of this run's checkpoints what the end of the run does."""
+    def finish_checkpoint(
+        self, network: KoopmanNetwork, state: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """Do for a checkpoint's network what the end of the run does; return its new `state`."""
         self._adjust_to_held_out(network)
-        self._refit(network)
+        return _with_choices(state, self._refit(network, self._choices_in(state)))
 
     def to_state(self) -> dict[str, Any]:
         """Return what a checkpoint must hold for this run to be resumed."""
-        state = dict(vars(self._progress))
-        if self._regression is not None:
-            state[_REGRESSION_KEY] = self._regression.to_state()
-        return state
+        return _with_choices(vars(self._progress), self._regression)
+
+    def _choices_in(self, checkpoint: Mapping[str, Any]) -> RegressionChoices | None:
+        """Return the choices behind a checkpoint's fitted parts, or else those of this fit."""
+        if self._setup.regression is not None and _REGRESSION_KEY in checkpoint:
+            return RegressionChoices.from_state(checkpoint[_REGRESSION_KEY])
+        return self._setup.regression
 
     def _shared_regression(self, checkpoint: Mapping[str, Any]) -> RegressionChoices | None:
         """Give every process the first one's fitted parts, and return the choices behind them."""
-        choices = self._setup.regression
-        if choices is not None and _REGRESSION_KEY in checkpoint:
-            choices = RegressionChoices.from_state(checkpoint[_REGRESSION_KEY])
+        choices = self._choices_in(checkpoint)
         extra_state, choices = self._broadcast((self._network.get_extra_state(), choices))
         self._network.set_extra_state(extra_state)
         return choices
@@ -254,10 +257,14 @@ class TrainingRun:
             calibrate(network, forecasts, self._holdout().sample_size)
         self._synchronise(network)
 
-    def _refit(self, network: KoopmanNetwork) -> None:
-        if self._regression is not None:
-            refit_regression(network, self._schedule.windows, self._regression)
+    def _refit(
+        self, network: KoopmanNetwork, choices: RegressionChoices | None
+    ) -> RegressionChoices | None:
+        """Fit the regression on all windows, and return the choices for the parts that remain."""
+        if choices is not None:
+            choices = refit_regression(network, self._schedule.windows, choices)
             self._synchronise(network)
+        return choices
 
     def _synchronise(self, network: KoopmanNetwork) -> None:
         """Give every process the first one's values for all that gradients do not train."""
@@ -276,6 +283,11 @@ class TrainingRun:
             allowance = _ALLOWED_RISE_OF_USER_LOSS * abs(before) + 1e-9
         if not after <= before + abs(before) + allowance:
             raise DivergenceError(f"the forecast error went from {before:.3g} to {after:.3g}")
+
+
+def _with_choices(state: Mapping[str, Any], choices: RegressionChoices | None) -> dict[str, Any]:
+    """Return a copy of a run's state that holds the regression's `choices`, if there are any."""
+    return dict(state) if choices is None else {**state, _REGRESSION_KEY: choices.to_state()}
 
 
 def keep_best_shares(

@@ -23,7 +23,6 @@ from knf_forecast.core.training.feature_cache import (
 )
 from knf_forecast.core.training.loss import has_exploded, training_loss
 from knf_forecast.core.training.plan import Plan, clip_gradients, make_optimiser, make_plan
-from knf_forecast.core.training.weights import restore, snapshot
 
 _NEW_ROWS_FOR_A_STEP = 4
 _WINDOWS_FOR_A_NEW_ROW = 16
@@ -48,9 +47,10 @@ def refine(
     batch_size: int | None = None,
     rate: float | None = None,
 ) -> None:
-    """Take a few gentle steps on recent windows, in proportion to each series' `new` rows.
+    """Take a few gentle steps on recent windows, in proportion to the total of `new` rows.
 
-    The forcing is refreshed first. Whatever stops it, the network is then as it was before.
+    The forcing is refreshed first. Each series is read back by the mean number of new rows and a
+    few windows more. The network is changed in place, so the caller must undo a failure.
     """
     config = network.config
     keys = [key for key, rows in new.items() if rows]
@@ -70,19 +70,11 @@ def refine(
         head_rate=rate or full.head_rate * _HEAD_RATE_SHARE,
     )
     rng = np.random.default_rng([seed_of(random_state), sum(history.series[k].end for k in keys)])
-    before = snapshot(network)
-    forcing = network.forcing
-    try:
-        if forcing is not None and config.parts.effect_feedback:
-            # A model from before effects could adapt keeps them as they were fitted.
-            full_rows = _LOOKBACKS_FOR_A_FULL_REFRESH * config.lookback * len(history.series)
-            network.forcing = refreshed(forcing, windows, min(new_rows / full_rows, 1.0))
-        _take_steps(network, windows, plan, rng)
-    except BaseException:
-        network.forcing = forcing
-        restore(network, before)
-        network.zero_grad()
-        raise
+    if network.forcing is not None and config.parts.effect_feedback:
+        # A model from before effects could adapt keeps them as they were fitted.
+        full_rows = _LOOKBACKS_FOR_A_FULL_REFRESH * config.lookback * len(history.series)
+        network.forcing = refreshed(network.forcing, windows, min(new_rows / full_rows, 1.0))
+    _take_steps(network, windows, plan, rng)
 
 
 def _take_steps(

@@ -83,3 +83,8 @@ def test_a_long_period_is_found_to_the_step():
     phase = np.arange(5000) % 169 / 169
     noise = np.random.default_rng(0).normal(0, 0.05, 5000)
     assert periods_of(np.sin(np.pi * phase) ** 2 + noise) == [169]
+
+
+def test_a_short_series_is_masked_alike_with_padding_and_without():
+    values = NOISE[:12] + 1e3 * (TIME[:12] == 5)
+    assert masked(values) == masked(np.r_[values, np.full(84, np.nan)]) == [5]

@@ -9,6 +9,7 @@ from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.ragged import RaggedArray
 from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.statistics import (
+    TimeStructure,
     mean_and_deviation,
     refreshed_statistics,
     statistics_of,
@@ -63,3 +64,18 @@ def test_a_covariates_scale_is_renewed_only_once_it_has_left_its_range(factor, o
     refreshed = refreshed_statistics(statistics_of(old), new)
     assert torch.equal(refreshed["past"], statistics_of(new if renewed else old)["past"])
     assert torch.equal(refreshed["target"], statistics_of(old)["target"])
+
+
+def test_a_cropped_panel_knows_of_a_negative_value_that_it_hides():
+    panel = Panel([Record("series", np.r_[-1, np.ones(9)][:, None])])
+    cropped = panel.cropped(np.array([5]), np.array([9]), np.array([10]))
+    assert cropped.gather(np.array([0]), np.array([9]), 4, 1).negative.all()
+
+
+@pytest.mark.parametrize(
+    ("step", "months", "is_coarse"), [(30.4, 1, True), (-1.0, 0, True), (1 / 12, 0, False)]
+)
+def test_a_season_of_twelve_steps_means_months_unless_the_dates_say_otherwise(
+    step, months, is_coarse
+):
+    assert TimeStructure(step, (12,), months=months).is_coarse == is_coarse

@@ -1,5 +1,7 @@
 """The predictive distribution against scipy's normal, and against numerical integration."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -45,6 +47,12 @@ def test_the_score_inverts_the_quantile_above_the_floor():
 def test_scores_of_a_calibrated_forecast_are_normal_even_on_the_floor():
     target = torch.tensor(np.random.default_rng(0).normal(1, 2, (5000, 1, 1)).clip(0))
     scores = distribution.observed_scores(normal_forecast(5000), target)
+    assert kstest(scores.ravel(), "norm").pvalue > 0.01
+
+
+def test_scores_of_a_calibrated_forecast_are_normal_even_on_the_ceiling():
+    target = torch.tensor(np.random.default_rng(0).normal(1, 2, (5000, 1, 1)).clip(0, 2))
+    scores = distribution.observed_scores(replace(normal_forecast(5000), ceiling=2.0), target)
     assert kstest(scores.ravel(), "norm").pvalue > 0.01
 
 

@@ -50,7 +50,7 @@ def test_inputs_without_an_effect_are_dropped():
     inputs = rng.normal(size=(1000, 21))
     found = fit(inputs, 2 * inputs[:, :1] + rng.normal(size=(1000, 1)))
     np.testing.assert_allclose(found.coefficients[0], 2, atol=0.1)
-    assert len(found.kept_inputs) <= 4
+    assert found.prior_variance.count_nonzero() <= 4
     assert not found.coefficients[found.prior_variance == 0].any()
 
 
@@ -76,4 +76,4 @@ def test_light_rows_do_not_make_the_noise_look_smaller():
     rng = np.random.default_rng(5)
     inputs, target = rng.normal(size=(4096, 30)), rng.normal(size=(4096, 1))
     weight = torch.where(torch.arange(4096) < 256, 1.0, 1e-4)
-    assert len(fit(inputs, target, weight=weight).kept_inputs) <= 5
+    assert fit(inputs, target, weight=weight).prior_variance.count_nonzero() <= 5

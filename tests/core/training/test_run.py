@@ -1,5 +1,6 @@
 """A default fit stops when the held-out error has stopped falling."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from knf_forecast.core.config import resolve
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.training import run
 from knf_forecast.core.training.regression_stage import RegressionChoices, choose_regression
 from knf_forecast.core.training.run import FitSetup, TrainingRun
 from knf_forecast.core.training.sampler import WindowSampler
@@ -71,3 +73,30 @@ def test_a_process_adopts_the_first_ones_operators_and_the_settings_that_refit_t
     finish(second, RegressionChoices(), lambda value: received.pop() if received else value)
     assert len(second.operators) == len(first.operators) > 0
     torch.testing.assert_close(second.operators[0].matrix, first.operators[0].matrix)
+
+
+def test_a_checkpoint_holds_the_settings_of_only_the_operators_that_the_refit_kept(monkeypatch):
+    def without_shares(network, *_):
+        network.operators = tuple(
+            replace(one, by_step=0 * one.by_step) for one in network.operators
+        )
+
+    monkeypatch.setattr(run, "reweigh_operators", without_shares)
+    trainer = {"callbacks": [ModelCheckpoint(".", "best", monitor="train_loss", save_last=True)]}
+    forecaster(8, 2, max_steps=8, pl_trainer_kwargs=trainer).fit(panel_of([logistic(300)]))
+    for name in ("best.ckpt", "last.ckpt"):
+        assert torch.load(name)["course"]["history"]["settings"] == []
+
+    torch.save(torch.load("last.ckpt") | {"format_version": 99}, "newer.ckpt")
+    with pytest.raises(ValueError, match=r"newer\.ckpt has format version 99"):
+        forecaster(8, 2, resume_from="newer.ckpt").fit(panel_of([logistic(300)]))
+
+
+@pytest.mark.usefixtures("gradients_only")
+def test_batches_of_one_window_are_drawn_anew_in_each_epoch(monkeypatch):
+    keys, draw = set(), WindowSampler.draw
+    monkeypatch.setattr(
+        WindowSampler, "draw", lambda self, key, n: keys.add(tuple(key)) or draw(self, key, n)
+    )
+    forecaster(8, 2, max_steps=16, batch_size=1).fit(panel_of([walk(300)]))
+    assert len(keys) == 16

@@ -5,15 +5,12 @@ Most come in pairs, for the plain values and for their logarithms. The numbers t
 only bring a feature to about unit size.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from knf_forecast.core.data.moving import moving_sum, sum_of_later
 from knf_forecast.core.data.scaling import signed_log
-from knf_forecast.core.data.seasons import is_coarse
 from knf_forecast.core.model.gate.steps import Steps
 
 STEP_FEATURES = 12
@@ -32,7 +29,7 @@ _LEAST_SWING = 0.05
 
 
 def step_and_window_features(
-    steps: Steps, non_negative: Tensor, seasons: Sequence[int]
+    steps: Steps, non_negative: Tensor, is_coarse: bool
 ) -> tuple[Tensor, Tensor]:
     """Return the features of each step and of each whole row, which both networks read."""
     sizes = signed_log(steps.sizes)
@@ -68,7 +65,7 @@ def step_and_window_features(
         _log_total_excess(sizes[0].abs()),
         *steps.noise.log(),
         2 * steps.autocorrelation,
-        torch.full_like(count, float(is_coarse(seasons))),
+        torch.full_like(count, float(is_coarse)),
         non_negative.to(sizes.dtype),
     ]
     return torch.stack(of_each_step), torch.cat(of_whole_row, 1)

@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 
 from knf_forecast.core.data.moving import steps_between, sum_of_later
 from knf_forecast.core.data.scaling import safe_divide
+from knf_forecast.core.data.statistics import TimeStructure
 from knf_forecast.core.model.gate.features import (
     SHIFT_FEATURES,
     STEP_FEATURES,
@@ -73,10 +74,10 @@ class ShockGate(nn.Module):
         self.shifts = _StepClassifier(STEP_FEATURES + SHIFT_FEATURES, 2, dilations=(1, 3))
         freeze_as_buffers(self)
 
-    def remove_shocks(self, past: Tensor, floor: Tensor, seasons: Sequence[int]) -> Tensor:
+    def remove_shocks(self, past: Tensor, floor: Tensor, times: TimeStructure) -> Tensor:
         """Return windows (batch, time, channels) at their newest level, with NaN for outliers.
 
-        `floor` (batch, 1, channels) is the series' lower bound, and `seasons` are known periods.
+        `floor` (batch, 1, channels) is the series' lower bound.
         """
         _, length, channels = past.shape
         if length < _MIN_LENGTH:
@@ -84,22 +85,22 @@ class ShockGate(nn.Module):
         rows = past.mT.flatten(0, 1)
         non_negative = (floor == 0).reshape(-1, 1)
         if exporting():
-            restated = self(rows, non_negative, seasons).restated
+            restated = self(rows, non_negative, times).restated
         else:
             size = max(_VALUES_PER_PASS // length, 1)
             passes = zip(rows.split(size), non_negative.split(size), strict=True)
-            restated = torch.cat([self(*one, seasons).restated for one in passes])
+            restated = torch.cat([self(*one, times).restated for one in passes])
         return restated.reshape(-1, channels, length).mT
 
-    def forward(self, raw: Tensor, non_negative: Tensor, seasons: Sequence[int]) -> GateOutput:
+    def forward(self, raw: Tensor, non_negative: Tensor, times: TimeStructure) -> GateOutput:
         """Gate `raw` (rows, time). Only a row that is `non_negative` (rows, 1) is multiplied."""
         dtype = self.shifts.output.weight.dtype
-        steps = measure_steps(raw, non_negative, seasons, dtype)
-        features, window_features = step_and_window_features(steps, non_negative, seasons)
+        steps = measure_steps(raw, non_negative, times.seasons, dtype)
+        features, window_features = step_and_window_features(steps, non_negative, times.is_coarse)
         outlier_logit = self.outliers(features, window_features).squeeze(-1)
         suspect = outlier_logit >= _outlier_threshold(raw)
         intermittent = _may_be_intermittent(raw)
-        is_ordinary = intermittent | _recurs(steps.sizes[0] * suspect, seasons)
+        is_ordinary = intermittent | _recurs(steps.sizes[0] * suspect, times.seasons)
         # A window's only sale would set its scale, and so would look like a new level.
         sold = raw.abs() > 0
         is_only_sale = intermittent & sold & (sold.long().sum(1, keepdim=True) == 1)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from knf_forecast.core.data.statistics import TimeStructure
 from knf_forecast.core.model.gate import network
 from knf_forecast.persistence.networks import pretrained_network
 
@@ -15,7 +16,9 @@ SALES = 100 * WEEK + np.random.default_rng(0).normal(0, 3, (20, 96))
 def gated(rows, gate=None):
     past = torch.tensor(rows).unsqueeze(-1)
     gate = gate or pretrained_network().gate
-    return gate.remove_shocks(past, torch.zeros_like(past[:, :1]), (7,))[..., 0].numpy()
+    return gate.remove_shocks(past, torch.zeros_like(past[:, :1]), TimeStructure(seasons=(7,)))[
+        ..., 0
+    ].numpy()
 
 
 def test_ordinary_values_stay_exactly_as_they_are():
