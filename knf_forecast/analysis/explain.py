@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,8 @@ def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -
     panel = subject.panel
     config = network.config
     channel = _channel_of(subject.columns, component)
-    batch = panel.context(np.array([0]), panel.lengths, config.lookback, config.steps_ahead)
+    lengths = config.lookback, config.steps_ahead, config.shift
+    batch = panel.context(np.array([0]), panel.lengths, *lengths)
     batch = batch.to(network.calibration.device)
     inputs = network.prepare(batch, adapted=True)
     decomposition = _neural_modes(network, inputs, channel, feedback)
@@ -75,8 +77,9 @@ def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -
         warnings.warn(
             f"The parts leave {remainder_share:.0%} of the forecast of {subject.description} "
             "unexplained. The remainder holds the other members of an ensemble, the clipping at a "
-            "bound, the distance from the median to the mean, and steps after the first bundle.",
-            stacklevel=5,
+            "bound, the distance from the median to the mean, and the steps for which the network "
+            "reads its own forecast.",
+            stacklevel=4,
         )
     return Spectrum(
         lookback=as_series(past_values, past_level, past_parts, length - shown),
@@ -160,7 +163,7 @@ def _with_regression_parts(
     config = network.config
     forecast = network.ensemble(inputs, config.steps_ahead)
     gains = Gains()
-    if network.replays:
+    if network.replays and (network.pretrained is not None or network.operators):
         _, gains = network.forecast_with_replay(inputs, config.steps_ahead)
     if network.pretrained is not None:
         untuned = network.run_member(network.pretrained, inputs, config.steps_ahead)
@@ -211,8 +214,8 @@ def _channel_of(columns: Sequence[Any], component: Any) -> int:
         return 0
     if component in columns:
         return list(columns).index(component)
-    if isinstance(component, int) and 0 <= component < len(columns):
-        return component
+    if isinstance(component, Integral) and 0 <= int(component) < len(columns):
+        return int(component)
     raise ValueError(
         f"`component` must be one of {list(columns)} or its position; got {component!r}."
     )

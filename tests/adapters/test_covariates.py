@@ -199,3 +199,46 @@ def test_darts_own_dataset_teaches_both_kinds_of_covariate():
     assert mae(target[550:554], fitted.predict(4, ts(target[:550]), **given).values()) < 0.5 * mae(
         NOISE, 0
     )
+
+
+def test_a_negative_value_in_the_newest_rows_does_not_switch_a_promotion_off():
+    sales = 40 * (1 + PROMOTIONS[:600]) * np.exp(0.1 * NOISE[:600]) * np.linspace(0.5, 1, 600)
+    sales[595] = -1
+    X = pd.DataFrame({"promotion": np.r_[PROMOTIONS[:600], 0, 1]})
+    fitted = forecaster(96, 2, max_steps=8).fit(pd.Series(sales), X[:600], fh=[1, 2])
+    usual, promoted = fitted.predict(X=X[600:])
+    assert promoted - usual == pytest.approx(40, rel=0.35)
+
+
+def test_validation_and_static_covariates_in_another_order_are_refused():
+    def with_static(names):
+        return ts(wave(60)).with_static_covariates(pd.DataFrame([[1.0, 2.0]], columns=names))
+
+    series = with_static(["size", "age"])
+    with pytest.raises(ValueError, match=r"`static_covariates` has the columns \['age', 'size'\]"):
+        model(training="none").fit(series).predict(3, with_static(["age", "size"]))
+    known = ts(np.c_[NOISE, PROMOTIONS], columns=["a", "b"])
+    swapped = {"val_series": series, "val_future_covariates": known[["b", "a"]]}
+    with pytest.raises(ValueError, match=r"has the columns \['b', 'a'\]"):
+        model(max_steps=1).fit(series, future_covariates=known, **swapped)
+
+
+def test_a_change_is_put_down_to_the_right_one_of_two_unnamed_covariates():
+    past, future, noise = np.random.default_rng(3).normal(size=(3, 420))
+    time = np.arange(420)
+    values = 5 * np.sin(2 * np.pi * time / 7) + 2 * future + np.where(time < 250, 1, 6) * past
+    fitted = model(28, 7, training="none").fit(ts((values + noise)[:400]), ts(past), ts(future))
+    (event,) = fitted.changes().to_dict("records")
+    assert (event["kind"], event["size"]) == ("effect: 0 (past)", pytest.approx(5, abs=0.5))
+
+
+def test_the_spectrum_explains_the_forecast_when_a_covariate_is_missing_within_the_shift():
+    price = np.repeat(NOISE[:64], 5)
+    price[296:] = 2.5
+    series = ts((wave(320) + 6 * price + 4 * np.roll(price, 1))[:300])
+    fitted = model(28, 7, output_chunk_shift=3, max_steps=2)
+    fitted.fit(series, future_covariates=ts(price))
+    price[298:303] = np.nan
+    gappy = {"future_covariates": ts(price)}
+    explained = fitted.spectrum(component=np.int64(0), **gappy).forecast.total
+    np.testing.assert_allclose(explained.values(), fitted.predict(7, **gappy).values(), 1e-5)

@@ -304,3 +304,24 @@ def test_onnx_gives_the_same_quantiles_at_any_batch_size_and_runs_without_the_ti
                 atol=2e-3,
                 rtol=0,
             )
+
+
+def test_numpy_numbers_in_the_architecture_can_be_exported():
+    switches = {"bundle": np.int64(4), "calendar": np.False_}
+    forecaster(training="none", architecture=switches).fit(FRAME).export("m.json")
+    assert KNFForecaster.from_export("m.json").architecture == {"bundle": 4, "calendar": False}
+
+
+def test_an_export_names_the_arguments_that_it_fixes_or_would_not_use(sktime_model):
+    sktime_model.export("m.json")
+    for estimator in (KNFModel, KNFForecaster):
+        with pytest.raises(TypeError, match="fixes `non_negative` at True"):
+            estimator.from_export("m.json", non_negative=False)
+    with pytest.warns(UserWarning, match="does not use `max_steps`"):
+        KNFForecaster.from_export("m.json", max_steps=50)
+
+
+def test_weights_that_skip_the_checks_need_a_model_with_lengths(darts_model):
+    darts_model.save("m.pt")
+    with pytest.raises(ValueError, match="lengths are not read"):
+        KNFModel().load_weights("m.pt", skip_checks=True, load_encoders=False)

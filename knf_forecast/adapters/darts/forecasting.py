@@ -22,10 +22,11 @@ from knf_forecast.adapters.darts.series import (
     conversion,
     to_series,
 )
+from knf_forecast.adapters.darts.static import static_columns
 from knf_forecast.analysis.subject import ExplainedSeries
 from knf_forecast.core.config import MAX_STEPS_AHEAD, check_count
 from knf_forecast.core.data.checks import warn_of_missing_covariates
-from knf_forecast.core.data.columns import check_columns
+from knf_forecast.core.data.columns import check_columns, check_order
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.model import inference
 from knf_forecast.fitting.lightning import keep_batch
@@ -103,6 +104,7 @@ class ForecastingHooks(LengthHooks):
     def _to_panel(self, series: Many, past: Many | None, future: Many | None, steps: int) -> Panel:
         """Return series to forecast `steps` from as a panel, if they have the fitted columns."""
         check_columns(self._columns, columns_of(series, past, future))
+        check_order(self._columns, static_columns(series))
         ahead = self.output_chunk_shift + steps
         return Panel(self._records(series, ahead, past=past, future=future), least=1)
 
@@ -118,10 +120,11 @@ class ForecastingHooks(LengthHooks):
         series = self.training_series if series is None else series
         if series is None:
             raise ValueError("Pass the series to explain; only a lone training series is kept.")
-        if not isinstance(series, TimeSeries | Sequence) or isinstance(series, str):
+        is_list = isinstance(series, Sequence) and not isinstance(series, str)
+        if not (isinstance(series, TimeSeries) or (is_list and len(series))):
             raise ValueError(
-                f"`series` must be a TimeSeries or a list; received {type(series).__name__}. "
-                + conversion(series)
+                "`series` must be a TimeSeries or a non-empty list; received "
+                f"{type(series).__name__}. {conversion(series)}"
             )
         series = series2seq(series)
         past = series2seq(self.past_covariate_series if past is None else past)
@@ -144,8 +147,18 @@ class ForecastingHooks(LengthHooks):
                 columns=list(one.components),
                 wrap=partial(to_series, one),
                 times_at=one.time_index.take,
-                future_columns=list(future[position].components) if future else [],
-                past_columns=list(past[position].components) if past else [],
+                future_columns=_covariate_names(future, past, position, "future"),
+                past_columns=_covariate_names(past, future, position, "past"),
             )
             for position, (one, record) in enumerate(zip(series, panel.records, strict=True))
         ]
+
+
+def _covariate_names(own: Many | None, others: Many | None, position: int, kind: str) -> list[str]:
+    """Return the names of a series' covariates of one `kind`, marked if the `others` have them.
+
+    That is common, since darts calls the first column of any unnamed series "0".
+    """
+    taken = others[position].components if others else ()
+    names = own[position].components if own else ()
+    return [f"{name} ({kind})" if name in taken else name for name in names]

@@ -66,7 +66,8 @@ class KNFModel(TrainingHooks, ForecastingHooks, SavingHooks):
     architecture
         Switches that override the preset's, such as ``{"feedback": False}``.
     max_steps
-        Optimiser steps, in place of the number that follows from the amount of data.
+        Optimiser steps, in place of the number that follows from the amount of data. They are
+        rounded up to fill eight epochs.
     n_epochs
         Passes over every window. If given, nothing is held out and all training is kept.
     batch_size
@@ -311,7 +312,9 @@ class KNFModel(TrainingHooks, ForecastingHooks, SavingHooks):
         `feedback=False` leaves the feedback operator out.
         """
         subjects = self._series_to_explain(series, past_covariates, future_covariates, True)
-        spectra = [explain_spectrum(subject, component, feedback) for subject in subjects]
+        spectra = []
+        for subject in subjects:
+            spectra.append(explain_spectrum(subject, component, feedback))
         return spectra[0] if isinstance(series, TimeSeries | None) else spectra
 
     def shift_score(

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from darts import TimeSeries
-from darts.utils.ts_utils import series2seq
 
 from knf_forecast.adapters.darts.datasets import TrainingWindows
 from knf_forecast.adapters.darts.series import conversion
@@ -43,7 +42,7 @@ def checked_config(arguments: Mapping[str, Any]) -> Config:
 
 def check_series(series: Any) -> None:
     """Refuse anything but darts series, with the line that would convert it."""
-    if not isinstance(series, TimeSeries | Sequence) or not len(series2seq(series)):
+    if not isinstance(series, TimeSeries) and not (isinstance(series, Sequence) and len(series)):
         raise TypeError(
             f"`series` must be a darts TimeSeries or a non-empty list of them; received "
             f"{type(series).__name__}. {conversion(series)}"

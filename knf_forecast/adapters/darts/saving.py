@@ -48,6 +48,7 @@ class SavingHooks(KNFBase):
 
     # Set by darts, which ships no types.
     load_ckpt_path: Any
+    output_chunk_length: Any
 
     def export(self, path: str | Path) -> None:
         """Write the network as `path` (.json) and a .safetensors file, for either estimator."""
@@ -59,8 +60,9 @@ class SavingHooks(KNFBase):
     def from_export(cls, path: str | Path, **kwargs: Any) -> Self:
         """Return a fitted model from the files that either estimator's `export` wrote.
 
-        `kwargs` go to the constructor. An export holds no encoders, so a model that was fitted
-        with `add_encoders` needs them again here.
+        `kwargs` go to the constructor, which gets the lengths and the architecture from the export.
+        An export holds no encoders, so a model that was fitted with `add_encoders` needs them again
+        here.
         """
         network, notes = networks.read_network(path)
         config = network.config
@@ -210,6 +212,11 @@ class SavingHooks(KNFBase):
         The checkpoint is found as in `load_from_checkpoint`, by default under this model's name.
         With `strict`, it must have exactly this model's weights. The rest is as in `load_weights`.
         """
+        if skip_checks and self.output_chunk_length is None:
+            raise ValueError(
+                "With `skip_checks=True`, the saved model's lengths are not read. Give this model "
+                "its `input_chunk_length` and `output_chunk_length`, or leave `skip_checks` out."
+            )
         model_name = self.model_name if model_name is None else model_name
         work_dir = DEFAULT_DARTS_FOLDER if work_dir is None else work_dir
         if file_name is None:

@@ -1,6 +1,7 @@
 """Read darts' static covariates as numbers, with indicators for those that are text."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,12 @@ def static_categories(series: Sequence[TimeSeries]) -> list[Categories]:
         return []
     text = [name for name, one in first.items() if not pd.api.types.is_numeric_dtype(one)]
     return learn_categories(_static_table(series), text) if text else []
+
+
+def static_columns(series: Sequence[TimeSeries]) -> dict[str, list[Any]]:
+    """Return the names of each series' static covariates, in the form of `columns_of`."""
+    frames = (getattr(one, "static_covariates", None) for one in series)
+    return {"static_covariates": [() if frame is None else tuple(frame) for frame in frames]}
 
 
 def static_rows(series: Sequence[TimeSeries], categories: Sequence[Categories]) -> list[np.ndarray]:

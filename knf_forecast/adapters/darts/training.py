@@ -15,9 +15,9 @@ from knf_forecast.adapters.darts.base import KNFBase, guarded
 from knf_forecast.adapters.darts.datasets import TrainingWindows, layout_of, training_windows
 from knf_forecast.adapters.darts.module import KNFModule
 from knf_forecast.adapters.darts.series import Many, columns_of, to_records
-from knf_forecast.adapters.darts.static import static_categories
+from knf_forecast.adapters.darts.static import static_categories, static_columns
 from knf_forecast.core.config import Layout
-from knf_forecast.core.data.columns import check_columns, expected_columns
+from knf_forecast.core.data.columns import check_columns, check_order, expected_columns
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.training.run import FitSetup, TrainingRun
@@ -54,12 +54,14 @@ class TrainingHooks(KNFBase):
         probe = deepcopy(self)
         probe._searches_rate = True
         call = inspect.signature(TorchForecastingModel.lr_find).bind(self, *args, **kwargs)
-        steps = call.arguments.get("num_training", 100)
-        if self._options.counted_epochs(kwargs.get("epochs"), "trainer" in kwargs) is None:
+        given = {name: value for name, value in call.arguments.items() if name != "self"}
+        steps = given.get("num_training", 100)
+        has_trainer = given.get("trainer") is not None
+        if self._options.counted_epochs(given.get("epochs"), has_trainer) is None:
             probe.model_params["max_steps"] = steps
         else:
-            kwargs["epochs"] = steps
-        return guarded(TorchForecastingModel.lr_find)(probe, *args, **kwargs)
+            given["epochs"] = steps
+        return guarded(TorchForecastingModel.lr_find)(probe, **given)
 
     @property
     def _requires_training(self) -> bool:
@@ -87,9 +89,14 @@ class TrainingHooks(KNFBase):
             self._static_categories = categories.to_state(static_categories(series2seq(series)))
         inputs, params = super()._setup_for_fit_from_dataset(series, *args, **kwargs)
         if self.model is None:
-            self._columns = expected_columns(columns_of(*inputs))
+            static = static_columns(inputs[0]) if self.considers_static_covariates else {}
+            self._columns = expected_columns(columns_of(*inputs) | static)
         check_columns(self._columns, columns_of(*inputs))
-        check_columns(self._columns, columns_of(series2seq(kwargs.get("val_series"))))
+        names = ("val_series", "val_past_covariates", "val_future_covariates")
+        validation = [series2seq(kwargs.get(name)) for name in names]
+        check_columns(self._columns, columns_of(validation[0]))
+        check_order(self._columns, columns_of(*validation))
+        check_order(self._columns, static_columns([*inputs[0], *(validation[0] or ())]))
         return inputs, params
 
     def _build_train_dataset(self, series: Many, stride: int = 1, **given: Any) -> TrainingWindows:

@@ -42,7 +42,9 @@ class ExplainingMixin:
         multivariate series. `feedback=False` leaves that operator out.
         """
         subjects = self._subjects(self._history_to_explain(series, X), forecasts=True)
-        spectra = {one.name: explain_spectrum(one, component, feedback) for one in subjects}
+        spectra = {}
+        for subject in subjects:
+            spectra[subject.name] = explain_spectrum(subject, component, feedback)
         return spectra if len(subjects) > 1 else spectra[subjects[0].name]
 
     def shift_score(self, series: Any = None, X: Any = None) -> pd.Series | pd.DataFrame:

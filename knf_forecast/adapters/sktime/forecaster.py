@@ -57,7 +57,8 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
     architecture : dict, optional
         Switches that override the preset's, such as ``{"feedback": False}``.
     max_steps : int, optional
-        The number of optimiser steps. By default it follows from the amount of data.
+        The number of optimiser steps, rounded up to fill eight epochs. By default it follows from
+        the amount of data.
     batch_size : int, optional
         The windows in each network's batch: by default 256 for one column, and fewer for more.
     learning_rate : float, optional
@@ -371,7 +372,7 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         return pd.DataFrame(values.reshape(len(values), -1), horizon.index, columns)
 
     def _predict_proba(self, fh: ForecastingHorizon, X: Any, marginal: bool = True) -> Any:
-        # skpro is needed for this method alone.
+        # skpro is slow to import, so that waits until a distribution is asked for.
         from knf_forecast.adapters.sktime.distribution import ForecastDistribution
 
         parameters, horizon = self._forecast(fh, X, inference.distribution_parameters)

@@ -14,6 +14,8 @@ _LEVEL_VARIANCE = 1e8
 _REGRESSOR_VARIANCE = 1e3
 _SLOPE_VARIANCE = 0.3
 _UNPREDICTABLE_DEVIATION = 5.0
+# A covariate's effect is late only if that raises their correlation by so many standard errors.
+_LAG_STANDARD_ERRORS = 2.0
 
 
 class Column(NamedTuple):
@@ -108,14 +110,19 @@ class Window:
         return Column(standardised, regressor.covariate, deviation, -median / deviation)
 
     def _best_lag(self, regressor: Regressor) -> int:
-        """Return the lag at which the regressor's changes go best with those of the reference."""
+        """Return the lag at which the regressor's changes go best with those of the reference.
+
+        Of many lags one would win by chance, so each must clearly beat having no lag.
+        """
         if not regressor.longest_lag:
             return 0
         lags = np.arange(min(regressor.longest_lag, self.fitted // 4) + 1)
         changes = np.diff(self._lagged(regressor, lags)[:, : self.fitted])
         target = np.diff(self.series.values[self.rows[: self.fitted]])
-        sizes = np.linalg.norm(changes, axis=1)
-        return int((abs(changes @ target) / np.where(sizes > 0, sizes, 1)).argmax())
+        sizes = np.linalg.norm(changes, axis=1) * np.linalg.norm(target)
+        correlations = abs(changes @ target) / np.where(sizes > 0, sizes, 1)
+        correlations[0] += _LAG_STANDARD_ERRORS / np.sqrt(self.fitted)
+        return int(correlations.argmax())
 
     def _lagged(self, regressor: Regressor, lags: np.ndarray) -> np.ndarray:
         """Return the regressor (lags, rows), with the row's own value where a lag's is unknown."""
