@@ -24,7 +24,8 @@ from knf_forecast.core.config import check_count
 BENCHMARKS = (*EXPERIMENTS, *SUITES, "authors", "diagnostics", "speed")
 # These mean a missing or bad file, package or argument, so they are shown without a traceback.
 _USER_ERRORS = (OSError, ImportError, ValueError)
-# The commands that take each flag. Any other command refuses it.
+# The commands that take each flag. Any other command refuses it. `tables` needs neither `data` nor
+# `threads`, and takes them only so that released command lines keep working.
 _COMMANDS_OF_FLAG = {
     "rows": (*EXPERIMENTS, *SUITES, "data"),
     "validate": (*EXPERIMENTS, *SUITES),

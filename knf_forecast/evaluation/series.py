@@ -8,7 +8,7 @@ import pandas as pd
 from darts import TimeSeries
 
 from knf_forecast.core.data.history import GridSeries
-from knf_forecast.tables import frames, open_times
+from knf_forecast.tables import date_steps, frames, open_times
 from knf_forecast.tables.categories import Categories, encoded
 from knf_forecast.tables.inputs import NamedFrames
 from knf_forecast.tables.roles import Names
@@ -70,5 +70,6 @@ def _darts_index(times: pd.Index, series: GridSeries) -> pd.Index:
     if times.tz is None:
         return times
     # Across a clock change, hours and less are regular in UTC, and days on the wall clock.
-    is_within_a_day = times.freqstr.endswith(("h", "min", "s"))
-    return times.tz_convert(None) if is_within_a_day else times.tz_localize(None)
+    if date_steps.is_fixed_duration(times.freq):
+        return times.tz_convert(None)
+    return date_steps.wall_clock(times)

@@ -35,8 +35,8 @@ def forecast(
 ) -> Any:
     """Forecast the `horizon` steps after the last row of each series in a table.
 
-    One network is fitted across all series. From 5,000 series on, it gets a short fit on a sample
-    of that many; a `model` with `max_steps` makes it longer.
+    One network is fitted across all series. The fit reads a sample of at most 5,000 series and four
+    million rows. With that many series it is short, unless a `model` sets `max_steps`.
 
     Parameters
     ----------
@@ -95,8 +95,10 @@ def forecast(
 def _forecast_in_memory(given: Any, future: Any, hints: Hints, request: Request) -> pd.DataFrame:
     """Return the forecast of a pandas or polars table, as pandas."""
     frame = to_pandas(given, "table")
+    columns = [name for name in (*frame.index.names, *frame.columns) if name is not None]
+    hints = request.with_fitted_columns(hints, columns)
     future_rows = _tidy_future(future, hints)
-    hints = _completed(hints, request, [*frame.index.names, *frame.columns], future_rows)
+    hints = _with_known_ahead(hints, request, future_rows)
     table = read_table(frame, hints)
     _check_future_is_used(table.roles, hints, future_rows)
     ahead = None if future_rows is None else Future.read(future_rows, table.roles)
@@ -114,9 +116,10 @@ def _forecast_with_dask(table: Any, future: Any, hints: Hints, request: Request)
     from knf_forecast.forecasting import partitions
 
     table = partitions.with_index_as_columns(table)
+    hints = request.with_fitted_columns(hints, list(table.columns))
     is_lazy = is_dask(future)
     future = partitions.with_index_as_columns(future) if is_lazy else _tidy_future(future, hints)
-    hints = _completed(hints, request, list(table.columns), future)
+    hints = _with_known_ahead(hints, request, future)
     sample = partitions.read_sample(table, hints)
     _check_future_is_used(sample.roles, hints, future)
     if is_lazy and not set(sample.roles.ids) <= set(future.columns):
@@ -153,9 +156,8 @@ def _tidy_future(future: Any, hints: Hints) -> pd.DataFrame | None:
     return rows
 
 
-def _completed(hints: Hints, request: Request, columns: list[Any], future: Any) -> Hints:
-    """Return `hints` with what a fitted model, or else `future`, shows of the table's `columns`."""
-    hints = request.with_fitted_columns(hints, [name for name in columns if name is not None])
+def _with_known_ahead(hints: Hints, request: Request, future: Any) -> Hints:
+    """Return `hints` with the columns of `future`, unless the covariates are already settled."""
     if future is None or hints.covariates or request.model.is_fitted:
         return hints
     return replace(hints, known_ahead=tuple(future.columns))

@@ -35,14 +35,20 @@ class Request:
     verbose: bool
 
     def with_fitted_columns(self, hints: Hints, columns: Sequence[Hashable]) -> Hints:
-        """Return `hints` with a fitted model's targets and covariates, unless they name others."""
+        """Return `hints` with a fitted model's columns, unless they name others."""
         if not self.model.is_fitted:
             return hints
         history = self.model._history
         covariates = hints.covariates or _fitted_covariates(self.model, columns)
         has_targets = all(name in columns for name in history.columns)
         targets = hints.targets or (tuple(history.columns) if has_targets else ())
-        return replace(hints, targets=targets, covariates=covariates)
+        return replace(
+            hints,
+            targets=targets,
+            covariates=covariates,
+            known_ids=tuple(history.levels[:-1]),
+            targets_are_inferred=not hints.targets,
+        )
 
     def predictor(self, sample: LongTable, future: Future | None) -> Predictor:
         """Return the predictor for the table that `sample` is from, fitting a model if need be.

@@ -53,10 +53,11 @@ class Categories:
         values = [*self.values, _POOLED_NAME] if self.pools_others else self.values
         return [f"{self.column}_{value}" for value in values]
 
-    def indicators(self, column: pd.Series, label: str, unseen: float = 0.0) -> np.ndarray:
+    def indicators(self, column: pd.Series, label: str, unseen: float | None = None) -> np.ndarray:
         """Return the indicators (rows, indicators) of a column of the argument called `label`.
 
-        A new value that has no indicator to share gets `unseen` in all of them, with a warning.
+        A new value that has no indicator to share gets `unseen` in all of them, with a warning. By
+        default that is an equal share of each, which gives it the mean of their effects.
         """
         codes, distinct = column.factorize()
         # A blank has the code -1, and so reads the entry that is added last.
@@ -68,13 +69,13 @@ class Categories:
         if self.blank_is_missing:
             table[is_blank] = np.nan
         if is_other.any() and not self.pools_others:
-            table[is_other] = unseen
+            table[is_other] = 1 / len(self.values) if unseen is None else unseen
             new = text[is_other].unique().tolist()
             more = " and more" if len(new) > _VALUES_NAMED else ""
             warnings.warn(
                 f"Column {self.column!r} of {label} has {new[:_VALUES_NAMED]}{more}, which the fit "
-                f"never saw. Such a value counts as none of {list(self.values)}; fit a new model "
-                "to learn its effect.",
+                f"never saw. Such a value counts as the average of {list(self.values)}; fit a new "
+                "model to learn its effect.",
                 stacklevel=2,
             )
         return table[codes]
@@ -86,7 +87,7 @@ def learn_categories(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Cat
 
 
 def encoded(
-    frame: pd.DataFrame, categories: Sequence[Categories], label: str, unseen: float = 0.0
+    frame: pd.DataFrame, categories: Sequence[Categories], label: str, unseen: float | None = None
 ) -> pd.DataFrame:
     """Return `frame` with each column of `categories` replaced, where it stood, by indicators.
 

@@ -20,7 +20,7 @@ def dates_from(start: pd.Timestamp, step: Any, first: int, count: int) -> pd.Dat
     """Return `count` consecutive dates, beginning `first` steps after `start`."""
     unit = _working_unit(start, step)
     start = start.as_unit(unit)
-    if start.tz is None or _is_fixed_duration(step):
+    if start.tz is None or is_fixed_duration(step):
         return pd.date_range(_shifted(start, first, step), periods=count, freq=step, unit=unit)
     wall_start = wall_clock(pd.DatetimeIndex([start]))[0]
     dates = in_time_zone(dates_from(wall_start, step, first, count), start.tz)
@@ -39,7 +39,7 @@ def count_steps(
         unit = "ns"
     start = start.as_unit(unit)
     dates = dates.as_unit(unit)
-    if start.tz is not None and not _is_fixed_duration(step):
+    if start.tz is not None and not is_fixed_duration(step):
         start = wall_clock(pd.DatetimeIndex([start]))[0]
         dates = wall_clock(dates)
     if isinstance(step, pd.offsets.Tick | pd.offsets.Day):
@@ -91,7 +91,7 @@ def _working_unit(start: pd.Timestamp, step: Any) -> str:
     return "ns" if start.nanosecond or isinstance(step, pd.offsets.Nano) else "us"
 
 
-def _is_fixed_duration(step: Any) -> bool:
+def is_fixed_duration(step: Any) -> bool:
     """Return whether `step` counts elapsed time. pandas 2 classes days so too, and we do not."""
     return isinstance(step, pd.offsets.Tick) and not isinstance(step, pd.offsets.Day)
 

@@ -17,6 +17,7 @@ _ISO_WEEK = re.compile(r"\d{4}-?W\d\d")
 # Digits alone are a number, except that eight of them may be a date.
 _NUMBER = re.compile(r"\d{1,7}|\d{9,}|[+-]?\d*[.,]\d+")
 _ZONE_OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d:?\d\d)$")
+_OFFSET_AT_MIDNIGHT = re.compile(r"[T ]00:00(?::00(?:\.0+)?)? ?[+-]\d\d:?\d\d$")
 # pandas guesses no format for these, most of which have a year of two digits.
 _UNGUESSED_DATES = (
     *("%m/%d/%y", "%m.%d.%y", "%m-%d-%y", "%d/%m/%y", "%d.%m.%y", "%d-%m-%y"),
@@ -149,6 +150,9 @@ def _dates_from_text(
     if all(map(_ISO_WEEK.fullmatch, text)):
         return pd.to_datetime(text.str.replace("-", "") + "1", format="%GW%V%u"), dayfirst
 
+    if all(map(_OFFSET_AT_MIDNIGHT.search, text)):
+        # Local midnights stand for their dates, which may be other dates in UTC.
+        text = text.str.replace(_OFFSET_AT_MIDNIGHT, "", regex=True)
     # Offsets may change with summer time, and then only UTC can hold them all.
     has_offsets = any(map(_ZONE_OFFSET.search, text))
     first_entry = text[coded.codes[0]]

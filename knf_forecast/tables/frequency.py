@@ -153,7 +153,9 @@ def _step_with_gaps(index: pd.DatetimeIndex) -> Any:
         offsets.DateOffset(months=1),
         offsets.Week(weekday=first.weekday()),
     ]
-    for step in calendar_steps:
+    shortest_gap = (index[1:] - index[:-1]).min()
+    # Those steps are slow to try, and dates that are under six days apart fit none of them.
+    for step in calendar_steps if shortest_gap >= pd.Timedelta(days=6) else ():
         if _holds(index, step):
             return step
     wall_times = date_steps.wall_clock(index)
@@ -163,7 +165,6 @@ def _step_with_gaps(index: pd.DatetimeIndex) -> Any:
         return offsets.BDay()
     if slots is not None:
         return slots
-    shortest_gap = (index[1:] - index[:-1]).min()
     for step in (offsets.Day(), to_offset(shortest_gap)):
         if _holds(index, step):
             return step

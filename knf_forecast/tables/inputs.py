@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from knf_forecast.tables.reader import read_table
-from knf_forecast.tables.roles import Hints, Names
+from knf_forecast.tables.roles import Hints, Names, listed
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ def read_frames(series: Any, hints: Hints) -> NamedFrames:
     frames = []
     text_covariates: Names = ()
     first_table = None
-    for key, item in _items(series, key=0):
+    for key, item in _items(series, 0, hints.named):
         if isinstance(item, np.ndarray | list | tuple):
             item = pd.DataFrame(item)
             if (
@@ -56,9 +56,13 @@ def read_frames(series: Any, hints: Hints) -> NamedFrames:
     return NamedFrames(frames, tuple(dict.fromkeys(text_covariates)), reading)
 
 
-def _items(series: Any, key: Any) -> Iterator[tuple[Any, Any]]:
+def _items(series: Any, key: Any, named: Names) -> Iterator[tuple[Any, Any]]:
     """Yield the tables, arrays and darts series in a collection, under their keys or positions."""
-    if isinstance(series, DataFrameGroupBy | SeriesGroupBy):
+    if isinstance(series, DataFrameGroupBy):
+        # The columns that name the groups are no targets, even if they are numbers.
+        by = [name for name in listed(series.keys) if np.isscalar(name) and name not in named]
+        series = {name: group.drop(columns=by, errors="ignore") for name, group in series}
+    elif isinstance(series, SeriesGroupBy):
         series = dict(iter(series))
     if isinstance(series, list | tuple) and len(series) and not np.isscalar(series[0]):
         series = dict(enumerate(series))
@@ -66,7 +70,7 @@ def _items(series: Any, key: Any) -> Iterator[tuple[Any, Any]]:
         yield key, series
         return
     for name, item in series.items():
-        yield from _items(item, _plain_key(name))
+        yield from _items(item, _plain_key(name), named)
 
 
 def _plain_key(key: Any) -> Any:

@@ -70,7 +70,7 @@ def read_table(given: Any, hints: Hints, label: str = "table") -> LongTable:
         decimal_marks={},
     )
     read = _with_values(table, roles, order)
-    if not hints.targets:
+    if not hints.targets or hints.targets_are_inferred:
         for name in targets:
             if read.values[name].dtype.kind == "f":
                 check_points_are_decimal(read.values[name])
@@ -151,12 +151,13 @@ def _ordered(
     if hints.ids:
         return sort_rows(table, hints.ids, times)
     free = [name for name in table if name not in (*time, *hints.named)]
-    known = tuple(name for name in free if name in levels or name == NIXTLA_ID)
+    known = tuple(name for name in free if name in (*levels, *hints.known_ids, NIXTLA_ID))
     if len(levels) == 1 and levels[0] in known and table[levels[0]].is_unique:
         # An index that names every row differently does not name series.
         known = tuple(name for name in known if name != levels[0])
-    with suppress(RepeatedTimeError):
-        return sort_rows(table, known, times)
+    if known or len(times.values) == len(table):
+        with suppress(RepeatedTimeError):
+            return sort_rows(table, known, times)
     others = tuple(name for name in free if name not in known)
     order = sort_rows(table, find_ids(table, known, others, times), times)
     check_spelling(order)

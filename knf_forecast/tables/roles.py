@@ -25,6 +25,10 @@ class Hints:
     dayfirst: bool | None = None
     # Columns that are covariates, unless they turn out to be the time or an id.
     known_ahead: Names = ()
+    # Columns that are ids even if they have one value, as a fitted model's are. More may be found.
+    known_ids: Names = ()
+    # Whether `targets` are a fitted model's, so that the caller has not vouched for their numbers.
+    targets_are_inferred: bool = False
 
     @classmethod
     def of(

@@ -161,18 +161,18 @@ def _without_notes(table: pd.DataFrame) -> pd.DataFrame:
 def _without_totals(table: pd.DataFrame) -> pd.DataFrame:
     """Return the table without the rows that sum up others.
 
-    Such a row has a word like "Total" where a date or a number belongs, or has that word and no
+    Such a row has a word like "Total" where its date or year belongs, or has that word and no
     date. A series that is called "Total" has its dates, and so stays.
     """
     dated = [name for name, column in table.items() if looks_like_dates(column)]
-    undated = np.zeros(len(table), bool)
+    undated = np.full(len(table), bool(dated))
     for name in dated:
-        undated |= _is_blank(table[name])
+        undated &= _is_blank(table[name])
     is_total = np.zeros(len(table), bool)
     for name, column in table.items():
         if not is_text(column):
             continue
-        holds_values = name in dated or holds_numbers(column)
+        holds_values = name in dated if dated else holds_numbers(column)
         if holds_values or undated.any():
             coded = CodedColumn.of(column)
             labels = [bool(_TOTAL.fullmatch(text)) for text in stripped_text(coded.values)]
@@ -208,8 +208,13 @@ def _with_types_restored(table: pd.DataFrame) -> pd.DataFrame:
     """Return the table with the whole numbers that the dropped rows had made text or floats of."""
     table = table.copy(deep=False)
     for name, column in table.items():
-        if column.hasnans or isinstance(column.dtype, pd.CategoricalDtype):
+        if column.hasnans:
             continue
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            # Text from polars arrives as categories. Those that were all digits are codes.
+            if not is_text(column) or all(map(is_number, stripped_text(column.cat.categories))):
+                continue
+            column = column.astype(object)
         if is_text(column):
             # Digits with a leading zero are a code, and stay text.
             is_whole = stripped_text(column.unique()).str.fullmatch(r"0|-?[1-9]\d{0,17}").all()

@@ -153,3 +153,13 @@ def test_text_as_static_covariates_is_read_as_its_indicators_and_is_saved():
             np.testing.assert_allclose(forecasts(one, text), expected, rtol=1e-6)
     with pytest.raises(TypeError, match=r"series 0 have text .* 'large'"):
         by_text.predict(4, shops({"size": "large", "shop": "north"}))
+
+
+def test_a_new_word_has_the_mean_effect_of_the_known_ones():
+    known = X[:200].replace("cloud", "rain")
+    sales = SALES - 30 * (WEATHER == "cloud")
+    fitted = forecaster(28, 14, max_steps=8).fit(sales[:200], known, fh=STEPS)
+    with pytest.warns(UserWarning, match="never saw"):
+        snow = fitted.predict(X=X[200:].assign(weather="snow"))
+    # The sun adds 30 and the rain takes 30 away.
+    assert mae(100 + 6 * HEAT[200:], snow) < 3

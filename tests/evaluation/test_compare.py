@@ -10,6 +10,9 @@ from sktime.datasets import load_airline
 from sktime.forecasting.naive import NaiveForecaster
 
 from knf_forecast import KNFModel, compare
+from knf_forecast.evaluation.series import to_darts
+from knf_forecast.tables.inputs import read_frames
+from knf_forecast.tables.roles import Hints
 from tests.helpers import mae, ts, walk, wave
 
 
@@ -114,3 +117,17 @@ def test_cover_is_the_share_inside_the_kept_intervals_of_each_model_that_has_the
     assert len(pd.concat([found, found.copy()])) == 2 * len(found)
     found.to_parquet("scores.parquet")
     assert pickle.loads(pickle.dumps(found)).forecasts.equals(kept)
+
+
+def test_the_number_that_names_a_group_is_not_scored():
+    table = pd.DataFrame({"shop": np.repeat([7, 9], 30), "units": wave(60)})
+    table["date"] = np.tile(pd.date_range("2024-01-01", periods=30), 2)
+    frames = read_frames(table.groupby("shop"), Hints()).frames
+    assert [(name, list(frame)) for name, frame in frames] == [(7, ["units"]), (9, ["units"])]
+
+
+def test_days_stay_days_where_summer_time_begins_at_midnight():
+    days = pd.date_range("2024-08-20", periods=40)
+    local = days.tz_localize("America/Santiago", nonexistent="shift_forward")
+    (series,) = to_darts(read_frames(pd.Series(wave(40), local), Hints()), ())
+    assert list(series.target.time_index) == list(days)

@@ -13,6 +13,7 @@ from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.forecasting import predictor, sample
 from tests.forecasting.shops import (
     DAYS,
+    EFFECTS,
     IDS,
     fitted,
     fitted_without_covariates,
@@ -278,3 +279,22 @@ def test_a_missing_number_ahead_is_warned_of_with_its_place():
     table = pd.DataFrame({"date": DAYS[:33], "price": [*wave(32), np.nan], "y": wave(33)})
     with pytest.warns(UserWarning, match="the series are missing.*'price' at 2024-02-02"):
         untrained(table[:30], future=table[30:], target_col="y")
+
+
+def test_a_fitted_model_keeps_an_id_that_has_one_value_tonight():
+    whole = forecast(PAST, 7, future=FUTURE, model=fitted(), verbose=False)
+    north = forecast(PAST.query("shop == 'north'"), 7, future=FUTURE, model=fitted(), verbose=False)
+    assert_frame_equal(north, whole.query("shop == 'north'"), rtol=1e-4)
+
+
+def test_a_fitted_models_covariate_may_be_blank_in_all_of_the_future():
+    past = PAST.assign(offer=PAST["offer"].where(PAST["offer"] != "none"))
+    model = forecaster(max_steps=8).fit(*sktime_frames(past), fh=range(1, 8))
+    found = forecast(past, 7, future=FUTURE.assign(offer=None), model=model, verbose=False)
+    assert mae(WEEK["units"] - WEEK["offer"].map(EFFECTS), found["units"]) < 3
+
+
+def test_a_fitted_model_does_not_vouch_for_points_that_group_thousands():
+    table = PLAIN.assign(units=np.resize([982, 1.005, 991, 1.012], len(PLAIN)))
+    with pytest.raises(ValueError, match="points may group thousands"):
+        forecast(table, 3, model=fitted_without_covariates(), verbose=False)

@@ -33,9 +33,11 @@ def test_a_code_is_the_same_in_any_dtype_and_an_unused_category_gets_no_column()
     assert result.to_dict("list") == {"c_1": [0, 1], "c_2": [1, 0]}
 
 
-def test_a_new_value_has_no_indicator_and_is_named():
+def test_a_new_value_is_the_average_of_the_known_ones_and_is_named():
     with pytest.warns(UserWarning, match=r"'c' of `X` has \['snow'\], which the fit never saw"):
-        np.testing.assert_array_equal(encode(["rain", "sun"], ["snow", "sun"]), [[0, 0], [0, 1]])
+        np.testing.assert_array_equal(
+            encode(["rain", "sun"], ["snow", "sun"]), [[0.5, 0.5], [0, 1]]
+        )
 
 
 def test_of_many_values_the_commonest_are_kept_and_the_rest_share_a_column():

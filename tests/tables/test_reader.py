@@ -230,3 +230,26 @@ def test_the_reading_is_one_line_with_every_role():
 def test_the_reading_names_a_series_that_a_mistyped_id_has_made():
     found = read(PANEL.assign(shop=["nrth", *PANEL["shop"][1:]]))
     assert found.describe().endswith("target 'units'; series ('nrth', 7) has only 1 row(s).")
+
+
+@pytest.mark.parametrize("items", [("Colgate Total", "Total Wine", "tea"), ("101", "102", "Total")])
+def test_a_series_called_total_stays_beside_a_second_column_of_dates_that_is_mostly_blank(items):
+    table = pd.concat([ONE.assign(item=item) for item in items], ignore_index=True)
+    table["offer ends"] = table["date"].where(table.index == 0)
+    assert read(table, "date", "item", "sales").keys() == [(item,) for item in items]
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_a_totals_row_does_not_make_a_target_of_the_year(library):
+    lines = [f"{year},{year % 7 + 20}" for year in range(2000, 2020)]
+    roles = read(
+        library.read_csv(io.StringIO("\n".join(["year,sales", *lines, "Total,461"])))
+    ).roles
+    assert (roles.time, roles.targets) == (("year",), ("sales",))
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "Europe/Berlin"])
+def test_local_midnights_with_their_offsets_keep_their_dates(zone):
+    days = pd.date_range("2024-03-10", periods=42)
+    table = csv(ONE.assign(date=days.tz_localize(zone)).to_csv(index=False))
+    assert_one_series(read(table), days, ONE["sales"])
