@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib
 import pytest
 import torch
@@ -10,6 +12,13 @@ matplotlib.use("Agg")
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
+# The libraries hold millions of objects, and frequent collections would go through them all.
+gc.set_threshold(100_000, 20, 20)
+
+
+def pytest_collection_finish():
+    """Exempt all that has been imported from garbage collection."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
