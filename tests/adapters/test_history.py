@@ -132,10 +132,11 @@ def test_a_second_fit_on_too_little_keeps_what_the_first_learned(attractor):
     assert backtest_error(fitted, path, 1200, 10) < 0.02 * path.std(0).mean()
 
 
+FALLING = np.linspace(30, 1, 60) + 0.1 * wave(60, slope=0) - 1
+
+
 @pytest.mark.parametrize("framework", ["darts", "sktime"])
 def test_a_series_that_was_never_negative_is_not_forecast_to_be(framework):
-    falling = np.linspace(30, 1, 60) + 0.1 * wave(60, slope=0) - 1
-
     def lowest(values, **options):
         options["training"] = "none"
         if framework == "darts":
@@ -146,35 +147,29 @@ def test_a_series_that_was_never_negative_is_not_forecast_to_be(framework):
         )
         return fitted.predict(range(1, 25)).min()
 
-    free = lowest(falling, non_negative=False)
-    assert free < -3 and lowest(falling) == 0
-    once_negative = np.r_[-1, falling]
+    free = lowest(FALLING, non_negative=False)
+    assert free < -3 and lowest(FALLING) == 0
+    once_negative = np.r_[-1, FALLING]
     assert lowest(once_negative) == pytest.approx(lowest(once_negative, non_negative=False))
     # A series far above zero is not held back by it, and goes on about along its line.
-    far_above = lowest(falling + 100) - 100
+    far_above = lowest(FALLING + 100) - 100
     assert far_above < 0.9 * free and far_above == pytest.approx(1 - 24 * 29 / 59, rel=0.15)
-    assert lowest(falling + 100, non_negative=False) - 100 == pytest.approx(free, abs=1e-3)
+    assert lowest(FALLING + 100, non_negative=False) - 100 == pytest.approx(free, abs=1e-3)
+
+
+def lowest_forecast(framework, values, **options):
+    return forecast_with(framework, [values], 24, training="none", **options).min()
 
 
 @pytest.mark.xfail(raises=AssertionError, reason="It falls to -12.05, and to -9.90 when free")
 @pytest.mark.parametrize("framework", ["darts", "sktime"])
 def test_a_series_far_above_zero_falls_about_as_one_that_may_be_negative(framework):
-    falling = np.linspace(30, 1, 60) + 0.1 * wave(60, slope=0) - 1
-
-    def lowest(values, **options):
-        return forecast_with(framework, [values], 24, training="none", **options).min()
-
-    free = lowest(falling, non_negative=False)
-    assert lowest(falling + 100) - 100 == pytest.approx(free, rel=0.1)
+    free = lowest_forecast(framework, FALLING, non_negative=False)
+    assert lowest_forecast(framework, FALLING + 100) - 100 == pytest.approx(free, rel=0.1)
 
 
 @pytest.mark.xfail(raises=AssertionError, reason="It falls to -10.19, and to -9.90 when free")
 @pytest.mark.parametrize("framework", ["darts", "sktime"])
 def test_a_series_that_was_once_negative_falls_exactly_as_one_that_may_be_negative(framework):
-    falling = np.linspace(30, 1, 60) + 0.1 * wave(60, slope=0) - 1
-
-    def lowest(values, **options):
-        return forecast_with(framework, [values], 24, training="none", **options).min()
-
-    free = lowest(falling, non_negative=False)
-    assert lowest(np.r_[-1, falling]) == pytest.approx(free)
+    free = lowest_forecast(framework, FALLING, non_negative=False)
+    assert lowest_forecast(framework, np.r_[-1, FALLING]) == pytest.approx(free)

@@ -26,7 +26,7 @@ from knf_forecast.adapters.darts.static import static_columns
 from knf_forecast.analysis.subject import ExplainedSeries
 from knf_forecast.core.config import MAX_STEPS_AHEAD, check_count
 from knf_forecast.core.data.checks import warn_of_missing_covariates
-from knf_forecast.core.data.columns import check_columns, check_order
+from knf_forecast.core.data.columns import check_columns
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.model import inference
 from knf_forecast.fitting.lightning import keep_batch
@@ -104,7 +104,8 @@ class ForecastingHooks(LengthHooks):
     def _to_panel(self, series: Many, past: Many | None, future: Many | None, steps: int) -> Panel:
         """Return series to forecast `steps` from as a panel, if they have the fitted columns."""
         check_columns(self._columns, columns_of(series, past, future))
-        check_order(self._columns, static_columns(series))
+        if self._network().config.layout.static:
+            check_columns(self._columns, static_columns(series), renaming=True)
         ahead = self.output_chunk_shift + steps
         return Panel(self._records(series, ahead, past=past, future=future), least=1)
 
@@ -155,9 +156,10 @@ class ForecastingHooks(LengthHooks):
 
 
 def _covariate_names(own: Many | None, others: Many | None, position: int, kind: str) -> list[str]:
-    """Return the names of a series' covariates of one `kind`, marked if the `others` have them.
+    """Return the column names of `own[position]`, with "(past)" or "(future)" where they clash.
 
-    That is common, since darts calls the first column of any unnamed series "0".
+    `others` are the covariates of the other `kind`. A clash is common, since darts calls the first
+    column of any unnamed series "0".
     """
     taken = others[position].components if others else ()
     names = own[position].components if own else ()

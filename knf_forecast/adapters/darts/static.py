@@ -20,7 +20,7 @@ def static_categories(series: Sequence[TimeSeries]) -> list[Categories]:
 
 
 def static_columns(series: Sequence[TimeSeries]) -> dict[str, list[Any]]:
-    """Return the names of each series' static covariates, in the form of `columns_of`."""
+    """Return a list of each series' static column names, under the key "static_covariates"."""
     frames = (getattr(one, "static_covariates", None) for one in series)
     return {"static_covariates": [() if frame is None else tuple(frame) for frame in frames]}
 

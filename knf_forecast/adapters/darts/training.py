@@ -1,6 +1,7 @@
 """The methods by which darts asks `KNFModel` to fit."""
 
 import inspect
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial, wraps
@@ -17,7 +18,7 @@ from knf_forecast.adapters.darts.module import KNFModule
 from knf_forecast.adapters.darts.series import Many, columns_of, to_records
 from knf_forecast.adapters.darts.static import static_categories, static_columns
 from knf_forecast.core.config import Layout
-from knf_forecast.core.data.columns import check_columns, check_order, expected_columns
+from knf_forecast.core.data.columns import check_columns, expected_columns
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.training.run import FitSetup, TrainingRun
@@ -92,12 +93,22 @@ class TrainingHooks(KNFBase):
             static = static_columns(inputs[0]) if self.considers_static_covariates else {}
             self._columns = expected_columns(columns_of(*inputs) | static)
         check_columns(self._columns, columns_of(*inputs))
-        names = ("val_series", "val_past_covariates", "val_future_covariates")
-        validation = [series2seq(kwargs.get(name)) for name in names]
-        check_columns(self._columns, columns_of(validation[0]))
-        check_order(self._columns, columns_of(*validation))
-        check_order(self._columns, static_columns([*inputs[0], *(validation[0] or ())]))
+        self._check_validation_and_static_columns(inputs[0], kwargs)
         return inputs, params
+
+    def _check_validation_and_static_columns(self, series: Many, given: Mapping[str, Any]) -> None:
+        """Refuse swapped columns in the validation data or in the static covariates.
+
+        `given` holds `fit`'s arguments. Covariates may have other names than in training.
+        """
+        held_out = series2seq(given.get("val_series"))
+        check_columns(self._columns, columns_of(held_out))
+        check_columns(self._columns, static_columns([*series, *(held_out or ())]), renaming=True)
+        # The fitted columns include those that darts' encoders add, so these are compared as given.
+        names = ("past_covariates", "future_covariates")
+        training = columns_of(None, *(series2seq(given.get(name)) for name in names))
+        validation = columns_of(None, *(series2seq(given.get(f"val_{name}")) for name in names))
+        check_columns(expected_columns(training), validation, renaming=True)
 
     def _build_train_dataset(self, series: Many, stride: int = 1, **given: Any) -> TrainingWindows:
         past = given["past_covariates"]

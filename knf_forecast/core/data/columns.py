@@ -27,23 +27,7 @@ def check_columns(expected: Expected, given: Given, renaming: bool = False) -> N
             renamed = set(names) != set(expected[argument])
             if names == expected[argument] or (renamed and renaming):
                 continue
-            raise _mismatch(argument, index, names, expected[argument])
-
-
-def check_order(expected: Expected, given: Given) -> None:
-    """Refuse known columns in another order. Other names, and fewer, are accepted."""
-    for argument in expected.keys() & given.keys():
-        for index, columns in enumerate(given[argument]):
-            names = [str(name) for name in columns]
-            # The expected columns may also hold those that darts' encoders have added.
-            known = [name for name in expected[argument] if name in names]
-            if len(known) == len(names) and known != names:
-                raise _mismatch(argument, index, names, expected[argument])
-
-
-def _mismatch(argument: str, index: int, names: list[str], expected: list[str]) -> ValueError:
-    """Return the error for one entry of an argument, whose columns are not those `expected`."""
-    return ValueError(
-        f"Entry {index} of `{argument}` has the columns {names}, but the model was fitted on "
-        f"{expected}, in that order."
-    )
+            raise ValueError(
+                f"Entry {index} of `{argument}` has the columns {names}, but the model was "
+                f"fitted on {expected[argument]}, in that order."
+            )

@@ -71,10 +71,14 @@ class ForcingRegression:
         has_terms = bool(self.terms) or self._windows.config.holidays is not None
         return has_terms and bool(channel_groups(self._sample))
 
-    @property
-    def offsets(self) -> tuple[float | None, ...]:
-        """Return the values of `offset` worth trying; logarithms need data with none negative."""
-        if not can_multiply(self._weights):
+    def offsets_for(self, history: Windows) -> tuple[float | None, ...]:
+        """Return the values of `offset` worth trying, where None stands for effects that add.
+
+        Effects can multiply only if no value that counts is negative in the whole `history`.
+        """
+        values = SampleWeights.of(history).counted.visible_panel.flat("values")
+        assert values is not None
+        if not history.config.non_negative or (values < 0).any():
             return (None,)
         levels = torch.from_numpy(self._weights.counted.means_and_stds[0])[self._sample.series]
         near_zero = (self._sample.values <= _LOG_OFFSET * levels).float().mean(0).max()
@@ -182,13 +186,6 @@ class ForcingRegression:
     def _same_scale(self) -> Tensor:
         """Return, for each channel, whether its series may share their units."""
         return torch.from_numpy(self._weights.counted.same_scale)
-
-
-def can_multiply(weights: SampleWeights) -> bool:
-    """Return whether effects may multiply the series: no value that counts is negative."""
-    values = weights.counted.visible_panel.flat("values")
-    assert values is not None
-    return weights.counted.config.non_negative and not (values < 0).any()
 
 
 def on_effect_scale(values: Tensor, level: Tensor, unit: Tensor, offset: float | None) -> Tensor:

@@ -68,10 +68,10 @@ def candidate_terms(
         if period is not None:
             terms += long_cycle_terms(period, panel.step, terms)
     of_covariates = covariate_terms(scales, time_bases, memory)
-    return terms + [term for term in of_covariates if not _never_acts(term, panel)]
+    return terms + [term for term in of_covariates if not _is_exclusive_product(term, panel)]
 
 
-def _never_acts(term: Term, panel: Panel) -> bool:
+def _is_exclusive_product(term: Term, panel: Panel) -> bool:
     """Return whether a term is the product of two covariates that are never both other than zero.
 
     Two indicators of one column of text are such. Once they are centred, their product would stand

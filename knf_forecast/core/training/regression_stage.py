@@ -21,14 +21,13 @@ from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.fitted_operator import FittedOperator
 from knf_forecast.core.model.forcing import Forcing, Term
 from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.regression.forcing import ForcingRegression, can_multiply, forcing_at_rows
+from knf_forecast.core.regression.forcing import ForcingRegression, forcing_at_rows
 from knf_forecast.core.regression.operators import (
     OperatorRegression,
     OperatorSettings,
     search_operators,
     wants_operators,
 )
-from knf_forecast.core.regression.sample_weights import SampleWeights
 from knf_forecast.core.regression.terms import is_short_cycle, is_yearly, span_of
 from knf_forecast.core.training.holdout import Holdout
 from knf_forecast.core.training.loss import Criterion
@@ -194,8 +193,7 @@ def _choose_forcing(
     regression = ForcingRegression(training, span)
     if not regression.solvable:
         return earlier, None
-    offsets = regression.offsets if can_multiply(SampleWeights.of(whole)) else (None,)
-    on_each_scale = {offset: regression.solve(offset) for offset in offsets}
+    on_each_scale = {offset: regression.solve(offset) for offset in regression.offsets_for(whole)}
 
     def loss_with(forcing: Forcing | None) -> float:
         baseline.forcing = forcing

@@ -104,7 +104,8 @@ def test_a_weightless_series_of_another_scale_changes_nothing():
     real = record(VALUES, future=FLAG, weight=np.ones(600))
     other = record(-1e4 * VALUES, future=50 * noise(600), weight=np.zeros(600))
     np.testing.assert_allclose(effect_of(real, other)[:600], effect_of(real))
-    assert ForcingRegression(windows_of(real, other)).offsets == (None, 0.01)
+    both = windows_of(real, other)
+    assert ForcingRegression(both).offsets_for(both) == (None, 0.01)
 
 
 def test_a_small_sample_is_spent_on_the_rows_that_have_weight(monkeypatch):

@@ -16,9 +16,8 @@ SALES = 100 * WEEK + np.random.default_rng(0).normal(0, 3, (20, 96))
 def gated(rows, gate=None):
     past = torch.tensor(rows).unsqueeze(-1)
     gate = gate or pretrained_network().gate
-    return gate.remove_shocks(past, torch.zeros_like(past[:, :1]), TimeStructure(seasons=(7,)))[
-        ..., 0
-    ].numpy()
+    weekly = TimeStructure(seasons=(7,))
+    return gate.remove_shocks(past, torch.zeros_like(past[:, :1]), weekly)[..., 0].numpy()
 
 
 def test_ordinary_values_stay_exactly_as_they_are():
