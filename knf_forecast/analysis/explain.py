@@ -14,9 +14,8 @@ from knf_forecast.analysis.effects import forcing_parts, with_operator_parts
 from knf_forecast.analysis.heads import head_parts, with_removed_shocks
 from knf_forecast.analysis.modes import Decomposition, Mode, delay_modes, segment_modes, to_numpy
 from knf_forecast.analysis.netting import net_of_cancelling
-from knf_forecast.analysis.parts import Parts
 from knf_forecast.analysis.shift import change_score
-from knf_forecast.analysis.spectrum import Spectrum
+from knf_forecast.analysis.spectrum import Parts, Spectrum
 from knf_forecast.analysis.subject import ExplainedSeries, first_few
 from knf_forecast.analysis.units import in_series_units
 from knf_forecast.core.data.batch import Batch

@@ -1,6 +1,6 @@
 """The figure that `Spectrum.plot` draws."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,8 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from knf_forecast.analysis.parts import Parts
 from knf_forecast.core.config import check_count
+
+if TYPE_CHECKING:
+    from knf_forecast.analysis.spectrum import Parts
 
 # The Okabe-Ito palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -30,7 +32,7 @@ _TITLES = {
 
 
 def plot_modes(
-    frame: pd.DataFrame, lookback: Parts, forecast: Parts, remainder: float, n_modes: int
+    frame: pd.DataFrame, lookback: "Parts", forecast: "Parts", remainder: float, n_modes: int
 ) -> Figure:
     """Draw the eigenvalues on the left, and on the right the data above its leading modes.
 

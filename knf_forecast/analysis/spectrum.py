@@ -1,15 +1,27 @@
 """The result of the estimators' `spectrum` method."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from knf_forecast.analysis.parts import Parts
-
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A stretch of a series as `total = level + sum(modes) + remainder`.
+
+    Each is a series of the estimator's framework, and `modes[i]` belongs to row i of
+    `Spectrum.to_frame()`.
+    """
+
+    total: Any
+    level: Any
+    modes: list[Any] = field(repr=False)
+    remainder: Any
 
 
 @dataclass(frozen=True, repr=False, eq=False)

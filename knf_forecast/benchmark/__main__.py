@@ -24,16 +24,15 @@ from knf_forecast.core.config import check_count
 BENCHMARKS = (*EXPERIMENTS, *SUITES, "authors", "diagnostics", "speed")
 # These mean a missing or bad file, package or argument, so they are shown without a traceback.
 _USER_ERRORS = (OSError, ImportError, ValueError)
-# The commands that take each flag. Any other command refuses it. `tables` needs neither `data` nor
-# `threads`, and takes them only so that released command lines keep working.
+# The commands that take each flag. Any other command refuses it.
 _COMMANDS_OF_FLAG = {
     "rows": (*EXPERIMENTS, *SUITES, "data"),
     "validate": (*EXPERIMENTS, *SUITES),
     "seeds": tuple(EXPERIMENTS),
     "search": tuple(EXPERIMENTS),
     "models": tuple(SUITES),
-    "data": (*BENCHMARKS, "all", "tables"),
-    "threads": (*BENCHMARKS, "all", "tables"),
+    "data": (*BENCHMARKS, "all"),
+    "threads": (*BENCHMARKS, "all"),
     "pages": ("tables",),
     "sources": ("data",),
 }

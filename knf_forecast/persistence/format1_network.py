@@ -29,11 +29,6 @@ _SEVERAL_SPIKES_RATIO = 1000.0
 _SEVERAL_SPIKES_RANK = 9  # several spikes are compared with the step of this rank in size
 # The row of format 1's target statistics that holds the size of a step common to all the series.
 _COMMON_UNIT_ROW = 1
-# Weights that users' `enable_finetuning` patterns may name, and whose work regression now does.
-CONTROL_WEIGHTS = (
-    "network.members.0.control.known.linear.weight",
-    "network.members.0.control.drive.push.weight",
-)
 
 
 class Format1Network(KoopmanNetwork):

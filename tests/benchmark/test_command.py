@@ -77,6 +77,7 @@ def test_tables_changes_nothing_without_results_or_with_a_damaged_file():
     [
         ("data", "needs --out"),
         ("tables", "needs --pages"),
+        ("tables --pages a --data b", "--data does not apply"),
         ("data --out a --sources b --data c", "--data does not apply"),
         ("shift --data . --sources b", "--sources does not apply"),
         ("shift --data . --seeds 0", "--seeds does not apply"),

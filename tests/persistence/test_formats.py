@@ -3,13 +3,13 @@
 import json
 import pickle
 from dataclasses import asdict
-from importlib import import_module
 
 import pandas as pd
 import pytest
 import torch
 
 import knf_forecast
+from knf_forecast.core import training
 from knf_forecast.core.config import NetworkParts, resolve
 from knf_forecast.persistence import formats
 from tests.helpers import forecaster, model, ts, wave
@@ -48,19 +48,5 @@ def test_every_kind_of_file_records_the_release_that_wrote_it():
         assert knf_forecast.__version__.encode() in pickle.dumps(estimator)
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        "adapters.darts.model.KNFModel",
-        "adapters.sktime.forecaster.KNFForecaster",
-        "analysis.diagnostics.diagnose",
-        "analysis.parts.Parts",
-        "analysis.spectrum.Spectrum",
-        "baselines.comparison.compare",
-        "core.training.DivergenceError",
-        "prior.train.main",
-    ],
-)
-def test_a_released_import_path_still_works(path):
-    module, name = path.rsplit(".", 1)
-    assert getattr(import_module(f"knf_forecast.{module}"), name).__name__ == name
+def test_the_divergence_error_is_at_its_documented_path():
+    assert issubclass(training.DivergenceError, Exception)

@@ -18,11 +18,9 @@ from knf_forecast.core.training.loss import Criterion
 from knf_forecast.core.training.sampler import WindowSampler
 from knf_forecast.fitting.options import TrainingOptions, config_of
 from knf_forecast.fitting.start import starts_warm
-from knf_forecast.persistence.format1_network import CONTROL_WEIGHTS
 
-# The regression has no parameters, so `enable_finetuning` reaches it by these names. The last ones
-# are those of the weights that did its work in format 1.
-_REGRESSION_NAMES = ("network.members.0.control.history", *CONTROL_WEIGHTS)
+# The regression has no parameters, so `enable_finetuning` reaches it by this name.
+_REGRESSION_NAME = "network.members.0.control.history"
 
 
 def checked_config(arguments: Mapping[str, Any]) -> Config:
@@ -102,5 +100,5 @@ def refits_regression(finetuning: Any) -> bool:
     if not isinstance(finetuning, dict):
         return True
     ((mode, patterns),) = finetuning.items()
-    is_named = any(fnmatch.filter(_REGRESSION_NAMES, pattern) for pattern in patterns)
+    is_named = any(fnmatch.fnmatch(_REGRESSION_NAME, pattern) for pattern in patterns)
     return is_named == (mode == "unfreeze")

@@ -17,8 +17,6 @@ from knf_forecast.core.regression.operator_fit import (
     OperatorSettings,
 )
 
-__all__ = ["OperatorRegression", "OperatorSettings", "search_operators", "wants_operators"]
-
 # The error of an operator on held-out windows; lower is better.
 Score = Callable[[FittedOperator], float]
 

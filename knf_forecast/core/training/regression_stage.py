@@ -22,12 +22,8 @@ from knf_forecast.core.model.fitted_operator import FittedOperator
 from knf_forecast.core.model.forcing import Forcing, Term
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.regression.forcing import ForcingRegression, forcing_at_rows
-from knf_forecast.core.regression.operators import (
-    OperatorRegression,
-    OperatorSettings,
-    search_operators,
-    wants_operators,
-)
+from knf_forecast.core.regression.operator_fit import OperatorRegression, OperatorSettings
+from knf_forecast.core.regression.operators import search_operators, wants_operators
 from knf_forecast.core.regression.terms import is_short_cycle, is_yearly, span_of
 from knf_forecast.core.training.holdout import Holdout
 from knf_forecast.core.training.loss import Criterion

@@ -7,11 +7,8 @@ from scipy.signal import lfilter
 
 from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.regression.least_squares import RidgePath, impute_light_targets
-from knf_forecast.core.regression.operators import (
-    OperatorRegression,
-    OperatorSettings,
-    search_operators,
-)
+from knf_forecast.core.regression.operator_fit import OperatorRegression, OperatorSettings
+from knf_forecast.core.regression.operators import search_operators
 from tests.core.regression.histories import noise, record, windows_of
 
 OTHER_REGIME = np.arange(4000) // 500 % 2 == 1

@@ -8,7 +8,7 @@ from knf_forecast.core.config import resolve
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.regression.operators import OperatorRegression, OperatorSettings
+from knf_forecast.core.regression.operator_fit import OperatorRegression, OperatorSettings
 from knf_forecast.core.training.holdout import hold_out_newest
 from knf_forecast.core.training.operator_shares import OperatorTrial, smooth_over_steps
 from knf_forecast.core.training.scoring import PointScorer
