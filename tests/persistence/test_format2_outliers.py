@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from knf_forecast.persistence.format2_outliers import mask_outliers
+from knf_forecast.persistence.retired.format2_outliers import mask_outliers
 
 NOISE = 10 + np.random.default_rng(0).standard_normal(96)
 

@@ -1,0 +1,35 @@
+"""Two small robust filters, for the estimates that are made before the shock gate can run.
+
+The gate needs the seasons, and reads the lookback after the calendar's effect has been removed.
+So the search for seasons and the size of that effect must withstand a shock by themselves.
+"""
+
+import torch
+from torch import Tensor
+
+# This many of the most extreme values at either end are not taken for usual.
+_TRIMMED_VALUES = 4
+# One more is set aside for every so many values.
+_VALUES_PER_EXTRA_TRIM = 64
+
+
+def mask_extremes(windows: Tensor, margin: Tensor | float = 1.0) -> Tensor:
+    """Return windows (batch, time, columns) with NaN for the few values far outside the others.
+
+    A value is masked if it lies beyond the trimmed range by more than `margin` times that range's
+    width. A window whose trimmed range is empty, as with intermittent demand, is left as it is.
+    """
+    known = ~windows.isnan()
+    count = known.long().sum(1, keepdim=True)
+    trimmed = (_TRIMMED_VALUES + count // _VALUES_PER_EXTRA_TRIM).minimum(count // 4)
+    most = _trimmed_count(_TRIMMED_VALUES, windows.shape[1])
+    high = torch.where(known, windows, -torch.inf).topk(most + 1, 1).values.gather(1, trimmed)
+    low = -torch.where(known, -windows, -torch.inf).topk(most + 1, 1).values.gather(1, trimmed)
+    width = high - low
+    extreme = (windows > high + margin * width) | (windows < low - margin * width)
+    return windows.masked_fill(extreme & (width > 0), torch.nan)
+
+
+def _trimmed_count(few: int, count: int) -> int:
+    """Return how many of `count` values to set aside: a `few` or more, but at most a quarter."""
+    return min(few + count // _VALUES_PER_EXTRA_TRIM, count // 4)
