@@ -9,9 +9,10 @@ if TYPE_CHECKING:
     from knf_forecast.analysis.diagnostics import diagnose
     from knf_forecast.evaluation.comparison import compare
     from knf_forecast.forecasting.api import forecast
+    from knf_forecast.forecasting.plots import plot_forecast
 
 __version__ = "0.3.0"
-__all__ = ["KNFForecaster", "KNFModel", "compare", "diagnose", "forecast"]
+__all__ = ["KNFForecaster", "KNFModel", "compare", "diagnose", "forecast", "plot_forecast"]
 
 # Imported on first use, so that one framework's users do not load the other.
 _MODULES = {
@@ -20,6 +21,7 @@ _MODULES = {
     "compare": "evaluation.comparison",
     "diagnose": "analysis.diagnostics",
     "forecast": "forecasting.api",
+    "plot_forecast": "forecasting.plots",
 }
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.model import inference
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.model import Model
 
 _SERIES_NAMED = 5
 
@@ -18,7 +18,7 @@ _SERIES_NAMED = 5
 class ExplainedSeries:
     """One series to explain, with the network that forecasts it."""
 
-    network: KoopmanNetwork
+    network: Model
     panel: Panel  # holds that one series
     name: Any  # its key in a panel, or else its position in a list; 0 for a lone series
     columns: Sequence[Any]

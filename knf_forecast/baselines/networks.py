@@ -9,7 +9,7 @@ from darts.utils.data.torch_datasets.utils import PLModuleInput, PLModuleOutput
 from darts.utils.serialization import add_safe_globals
 from torch import Tensor, nn
 
-from knf_forecast.core.model.layers import mlp
+from knf_forecast.core.paper.layers import mlp
 
 
 class LEM(nn.Module):

@@ -20,7 +20,6 @@ from knf_forecast.benchmark.results import Results
 from knf_forecast.benchmark.runner import Options
 from knf_forecast.benchmark.tasks import Task
 from knf_forecast.core.data.batch import Batch
-from knf_forecast.core.training.loss import training_loss
 from knf_forecast.core.training.plan import BATCH_ROWS
 from knf_forecast.fitting.trainer import quiet
 
@@ -138,7 +137,7 @@ def _flops_of_step(model: Any, task: Task) -> int:
     windows = torch.randn(BATCH_ROWS, task.lookback + task.horizon, 1, dtype=torch.float64)
     batch = Batch(windows[:, : task.lookback], target=windows[:, task.lookback :])
     with FlopCounterMode(display=False) as counter:
-        training_loss(model.model.network, batch).backward()
+        model.model.network.training_loss(batch).backward()
     return counter.get_total_flops()
 
 

@@ -4,9 +4,11 @@ import inspect
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
+
+from knf_forecast.core.network.config import NetworkConfig
 
 # The limits on what a caller may give or ask for.
 MIN_OBSERVATIONS = 3
@@ -22,13 +24,10 @@ MAX_STATE = 1024
 MAX_LOOKBACK_BY_CHUNK = 5_000_000
 MAX_LOOKBACK_BY_SEGMENT = 1_000_000
 
-# How many steps ahead most of pretraining forecast.
-PRETRAINING_HORIZON = 96
-# The most steps that are forecast from one encoding; a longer chunk is encoded again on the way.
-LONGEST_BUNDLE = 512
+# By default, the paper preset forecasts at most this many steps from one encoding.
+_PAPER_BUNDLE = 96
 # The default horizon and segment are at most these. The paper searched segments of up to 10 steps.
 _MAX_DEFAULT_HORIZON = 48
-_MAX_DEFAULT_SEGMENT = 16
 PAPER_SEGMENT = 10
 
 DEFAULT_PRESET = "default"
@@ -85,19 +84,20 @@ def check_bounds(bounds: Any) -> Bounds:
 class Architecture:
     """The switches of the network, which users set through the `architecture` argument."""
 
-    # "delay" advances one step at a time, "segment" is the paper's, and "mlp" has no operator.
+    # "delay" is the default network, and "segment" the paper's.
     dynamics: str = "delay"
-    # "robust" centres a window on its last value, "revin" on its mean, and "none" not at all.
+    # The default network has only "robust". The paper's then centres a window on its last value,
+    # with "revin" on its mean, and with "none" not at all.
     scaling: str = "robust"
     measurements: Dictionary | None = None  # None takes the usual ones for the dynamics
     global_operator: bool = True  # the operator that all windows share
-    local_operator: bool = True  # the operator that attention makes for each window
+    local_operator: bool = True  # the operator that is made for each window
     feedback: bool = True  # the correction from the errors over the lookback
     cross_channel: bool = True  # whether a channel's forecast may read the other channels
     calendar: bool = True  # whether the dates and long cycles may have an effect
     interactions: bool = False  # whether products of two channels are among the measurements
-    hidden_size: int = 192
-    hidden_layers: int = 3
+    hidden_size: int = NetworkConfig.summary_width
+    hidden_layers: int = NetworkConfig.layers
     bundle: int | None = None  # how many steps are forecast from one encoding
     loss: str = "l1"
     # The weights of the paper's two further losses, beside that of the forecast.
@@ -105,19 +105,24 @@ class Architecture:
     lookback_weight: float = 0.0
 
     def __post_init__(self) -> None:
-        check_choice("dynamics", self.dynamics, ("delay", "segment", "mlp"))
+        if self.dynamics == "mlp":
+            raise ValueError(
+                "There is no dynamics='mlp'. For a network without operators, use "
+                "`knf_forecast.baselines.mlp_revin`."
+            )
+        check_choice("dynamics", self.dynamics, ("delay", "segment"))
         check_choice("scaling", self.scaling, ("robust", "revin", "none"))
         check_choice("loss", self.loss, ("l1", "l2"))
         # Values are kept as built-in types, since JSON cannot hold NumPy's.
         checked: dict[str, Any] = {}
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if field.type is bool:
-                check_choice(field.name, value, (True, False))
-                checked[field.name] = bool(value)
-            elif field.type is float:
-                check_number(field.name, value, 0)
-                checked[field.name] = float(value)
+        for switch in fields(self):
+            value = getattr(self, switch.name)
+            if switch.type is bool:
+                check_choice(switch.name, value, (True, False))
+                checked[switch.name] = bool(value)
+            elif switch.type is float:
+                check_number(switch.name, value, 0)
+                checked[switch.name] = float(value)
         checked["hidden_size"] = check_count("hidden_size", self.hidden_size, 1, MAX_HIDDEN)
         fewest = int(self.dynamics != "segment")
         checked["hidden_layers"] = check_count("hidden_layers", self.hidden_layers, fewest, 32)
@@ -146,14 +151,13 @@ class Architecture:
 
     def _refuse_idle_switches(self) -> None:
         """Refuse a switch that was changed although these dynamics would ignore it."""
-        idle = []
-        if self.dynamics != "segment":
-            idle += ["interactions", "reconstruction_weight", "lookback_weight"]
-        if self.dynamics == "mlp":
-            idle += ["measurements", "global_operator", "local_operator", "feedback"]
-        for name in idle:
+        paper_only = "scaling", "bundle", "interactions", "reconstruction_weight", "lookback_weight"
+        for name in paper_only if self.dynamics == "delay" else ():
             if getattr(self, name) != getattr(Architecture, name):
-                raise ValueError(f"`{name}` does not apply to dynamics={self.dynamics!r}.")
+                raise ValueError(
+                    f"`{name}` does not apply to the default network, dynamics='delay'. Leave it "
+                    "out, or use preset='paper'."
+                )
         if not (self.global_operator or self.local_operator):
             raise ValueError("Keep at least one of `global_operator` and `local_operator` on.")
 
@@ -185,55 +189,23 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class NetworkParts:
-    """The optional parts of a network. The defaults are those of a new model.
-
-    Users do not set these. A saved model keeps the parts that it was trained with, so a part that
-    is added later is off in it; `persistence/formats.py` lists the parts of each saved format.
-    """
-
-    # The calendar, covariates and other channels act through parts that regression fits.
-    regression: bool = True
-    # Covariates and other channels act through layers that gradients train, in place of those.
-    gradient_covariates: bool = False
-    # A learned gate masks outliers, and restates the lookback at today's level.
-    shock_gate: bool = True
-    # Fixed rules mask outliers and old levels, in place of that gate.
-    outlier_mask: bool = False
-    # A head forecasts how much of what the gate removed will come back.
-    recovery: bool = True
-    # A head adds the window's seasonal profile to its seasonally adjusted level.
-    seasonal_profile: bool = True
-    # The encoder reads where the window lies against its own means and against zero.
-    levels: bool = True
-    # A head predicts how errors are correlated over the horizon, so that samples are paths.
-    error_autocorrelation: bool = True
-    # One encoding forecasts up to `LONGEST_BUNDLE` steps, and not only `PRETRAINING_HORIZON`.
-    long_bundles: bool = True
-    # Each lookback rescales the fitted effects of the calendar and of the covariates.
-    effect_feedback: bool = True
-    # The end of each lookback is replayed, to fade the fine-tuning and the fitted operators.
-    replay: bool = True
-    # A running total that has never fallen is not forecast to fall.
-    running_totals: bool = True
-
-
-@dataclass(frozen=True)
 class Config:
-    """Everything that fixes the shape and meaning of a network's weights."""
+    """Everything that fixes the shape and meaning of a model's weights."""
 
     lookback: int
     horizon: int
-    segment: int
+    # How many of the lookback's newest steps the fitted operators read, and size an effect by.
+    memory: int
+    segment: int | None = None  # the paper's segment, or else the most lags of a fitted operator
     shift: int = 0
     members: int = DEFAULT_MEMBERS
     architecture: Architecture = Architecture()
     layout: Layout = Layout()
     non_negative: bool = True
     point: str = DEFAULT_POINT
-    parts: NetworkParts = NetworkParts()
     bounds: Bounds = (None, None)
     holidays: str | None = None  # the code of a public calendar
+    network: NetworkConfig = field(default_factory=NetworkConfig)  # not the paper preset's
 
     @property
     def steps_ahead(self) -> int:
@@ -241,17 +213,14 @@ class Config:
         return self.shift + self.horizon
 
     @property
-    def bundle(self) -> int:
-        """Return how many steps are forecast from one encoding."""
-        long_bundles = self.parts.long_bundles and self.architecture.dynamics == "delay"
-        longest = LONGEST_BUNDLE if long_bundles else PRETRAINING_HORIZON
-        return min(self.architecture.bundle or longest, self.steps_ahead)
+    def is_paper(self) -> bool:
+        """Return whether the network is the paper's."""
+        return self.architecture.dynamics == "segment"
 
     @property
-    def removes_shocks(self) -> bool:
-        """Return whether shocks are removed from windows, which may then take a log scale."""
-        has_means = self.parts.shock_gate or self.parts.outlier_mask
-        return has_means and self.architecture.scaling == "robust"
+    def bundle(self) -> int:
+        """Return how many steps the paper's network forecasts from one encoding."""
+        return min(self.architecture.bundle or _PAPER_BUNDLE, self.steps_ahead)
 
     def arguments(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Return the estimators' shared arguments that give this configuration.
@@ -260,14 +229,13 @@ class Config:
         The weights fix all the others, and any of them among those `given` is refused.
         """
         switches = self.architecture
-        preset = "paper" if switches.dynamics == "segment" else DEFAULT_PRESET
+        preset = "paper" if self.is_paper else DEFAULT_PRESET
         changed = {k: v for k, v in vars(switches).items() if v != getattr(PRESETS[preset], k)}
         free = {"point": self.point, "bounds": None if self.bounds == (None, None) else self.bounds}
-        reads_segment = switches.dynamics != "mlp" and not _ignores_segment(switches)
         fixed = {
             "input_chunk_length": self.lookback,
             "output_chunk_length": self.horizon,
-            "segment_length": self.segment if reads_segment else None,
+            "segment_length": self.segment,
             "ensemble_size": self.members,
             "preset": preset,
             "architecture": changed or None,
@@ -285,6 +253,17 @@ class Config:
     def to_dict(self) -> dict[str, Any]:
         """Return plain values, fit for JSON and for darts' safe loading."""
         return asdict(self)
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> "Config":
+        """Return the configuration that `to_dict` described."""
+        parts = {
+            "architecture": Architecture(**saved["architecture"]),
+            "layout": Layout(**saved["layout"]),
+            "bounds": check_bounds(saved["bounds"]),
+            "network": NetworkConfig.from_dict(saved["network"]),
+        }
+        return cls(**{**saved, **parts})
 
 
 def resolve(
@@ -313,11 +292,13 @@ def resolve(
     if output_chunk_length is None:
         output_chunk_length = max(1, min(lookback // 2, _MAX_DEFAULT_HORIZON))
     horizon = check_count("output_chunk_length", output_chunk_length, 1, MAX_CHUNK)
-    if segment_length is not None and _ignores_segment(switches):
-        warnings.warn("`segment_length` has no effect when `feedback` is off.", stacklevel=2)
+    if segment_length is not None and switches.dynamics == "delay" and not switches.global_operator:
+        message = "With `global_operator` off, `segment_length` acts only on past covariates."
+        warnings.warn(message, stacklevel=2)
     config = Config(
         lookback=lookback,
         horizon=horizon,
+        memory=lookback,
         segment=_resolve_segment(segment_length, switches.dynamics, lookback, horizon),
         shift=check_count("output_chunk_shift", output_chunk_shift, 0, MAX_CHUNK),
         members=check_count("ensemble_size", ensemble_size, 1, MAX_MEMBERS),
@@ -326,24 +307,31 @@ def resolve(
         point=point,
         bounds=check_bounds(bounds),
         holidays=holidays,
+        network=_network_for(switches),
     )
     _check_training_memory(config)
     return config
 
 
-def _ignores_segment(switches: Architecture) -> bool:
-    """Return whether the default dynamics lack their only part that reads segments."""
-    return switches.dynamics == "delay" and not switches.feedback
+def _network_for(switches: Architecture) -> NetworkConfig:
+    """Return the sizes of the default network under these switches."""
+    usual = NetworkConfig()
+    share = switches.hidden_size / usual.summary_width
+    return replace(
+        usual,
+        step_width=math.ceil(share * usual.step_width),
+        summary_width=switches.hidden_size,
+        head_width=math.ceil(share * usual.head_width),
+        layers=switches.hidden_layers,
+        rounds=usual.rounds if switches.feedback else 1,
+        lags=usual.lags if switches.local_operator else (),
+    )
 
 
-def _resolve_segment(given: int | None, dynamics: str, lookback: int, horizon: int) -> int:
-    """Return the segment length that was given, once checked, or else the default."""
-    if given is None and dynamics == "segment":
-        return max(1, min(horizon, lookback // 4, PAPER_SEGMENT))
+def _resolve_segment(given: int | None, dynamics: str, lookback: int, horizon: int) -> int | None:
+    """Return the segment length that was given, once checked, or else the paper's default."""
     if given is None:
-        return max(1, min(lookback // 2, _MAX_DEFAULT_SEGMENT))
-    if dynamics == "mlp":
-        raise ValueError("`segment_length` does not apply to dynamics='mlp'.")
+        return max(1, min(horizon, lookback // 4, PAPER_SEGMENT)) if dynamics == "segment" else None
     # An operator links one segment to what follows it, so the lookback must hold two.
     return check_count("segment_length", given, 1, max(1, min(lookback // 2, MAX_SEGMENT)))
 
@@ -353,7 +341,7 @@ def _check_training_memory(config: Config) -> None:
     lookback = config.lookback
     for name, length, limit in (
         ("output_chunk_length", config.steps_ahead, MAX_LOOKBACK_BY_CHUNK),
-        ("segment_length", config.segment, MAX_LOOKBACK_BY_SEGMENT),
+        ("segment_length", config.segment or 1, MAX_LOOKBACK_BY_SEGMENT),
     ):
         if lookback * length > limit:
             raise ValueError(

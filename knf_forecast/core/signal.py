@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-# Rollouts are in units of the window's deviation; an unstable one stops growing here.
-ROLLOUT_LIMIT = 30.0
-
 
 def exporting() -> bool:
     """Return whether the network is being traced, so that no branch may depend on the data."""
     return torch.compiler.is_compiling() or torch.onnx.is_in_onnx_export()
+
+
+def to_double(values: Tensor) -> Tensor:
+    """Cast to double precision, except on Apple's GPUs, which lack it."""
+    return values if values.device.type == "mps" else values.double()
 
 
 def newest(values: Tensor, count: int) -> Tensor:
@@ -56,54 +58,6 @@ def solve(matrix: Tensor, target: Tensor) -> Tensor:
         pivot = system[:, i : i + 1] / system[:, i : i + 1, i : i + 1]
         system = system - (system[:, :, i] - unit).unsqueeze(-1) * pivot
     return system[:, :, -1]
-
-
-def recur(forcing: Tensor, lags: Tensor) -> Tensor:
-    """Run y[t] = forcing[t] + sum_j lags[j] * y[t - 1 - j], with y zero before the first step.
-
-    `forcing` and the result are (rows, steps), and `lags` is (rows, order). Each value is clipped
-    at `ROLLOUT_LIMIT` before it is fed back.
-    """
-    steps = forcing.shape[1]
-    lags = pad(lags, (0, steps))[:, :steps]
-    if not exporting():
-        return _Recurrence.apply(forcing, lags)
-    done = []
-    for step in range(steps):
-        done.append(forcing[:, :1].clamp(-ROLLOUT_LIMIT, ROLLOUT_LIMIT))
-        forcing = forcing[:, 1:] + lags[:, : steps - 1 - step] * done[-1]
-    return torch.cat(done, 1)
-
-
-class _Recurrence(torch.autograd.Function):
-    """The recurrence as one graph node; its adjoint is the same recurrence run backwards."""
-
-    @staticmethod
-    def forward(ctx: Any, forcing: Tensor, lags: Tensor) -> Tensor:
-        result = _run_recurrence(forcing, lags)
-        ctx.save_for_backward(result, lags)
-        return result
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
-        result, lags = ctx.saved_tensors
-        # A row that hit the limit is no longer linear, and its adjoint explodes too.
-        gradient = gradient * (result.abs().amax(1, keepdim=True) < ROLLOUT_LIMIT)
-        # The gradient is scaled down for the backward run, so that the clipping leaves it alone.
-        size = gradient.abs().amax(1, keepdim=True) * result.shape[1] + 1e-30
-        adjoint = _run_recurrence((gradient / size).flip(1), lags).flip(1) * size
-        return adjoint, pad(correlate(adjoint, result)[:, 1:], (0, 1))
-
-
-def _run_recurrence(forcing: Tensor, lags: Tensor) -> Tensor:
-    """Run the recurrence in place, adding each finished step's effect to all later steps."""
-    state = forcing.T.clone(memory_format=torch.contiguous_format)
-    lags = lags.T.contiguous()
-    steps = len(state)
-    for step, value in enumerate(state):
-        value.clamp_(-ROLLOUT_LIMIT, ROLLOUT_LIMIT)
-        state[step + 1 :].addcmul_(lags[: steps - 1 - step], value)
-    return state.T
 
 
 def powers(state: Tensor, matrix: Tensor, count: int) -> Tensor:

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -62,6 +62,7 @@ def compare(
     target_col: Any = None,
     covariates: Any = None,
     dayfirst: bool | None = None,
+    missing_rows: Literal["zero", "gap"] | None = None,
     plot: bool = False,
 ) -> Comparison:
     """Backtest KNF, the last value, seasonal naive, Theta, VARIMA and a random forest.
@@ -72,8 +73,8 @@ def compare(
     Parameters
     ----------
     series
-        A pandas or polars table, wide or long, a pandas Series, a `groupby` or its result, a darts
-        `TimeSeries`, or a list or dict of these.
+        A pandas or polars table, wide or long, the path of a CSV or Parquet file, a pandas Series,
+        a `groupby` or its result, a darts `TimeSeries`, or a list or dict of these.
     horizon
         Steps in each fold. The folds tile the end of each series.
     models
@@ -93,6 +94,9 @@ def compare(
         The columns that are known in advance, for the models that can use them. They may be text.
     dayfirst
         Whether text such as "01/02/2024" has the day first.
+    missing_rows
+        Whether a time without a row is a "zero", up to the table's last time, or a "gap". By
+        default it is a zero if the table has small counts and none of them is zero.
     plot
         Whether to draw each model's forecasts over the truth, in a new matplotlib figure.
 
@@ -111,7 +115,7 @@ def compare(
     own_models = _named_models(models)
     if any(getattr(one, "is_stochastic", False) is True for one in listed(series)):
         raise ValueError("Cannot use a series that has several samples. Pass `.mean()`.")
-    hints = Hints.of(time_col, id_col, target_col, covariates, dayfirst)
+    hints = Hints.of(time_col, id_col, target_col, covariates, dayfirst, missing_rows)
     given = read_frames(series, hints)
     if verbose and given.reading:
         print(given.reading, file=sys.stderr)
@@ -119,7 +123,9 @@ def compare(
     named_series = _long_enough(to_darts(given, hints.covariates), horizon, folds)
     known = [one.covariates for one in named_series if one.covariates is not None]
     targets = [one.target for one in named_series]
-    split = Folds(targets, known or None, horizon, folds, random_state)
+    split = Folds(
+        targets, [one.instants for one in named_series], known or None, horizon, folds, random_state
+    )
     before_folds = Panel(to_records([one[: -split.held_steps] for one in targets], False))
     # Building a panel refuses unusable values by name, here those in the folds and the covariates.
     Panel(to_records(targets, False, future=split.covariates))

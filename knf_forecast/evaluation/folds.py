@@ -4,6 +4,7 @@ A forecast here is an array (series, steps, channels, 3). Its last axis holds th
 the lower and upper end of the 80% interval, which are NaN if the model has none.
 """
 
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,11 +27,15 @@ class Folds:
     """`count` horizons that tile the end of each series. A model is fitted anew before each."""
 
     series: list[TimeSeries]
+    # The times of each series as numbers, which end with its rows.
+    times: list[np.ndarray]
     # The covariates of each series, which are known in advance.
     covariates: list[TimeSeries] | None
     horizon: int
     count: int
     seed: int | None
+    # Whether a global model gets each series in units of its usual size.
+    scales_each: bool = False
 
     @property
     def held_steps(self) -> int:
@@ -59,16 +64,8 @@ class Folds:
 
     def forecast_by_differences(self, model: Any) -> np.ndarray:
         """Return the point forecasts of a model that is fitted to scaled first differences."""
-        differences = [one.diff() for one in self.series]
-        scales = np.array(
-            [np.nanmean(abs(one.values()[: -self.held_steps]), 0) for one in differences]
-        )
-        scales = np.where(scales > 0, scales, 1)
-        scaled = [
-            one.with_values(one.values() / scale)
-            for one, scale in zip(differences, scales, strict=True)
-        ]
-        changes = replace(self, series=scaled).forecast(model)[..., POINT] * scales[:, None]
+        differences = replace(self, series=[one.diff() for one in self.series], scales_each=True)
+        changes = differences.forecast(model)[..., POINT]
         by_fold = changes.reshape(len(self.series), self.count, self.horizon, -1)
         before_each_fold = slice(-self.held_steps - 1, -1, self.horizon)
         last_values = np.array([one.values()[before_each_fold] for one in self.series])
@@ -87,12 +84,52 @@ class Folds:
         return np.array([forecast_alone(model, index, cut) for index in range(len(self.series))])
 
     def _forecast_together(self, model: Any, cut: int) -> np.ndarray:
-        """Fit a global darts model across all series, and return its forecast of one fold."""
+        """Fit a global darts model across the series, and return its forecast of one fold.
+
+        No fit reads a row that is later than the origin of a series that it forecasts.
+        """
         earlier = [one[:-cut] for one in self.series]
-        known = _covariate_argument(model, self.covariates)
-        fitted = model.untrained_model()
-        fitted.fit(earlier, **known)
-        return self._predict_with_darts(fitted, series=earlier, **known)
+        forecast = np.empty((len(earlier), self.horizon, earlier[0].width, 3))
+        for group, origin in self._groups_by_origin(cut):
+            fitted = model.untrained_model()
+            seen = {}
+            for index, (one, times) in enumerate(zip(earlier, self.times, strict=True)):
+                length = len(one) - np.count_nonzero(times[:-cut] > origin)
+                is_usable = length >= max(fitted.min_train_series_length, 8)
+                if length == len(one) or (is_usable and np.isfinite(one.values()[:length]).any()):
+                    seen[index] = self._scaled(one[:length])
+            fitted.fit(list(seen.values()), **self._covariates_for(model, seen))
+            series = [self._scaled(earlier[index]) for index in group]
+            known = self._covariates_for(model, group)
+            forecast[group] = self._predict_with_darts(fitted, series=series, **known)
+        return forecast * np.array([self._scale(one) for one in earlier])[:, None, :, None]
+
+    def _scaled(self, series: TimeSeries) -> TimeSeries:
+        return series.with_values(series.values() / self._scale(series))
+
+    def _scale(self, series: TimeSeries) -> np.ndarray:
+        """Return the unit of each channel, which is its mean size if the series are scaled."""
+        sizes = np.nanmean(abs(series.values()), 0) if self.scales_each else np.ones(series.width)
+        return np.where(sizes > 0, sizes, 1).astype(series.dtype)
+
+    def _groups_by_origin(self, cut: int) -> Iterator[tuple[np.ndarray, float]]:
+        """Yield the series that share a fit, and the earliest of their origins.
+
+        A later origin gets a fit of its own once it has a tenth more rows to learn from.
+        """
+        origins = np.array([times[-cut - 1] for times in self.times])
+        all_times = np.sort(np.concatenate([times[:-cut] for times in self.times]))
+        rows = all_times.searchsorted(origins, side="right")
+        waiting = np.arange(len(origins))
+        while len(waiting):
+            shares_fit = rows[waiting] <= 1.1 * rows[waiting].min()
+            yield waiting[shares_fit], origins[waiting].min()
+            waiting = waiting[~shares_fit]
+
+    def _covariates_for(self, model: Any, indexes: Iterable[int]) -> dict[str, Any]:
+        """Return the keyword that gives a global model the covariates of some series."""
+        chosen = [self.covariates[index] for index in indexes] if self.covariates else None
+        return _covariate_argument(model, chosen)
 
     def _forecast_with_darts(self, model: Any, index: int, cut: int) -> np.ndarray:
         """Fit a local darts model to one series, and return its forecast (steps, channels, 3)."""

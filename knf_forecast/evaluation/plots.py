@@ -30,10 +30,11 @@ def plot_forecasts(
         actual = pd.Series(one.target.values()[:, channel], one.times)
         points = {model: values[index, :, channel, POINT] for model, values in forecasts.items()}
         _draw_panel(axis, actual.iloc[-2 * folds.held_steps :], points, folds)
-        axis.set_ylabel(one.target.components[channel])
+        axis.set_ylabel(one.target.components[channel], parse_math=False)
         if len(series) > 1:
-            axis.set_title(f"series {one.name}", loc="left", fontsize="medium")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper")
+            axis.set_title(f"series {one.name}", loc="left", fontsize="medium", parse_math=False)
+    legend = figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper")
+    plt.setp(legend.get_texts(), parse_math=False)
     is_partial = len(targets) > count
     figure.suptitle(f"Backtest, the first {count} of {len(targets)}" if is_partial else "Backtest")
 

@@ -11,6 +11,7 @@ from knf_forecast.core.data.history import GridSeries
 from knf_forecast.tables import date_steps, frames, open_times
 from knf_forecast.tables.categories import Categories, encoded
 from knf_forecast.tables.inputs import NamedFrames
+from knf_forecast.tables.retail_periods import RetailPeriods
 from knf_forecast.tables.roles import Names
 
 
@@ -22,6 +23,12 @@ class NamedSeries:
     target: TimeSeries
     covariates: TimeSeries | None
     times: pd.Index
+
+    @property
+    def instants(self) -> np.ndarray:
+        """The times as numbers that can be compared between series."""
+        is_dated = isinstance(self.times, pd.DatetimeIndex)
+        return self.times.as_unit("us").asi8 if is_dated else self.times.to_numpy()
 
 
 def to_darts(given: NamedFrames, covariates: Names) -> list[NamedSeries]:
@@ -67,6 +74,9 @@ def _darts_index(times: pd.Index, series: GridSeries) -> pd.Index:
         # darts has no frequency for opening hours, so they are counted.
         numbers, _ = open_times.numbered(times[:1], series.grid.step)
         return pd.RangeIndex(int(numbers[0]), int(numbers[0]) + len(times))
+    if isinstance(series.grid.step, RetailPeriods):
+        # darts has no frequency for these either, so each stands for a calendar month.
+        return pd.date_range(end=times[-1].tz_localize(None), periods=len(times), freq="MS")
     if times.tz is None:
         return times
     # Across a clock change, hours and less are regular in UTC, and days on the wall clock.

@@ -12,13 +12,12 @@ import torch
 from torch.utils.data import Dataset
 
 from knf_forecast.core.data.batch import Batch
-from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.training.loss import Criterion, training_loss
+from knf_forecast.core.model.loss import Criterion
 from knf_forecast.core.training.plan import clip_gradients
 from knf_forecast.core.training.run import FitSetup, TrainingRun
-from knf_forecast.core.training.sampler import WindowSampler
-from knf_forecast.persistence.formats import find_format, rename_weights, version_stamp
-from knf_forecast.persistence.networks import network_for_weights
+from knf_forecast.core.training.schedule import Schedule
+from knf_forecast.persistence.formats import check_version, version_stamp
+from knf_forecast.persistence.models import model_for_weights
 
 _LOG_EVERY = 20
 # So many of a batch's indices seed its random draw of windows.
@@ -39,10 +38,9 @@ class RunDataset(Dataset[Batch]):
     """
 
     def __init__(
-        self, sampler: WindowSampler, trainer: Mapping[str, Any], loader: Mapping[str, Any]
+        self, schedule: Schedule, trainer: Mapping[str, Any], loader: Mapping[str, Any]
     ) -> None:
-        schedule = sampler.schedule
-        self.sampler = sampler
+        self.schedule = schedule
         self._shuffled = loader.get("shuffle", True)
         self._windows_in_epoch = len(schedule.windows)
         if schedule.automatic:
@@ -55,21 +53,21 @@ class RunDataset(Dataset[Batch]):
                 stacklevel=2,
             )
         if loader.get("persistent_workers"):
-            sampler.epoch.share_memory_()
+            schedule.epoch.share_memory_()
 
     def __len__(self) -> int:
         # Each member of the ensemble trains on its own share of a batch.
-        return self._windows_in_epoch * self.sampler.schedule.windows.config.members
+        return self._windows_in_epoch * self.schedule.windows.config.members
 
     def __getitems__(self, indices: Sequence[int]) -> Batch:
-        if not self.sampler.schedule.automatic:
-            return self.sampler.at(np.asarray(indices) % self._windows_in_epoch)
+        if not self.schedule.automatic:
+            return self.schedule.windows.at(np.asarray(indices) % self._windows_in_epoch)
         # Shuffled indices differ between epochs and between processes, and so do the draws. Too
         # few of them would come up again in a later epoch.
         key = indices[:_INDICES_IN_KEY]
         if not self._shuffled or len(key) < _INDICES_IN_KEY:
-            key = [int(self.sampler.epoch), indices[0]]
-        return self.sampler.draw(key, len(indices))
+            key = [int(self.schedule.epoch), indices[0]]
+        return self.schedule.draw(key, len(indices))
 
 
 class TrainingModule(pl.LightningModule):
@@ -78,7 +76,7 @@ class TrainingModule(pl.LightningModule):
     Outside `fitting`, as in darts' search for a learning rate, the hooks do nothing.
     """
 
-    network: KoopmanNetwork
+    network: Any  # a `Model`. Saved weights and users' freeze patterns have this name in theirs.
     user_criterion: Criterion | None = None
     user_schedule = False  # whether the user's scheduler replaces the built-in learning rates
     fit_setup: FitSetup | None = None
@@ -88,25 +86,26 @@ class TrainingModule(pl.LightningModule):
     @contextmanager
     def fitting(self, setup: FitSetup) -> Iterator[None]:
         """Have a trainer that runs within this block carry out the fit that `setup` describes."""
-        earlier_trainer = self._trainer
-        self.fit_setup = setup
+        earlier = self._trainer, self.network
+        self.fit_setup, self.network = setup, setup.model
         try:
             with torch.enable_grad():
                 yield
         except BaseException:
-            self._trainer = earlier_trainer
+            self._trainer, self.network = earlier
             raise
         finally:
             self.fit_setup = self.run = self._resumed_state = None
 
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
-        """Load weights of any saved format, into a network that has the parts that they have."""
-        self.network = network_for_weights(self.network, state_dict)
-        return super().load_state_dict(rename_weights(state_dict), *args, **kwargs)
+        """Load weights of any saved format, into a model of their kind."""
+        if "network._extra_state" in state_dict:
+            self.network = model_for_weights(self.network, _network_weights(state_dict))
+        return super().load_state_dict(state_dict, *args, **kwargs)
 
     def loss_of(self, batch: Batch, batch_idx: int) -> torch.Tensor:
         """Return the training loss. Without a logger it is seldom logged, as that slows a step."""
-        loss = training_loss(self.network, batch, self.user_criterion)
+        loss = self.network.training_loss(batch, self.user_criterion)
         is_last = batch_idx + 1 == self.trainer.num_training_batches
         is_logged = bool(self.trainer.loggers) or is_last or batch_idx % _LOG_EVERY in (0, 2)
         if self.run is not None and is_logged:
@@ -118,17 +117,16 @@ class TrainingModule(pl.LightningModule):
 
     def on_fit_start(self) -> None:
         # By now any checkpoint is loaded and the processes share their weights, and the data
-        # loader's workers have not yet been given their copy of the sampler.
+        # loader's workers have not yet been given their copy of the schedule.
         super().on_fit_start()
         if self.fit_setup is not None:
             broadcast = self.trainer.strategy.broadcast
-            self.run = TrainingRun(self.network, self.fit_setup, broadcast, self._resumed_state)
+            self.run = TrainingRun(self.fit_setup, broadcast, self._resumed_state)
 
     def on_train_start(self) -> None:
         self.network.train()
         if self.run is not None:
             self._planned_steps = self.trainer.estimated_stepping_batches
-            self.trainer.should_stop |= self.run.is_over
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         if self.run is None or self.user_schedule or not 0 < self._planned_steps < float("inf"):
@@ -150,7 +148,6 @@ class TrainingModule(pl.LightningModule):
         super().on_train_epoch_end()
         if self.run is not None:
             self.run.end_epoch(self.current_epoch + 1)
-            self.trainer.should_stop |= self.run.is_over
 
     def on_train_end(self) -> None:
         if self.run is None:
@@ -169,7 +166,7 @@ class TrainingModule(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        find_format(checkpoint.get("format_version", 1), "The checkpoint")
+        check_version(checkpoint.get("format_version", 1), "The checkpoint")
         if self.fit_setup is not None:
             self._resumed_state = checkpoint.get(_RUN_KEY)
 

@@ -7,7 +7,7 @@ import torch
 from knf_forecast.core.data.scaling import safe_divide, window_mean_and_std
 from knf_forecast.core.data.seasons import periods_beyond_lookback
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.model import Model
 
 # These count rows, each of which is one channel of one window.
 _SCORED_ROWS = 128
@@ -17,8 +17,8 @@ _ERROR_SHARE = 0.75
 
 
 @torch.no_grad()
-def warn_of_missed_cycle(network: KoopmanNetwork, windows: Windows) -> None:
-    """Warn if a seasonal naive forecast clearly beats the network on its own training windows."""
+def warn_of_missed_cycle(model: Model, windows: Windows) -> None:
+    """Warn if a seasonal naive forecast clearly beats the model on its own training windows."""
     config = windows.config
     panel = windows.visible_panel
     periods = periods_beyond_lookback(panel, config.lookback)
@@ -27,7 +27,7 @@ def warn_of_missed_cycle(network: KoopmanNetwork, windows: Windows) -> None:
     series, origins = windows.spaced_places(max(_SCORED_ROWS // config.layout.channels, 16))
     batch = panel.gather(series, origins, config.lookback, config.steps_ahead, config.horizon)
     assert batch.target is not None
-    forecast = network(batch.to(network.calibration.device), config.steps_ahead).median.cpu()
+    forecast = model(batch.to(model.device), config.steps_ahead).median.cpu()
     for period in periods:
         last_cycle = panel.gather(series, origins, period, 0).past
         seasonal_naive = last_cycle[:, torch.arange(config.shift, config.steps_ahead) % period]

@@ -6,14 +6,23 @@ from typing import Any
 
 from knf_forecast.core import config as limits
 from knf_forecast.core.config import Config, check_choice, check_count, check_number, resolve
-from knf_forecast.core.data.lookback import USUAL_LOOKBACK, pick_lookback
+from knf_forecast.core.data.lookback import USUAL_LOOKBACK, pick_lookbacks
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.training.plan import epoch_batch_size
+from knf_forecast.core.training.plan import default_batch_size, pays_to_tune
 from knf_forecast.core.training.schedule import Schedule, make_schedule
 from knf_forecast.fitting.holidays import check_calendar
 from knf_forecast.fitting.start import starts_warm
 from knf_forecast.fitting.trainer import check_trainer_options, sets_effort
+
+# The arguments of either estimator that ask for gradient steps, however little data there is.
+_TRAINING_ARGUMENTS = (
+    *("max_steps", "batch_size", "learning_rate", "resume_from", "enable_finetuning", "loss_fn"),
+    *("optimizer_cls", "optimizer_kwargs", "lr_scheduler_cls", "torch_metrics"),
+    *("save_checkpoints", "log_tensorboard"),
+)
+# Any of Lightning's settings but these does too.
+_NEUTRAL_TRAINER_SETTINGS = {"enable_progress_bar", "enable_model_summary", "precision"}
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,8 @@ class TrainingOptions:
     pl_trainer_kwargs: Mapping[str, Any] | None = None
     resume_from: str | None = None
     verbose: bool | None = None
+    # Whether any argument was given that only gradient steps, or their checkpoints, can honour.
+    asks_for_steps: bool = False
 
     def __post_init__(self) -> None:
         check_choice("training", self.training, limits.TRAINING_MODES)
@@ -44,9 +55,12 @@ class TrainingOptions:
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "TrainingOptions":
         """Pick the training arguments out of all of an estimator's."""
-        return cls(
-            **{one.name: arguments[one.name] for one in fields(cls) if one.name in arguments}
-        )
+        given = {one.name: arguments[one.name] for one in fields(cls) if one.name in arguments}
+        options = cls(**given)
+        asks = options.asks_for_steps
+        asks |= any(arguments.get(name) not in (None, False) for name in _TRAINING_ARGUMENTS)
+        asks |= bool(set(options.pl_trainer_kwargs or ()) - _NEUTRAL_TRAINER_SETTINGS)
+        return replace(options, asks_for_steps=asks)
 
     def counted_epochs(self, given: int | None = None, own_trainer: bool = False) -> int | None:
         """Return the user's number of epochs: -1 if unbounded, and None for the automatic effort.
@@ -61,18 +75,33 @@ class TrainingOptions:
             raise ValueError("Give `max_steps` or a number of epochs or a trainer, not both.")
         return epochs
 
+    def takes_steps(self, schedule: Schedule) -> bool:
+        """Return whether a fit trains by gradient. Little data leaves trained weights alone."""
+        config = schedule.windows.config
+        is_plain = schedule.warm and schedule.automatic and schedule.holdout is None
+        # The members of an ensemble, like another loss, differ only by what they are taught.
+        is_plain &= not config.is_paper and config.members == 1 and config.architecture.loss == "l1"
+        return self.asks_for_steps or not is_plain or pays_to_tune(config, len(schedule.windows))
+
     def schedule(
-        self, windows: Windows, trained: bool, epochs: int | None, validation: Windows | None = None
+        self,
+        windows: Windows,
+        trained: bool,
+        epochs: int | None,
+        seed: int,
+        validation: Windows | None = None,
     ) -> Schedule:
-        """Return the schedule of a fit on `windows`, for a network that is `trained` or is new.
+        """Return the schedule of a fit on `windows`, for a model that is `trained` or is new.
 
         `epochs` is the result of `counted_epochs`.
         """
         warm = trained or starts_warm(windows.config, self.training)
         batch_size = self.batch_size
         if epochs is not None and batch_size is None:
-            batch_size = epoch_batch_size(windows.config.layout.channels, len(windows))
-        return make_schedule(windows, warm, epochs is None, self.max_steps, batch_size, validation)
+            # A small set gets small batches, so that an epoch has many steps.
+            batch_size = min(default_batch_size(windows.config), 32 + len(windows) // 50)
+        automatic = epochs is None
+        return make_schedule(windows, warm, automatic, seed, self.max_steps, batch_size, validation)
 
 
 def config_of(
@@ -94,12 +123,15 @@ def config_of(
         shared["output_chunk_length"] = min(horizon, limits.MAX_CHUNK, room)
     if panel is None:
         return resolve(**shared)
-    if given_lookback is None:
-        chunk = shared["output_chunk_length"] or 0
-        picked = pick_lookback(panel, chunk, starts_warm(config, arguments["training"]))
-        room = limits.MAX_LOOKBACK_BY_CHUNK // ((chunk or config.horizon) + config.shift)
-        shared["input_chunk_length"] = max(min(picked, room), _shortest_lookback(shared))
-    return replace(resolve(**shared), layout=panel.layout)
+    if given_lookback is not None:
+        return replace(resolve(**shared), layout=panel.layout)
+    chunk = shared["output_chunk_length"] or 0
+    room = limits.MAX_LOOKBACK_BY_CHUNK // ((chunk or config.horizon) + config.shift)
+    picked = pick_lookbacks(panel, chunk, starts_warm(config, arguments["training"]))
+    lookback, memory = (max(min(length, room), _shortest_lookback(shared)) for length in picked)
+    # The other lengths that were left out follow the memory.
+    shared["input_chunk_length"] = memory
+    return replace(resolve(**shared), lookback=lookback, layout=panel.layout)
 
 
 def _shortest_lookback(shared: Mapping[str, Any]) -> int:

@@ -3,8 +3,9 @@
 import sys
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -13,9 +14,11 @@ from knf_forecast.core.config import MAX_STEPS_AHEAD, check_count
 from knf_forecast.forecasting.estimator import Request
 from knf_forecast.forecasting.future import Future
 from knf_forecast.forecasting.sample import sample_of
+from knf_forecast.forecasting.skipping import Skipped
 from knf_forecast.tables.libraries import in_library_of, is_dask, to_pandas
-from knf_forecast.tables.reader import read_table, tidy_columns
+from knf_forecast.tables.reader import tidy_columns
 from knf_forecast.tables.roles import Hints, Roles
+from knf_forecast.tables.spreadsheet import empty_columns
 
 
 def forecast(
@@ -30,6 +33,8 @@ def forecast(
     target_col: Any = None,
     covariates: Any = None,
     dayfirst: bool | None = None,
+    missing_rows: Literal["zero", "gap"] | None = None,
+    on_error: Literal["raise", "skip"] = "raise",
     random_state: Any = 0,
     verbose: bool = True,
 ) -> Any:
@@ -41,12 +46,13 @@ def forecast(
     Parameters
     ----------
     table
-        A pandas, polars or Dask table with a row for each series and time, in any order.
+        A pandas, polars or Dask table with a row for each series and time, in any order. Or the
+        path of a CSV or Parquet file, for which the result is in pandas.
     horizon
         The number of steps to forecast.
     future
-        A table of the covariates at those steps, with the time and the ids of `table`. Without an
-        id, its rows hold for every value of that id.
+        A table or a file of the covariates at those steps, with the time and the ids of `table`.
+        Without an id, its rows hold for every value of that id.
     level
         The coverage of each interval, in percent. None gives no interval.
     model
@@ -60,6 +66,12 @@ def forecast(
         fitted `model`, or else the other columns of `future`.
     dayfirst
         Whether text such as "01/02/2024" has the day first.
+    missing_rows
+        Whether a time without a row is a "zero", up to the table's last time, or a "gap". By
+        default it is a zero if the table has small counts and none of them is zero.
+    on_error
+        With "skip", a series that cannot be forecast is left out, and one warning names each such
+        series with its reason.
     random_state
         The seed of the fit, unless `model` has its own.
     verbose
@@ -84,9 +96,13 @@ def forecast(
             f"`model` must be a KNFForecaster; got {model!r}. To use a KNFModel, `export` it and "
             "pass `KNFForecaster.from_export`."
         )
+    if on_error not in ("raise", "skip"):
+        raise ValueError(f"`on_error` must be 'raise' or 'skip'; got {on_error!r}.")
     model = KNFForecaster() if model is None else model
-    request = Request(model, horizon, _checked_levels(level), random_state, verbose)
-    hints = Hints.of(time_col, id_col, target_col, covariates, dayfirst)
+    request = Request(
+        model, horizon, _checked_levels(level), random_state, verbose, on_error == "skip"
+    )
+    hints = Hints.of(time_col, id_col, target_col, covariates, dayfirst, missing_rows)
     if is_dask(table):
         return _forecast_with_dask(table, future, hints, request)
     return in_library_of(table, _forecast_in_memory(table, future, hints, request))
@@ -97,17 +113,27 @@ def _forecast_in_memory(given: Any, future: Any, hints: Hints, request: Request)
     frame = to_pandas(given, "table")
     columns = [name for name in (*frame.index.names, *frame.columns) if name is not None]
     hints = request.with_fitted_columns(hints, columns)
-    future_rows = _tidy_future(future, hints)
+    future_rows = _tidy_future(future)
     hints = _with_known_ahead(hints, request, future_rows)
-    table = read_table(frame, hints)
+    skipped = Skipped(request.skips_bad_series)
+    table = skipped.read_table(frame, hints)
     _check_future_is_used(table.roles, hints, future_rows)
-    ahead = None if future_rows is None else Future.read(future_rows, table.roles)
+    ahead = None
+    if future_rows is not None:
+        ahead = skipped.read(future_rows, partial(Future.read, roles=table.roles))
+    if ahead is not None:
+        ahead.warn_of_new_series(table.order.keys, skipped.reasons)
     sample = sample_of(table)
     if request.verbose:
         fits_on_sample = len(sample) < len(table) and not request.model.is_fitted
         note = f" The fit uses a sample of {len(sample):,}." if fits_on_sample else ""
         print(table.describe() + note, file=sys.stderr)
-    return request.predictor(sample, ahead).predict(table, ahead)
+    predictor = request.predictor(sample, ahead)
+    parts = skipped.in_parts(table, lambda part: predictor.predict(part, ahead))
+    if not parts:
+        raise ValueError(f"No series can be forecast. {skipped}")
+    skipped.report()
+    return pd.concat([result for _, result in parts], ignore_index=True)
 
 
 def _forecast_with_dask(table: Any, future: Any, hints: Hints, request: Request) -> Any:
@@ -118,19 +144,24 @@ def _forecast_with_dask(table: Any, future: Any, hints: Hints, request: Request)
     table = partitions.with_index_as_columns(table)
     hints = request.with_fitted_columns(hints, list(table.columns))
     is_lazy = is_dask(future)
-    future = partitions.with_index_as_columns(future) if is_lazy else _tidy_future(future, hints)
+    future = partitions.with_index_as_columns(future) if is_lazy else _tidy_future(future)
     hints = _with_known_ahead(hints, request, future)
-    sample = partitions.read_sample(table, hints)
+    sample = partitions.read_sample(table, hints, request.skips_bad_series)
     _check_future_is_used(sample.roles, hints, future)
     if is_lazy and not set(sample.roles.ids) <= set(future.columns):
         # Rows that hold for many series are few, and every partition needs them.
-        future = _tidy_future(future, hints)
+        future = _tidy_future(future)
     if isinstance(future, pd.DataFrame):
-        future = Future.read(future, sample.roles)
+        skipped = Skipped(request.skips_bad_series)
+        future = skipped.read(future, partial(Future.read, roles=sample.roles))
+        skipped.report()
+        if future is not None and future.table.roles.ids:
+            keys = table[list(future.table.roles.ids)].drop_duplicates(split_out=1)
+            future.warn_of_new_series(keys.compute())
     if request.verbose:
         print(sample.describe(f"a sample of {len(sample):,}"), file=sys.stderr)
     predictor = request.predictor(sample, future if isinstance(future, Future) else None)
-    return partitions.forecast_partitions(table, future, predictor)
+    return partitions.forecast_partitions(table, future, predictor, sample)
 
 
 def _checked_levels(level: Any) -> tuple[float, ...]:
@@ -146,11 +177,11 @@ def _checked_levels(level: Any) -> tuple[float, ...]:
     return tuple(dict.fromkeys(map(float, levels)))
 
 
-def _tidy_future(future: Any, hints: Hints) -> pd.DataFrame | None:
-    """Return `future` as tidy columns of pandas."""
+def _tidy_future(future: Any) -> pd.DataFrame | None:
+    """Return `future` as tidy columns of pandas, with the empty ones kept."""
     if future is None:
         return None
-    rows, _ = tidy_columns(to_pandas(future, "future"), hints.covariates, "future")
+    rows, _ = tidy_columns(to_pandas(future, "future"), (), "future", keeps_empty=True)
     if not len(rows):
         raise ValueError("`future` is empty.")
     return rows
@@ -160,7 +191,8 @@ def _with_known_ahead(hints: Hints, request: Request, future: Any) -> Hints:
     """Return `hints` with the columns of `future`, unless the covariates are already settled."""
     if future is None or hints.covariates or request.model.is_fitted:
         return hints
-    return replace(hints, known_ahead=tuple(future.columns))
+    empty = () if is_dask(future) else empty_columns(future)
+    return replace(hints, known_ahead=tuple(future.columns), empty_ahead=empty)
 
 
 def _check_future_is_used(roles: Roles, hints: Hints, future: Any) -> None:
@@ -173,7 +205,7 @@ def _check_future_is_used(roles: Roles, hints: Hints, future: Any) -> None:
             )
         return
     in_table = (*roles.time, *roles.ids, *roles.targets, *roles.covariates, *roles.left_out)
-    unknown = [name for name in hints.known_ahead if name not in in_table]
+    unknown = [name for name in hints.known_ahead if name not in (*in_table, *hints.empty_ahead)]
     if unknown and roles.covariates:
         raise ValueError(
             f"`future` has the columns {unknown}, which the table lacks. Add their past values to "

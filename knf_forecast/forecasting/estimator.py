@@ -1,27 +1,22 @@
 """Fit a `KNFForecaster` on a sample of a table, or match a fitted one to the table's columns."""
 
 from collections.abc import Hashable, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from knf_forecast.adapters.sktime.forecaster import KNFForecaster
-from knf_forecast.fitting.options import TrainingOptions, config_of
-from knf_forecast.fitting.start import starts_warm
-from knf_forecast.forecasting import sample as sampling
 from knf_forecast.forecasting.future import Future
-from knf_forecast.forecasting.predictor import Predictor, as_array
+from knf_forecast.forecasting.predictor import Predictor, as_array, check_values
+from knf_forecast.forecasting.skipping import Skipped
 from knf_forecast.tables.categories import Categories, encoded, from_state, learn_categories
 from knf_forecast.tables.codes import without_categories
 from knf_forecast.tables.long_table import LongTable
 from knf_forecast.tables.placement import Placement, place, usual_grids
 from knf_forecast.tables.roles import Hints, Names
-
-# A table with enough series to fill the sample is fitted for this many steps. From the pretrained
-# weights, the estimator's own effort takes several times as long there, and gains about 1%.
-_STEPS_ON_FULL_SAMPLE = 150
+from knf_forecast.tables.time_grid import TimeGrid
 
 
 @dataclass(frozen=True)
@@ -33,6 +28,7 @@ class Request:
     levels: tuple[float, ...]
     random_state: Any
     verbose: bool
+    skips_bad_series: bool
 
     def with_fitted_columns(self, hints: Hints, columns: Sequence[Hashable]) -> Hints:
         """Return `hints` with a fitted model's columns, unless they name others."""
@@ -62,14 +58,15 @@ class Request:
             categories = from_state(model._categories)
         else:
             grids = usual_grids(sample)
+            if self.skips_bad_series:
+                sample = self._usable(sample, grids, future)
             placement = place(sample, grids)
             if future is not None:
                 future.positions_of(sample, placement.future_times(self.horizon))
             categories = _categories_to_fit(model, sample)
             model = self._fitted_copy(sample, categories, placement)
         return Predictor(
-            # A lazy forecast must not follow later updates of the model.
-            network=deepcopy(model._network),
+            network=model._network,
             point=model.point,
             calendar_grid=model._history.grid,
             targets=_matched_targets(sample.roles.targets, model._history.columns),
@@ -79,7 +76,23 @@ class Request:
             usual_grids=grids,
             horizon=self.horizon,
             levels=self.levels,
+            skips_bad_series=self.skips_bad_series,
         )
+
+    def _usable(self, sample: LongTable, grids: list[TimeGrid], future: Future | None) -> LongTable:
+        """Return the series that can be fitted on. The forecast names the others."""
+
+        def check(part: LongTable) -> None:
+            times = place(part, grids).future_times(self.horizon)
+            if future is not None:
+                future.positions_of(part, times)
+            check_values(part)
+
+        skipped = Skipped(is_allowed=True)
+        parts = skipped.in_parts(sample, check)
+        if not parts:
+            raise ValueError(f"No series can be fitted on. {skipped}")
+        return sample.select(np.concatenate([series for series, _ in parts]))
 
     def _fitted_copy(
         self, sample: LongTable, categories: list[Categories], placement: Placement
@@ -91,8 +104,6 @@ class Request:
             model.random_state = self.random_state
         if model.verbose is None:
             model.verbose = self.verbose
-        if len(sample) >= sampling.MOST_SERIES and _fine_tunes_automatically(model):
-            model.max_steps = _STEPS_ON_FULL_SAMPLE
         index = placement.past_times()
         if sample.roles.ids:
             keys = sample.order.keys
@@ -107,15 +118,6 @@ class Request:
         inputs = encoded(sample.values[list(sample.roles.covariates)], categories, "`table`")
         X = on_grids(inputs, tuple(inputs.columns)) if inputs.shape[1] else None
         return model.fit(y, X, fh=range(1, self.horizon + 1))
-
-
-def _fine_tunes_automatically(model: KNFForecaster) -> bool:
-    """Return whether a fit starts from pretrained weights, and its length is left open."""
-    arguments = model.get_params(deep=False)
-    options = TrainingOptions.of(arguments)
-    if options.max_steps or options.resume_from or options.counted_epochs() is not None:
-        return False
-    return options.training != "none" and starts_warm(config_of(arguments), options.training)
 
 
 def _fitted_covariates(model: KNFForecaster, columns: Sequence[Hashable]) -> Names:

@@ -1,17 +1,21 @@
 """Read a bounded sample of a Dask table, and forecast the whole of it lazily, by partition."""
 
 from dataclasses import replace
+from functools import partial
 
 import dask
 import dask.dataframe as dd
+import distributed
 import numpy as np
 import pandas as pd
 
 from knf_forecast.forecasting import sample as sampling
 from knf_forecast.forecasting.future import Future, check_columns
 from knf_forecast.forecasting.predictor import Predictor
+from knf_forecast.forecasting.skipping import Skipped
+from knf_forecast.tables.codes import without_categories
 from knf_forecast.tables.long_table import LongTable
-from knf_forecast.tables.reader import read_like, read_table, tidy_columns
+from knf_forecast.tables.reader import read_like, tidy_columns
 from knf_forecast.tables.roles import NIXTLA_ID, Hints, Names, Roles
 
 # The column by which rows are sent to the partition of their series.
@@ -26,8 +30,9 @@ def with_index_as_columns(table: dd.DataFrame | dd.Series) -> dd.DataFrame:
     return table if only_numbers_rows or index.name in table.columns else table.reset_index()
 
 
-def read_sample(table: dd.DataFrame, hints: Hints) -> LongTable:
-    """Return the series to fit on."""
+def read_sample(table: dd.DataFrame, hints: Hints, skips_bad_series: bool) -> LongTable:
+    """Return the series to fit on. Any that are skipped are named when their partition is."""
+    read_table = Skipped(skips_bad_series).read_table
     hints.check_against(list(table.columns))
     if not hints.ids and len(table) <= sampling.MOST_ROWS:
         # The whole table is within the bound on a sample, so its ids can be found as in pandas.
@@ -52,7 +57,10 @@ def read_sample(table: dd.DataFrame, hints: Hints) -> LongTable:
 
 
 def forecast_partitions(
-    table: dd.DataFrame, future: dd.DataFrame | Future | None, predictor: Predictor
+    table: dd.DataFrame,
+    future: dd.DataFrame | Future | None,
+    predictor: Predictor,
+    sample: LongTable,
 ) -> dd.DataFrame:
     """Return the lazy forecast of a table. A `future` in Dask must have all of the table's ids."""
     roles = predictor.roles
@@ -69,7 +77,7 @@ def forecast_partitions(
         partitions = _with_whole_series(partitions, roles.ids, count)
         future_argument = dask.delayed(future, traverse=False)
     shared_predictor = dask.delayed(predictor, traverse=False)
-    empty = _empty_forecast(table, predictor)
+    empty = _empty_forecast(table, predictor, sample)
     return partitions.map_partitions(
         _forecast_partition,
         future_argument,
@@ -136,9 +144,13 @@ def _by_series(table: dd.DataFrame, ids: Names, count: int) -> dd.DataFrame:
     return hashed.shuffle(_HASH, ignore_index=True, npartitions=count)
 
 
-def _empty_forecast(table: dd.DataFrame, predictor: Predictor) -> pd.DataFrame:
+def _empty_forecast(table: dd.DataFrame, predictor: Predictor, sample: LongTable) -> pd.DataFrame:
     """Return a forecast of no rows, which tells Dask the columns and their types."""
     empty = table._meta[list(predictor.roles.ids)].reset_index(drop=True)
+    for name, column in empty.items():
+        # Partitions with different categories cannot be written to one Parquet schema.
+        if column.dtype == "category" and not dd.utils.has_known_categories(column):
+            empty[name] = without_categories(sample.order.keys[name]).infer_objects()[:0]
     empty[predictor.roles.time[0]] = predictor.usual_grids[0].labels(np.array([0]))[:0]
     for name in predictor.value_columns:
         empty[name] = np.zeros(0)
@@ -158,13 +170,24 @@ def _forecast_partition(
     dtypes: dict,
 ) -> pd.DataFrame:
     """Return the forecast of the series in one partition, with these `dtypes`."""
+    skipped = Skipped(predictor.skips_bad_series)
     rows = _tidy(partition)
-    if not len(rows):
-        return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in dtypes.items()})
+    table = skipped.read(rows, partial(read_like, roles=predictor.roles))
+    ahead = future if isinstance(future, Future) else None
     if isinstance(future, pd.DataFrame):
-        future_rows = _tidy(future)
-        future = Future.read(future_rows, predictor.roles) if len(future_rows) else None
-    forecast = predictor.predict(read_like(rows, predictor.roles), future)
-    # Dask may not know the categories of an id, and then each partition keeps its own.
-    plain = {name: one for name, one in dtypes.items() if not isinstance(one, pd.CategoricalDtype)}
-    return forecast.astype(plain)
+        ahead = skipped.read(_tidy(future), partial(Future.read, roles=predictor.roles))
+        if ahead is not None:
+            ahead.warn_of_new_series(rows if table is None else table.order.keys, skipped.reasons)
+    parts = (
+        []
+        if table is None
+        else skipped.in_parts(table, lambda part: predictor.predict(part, ahead))
+    )
+    # This reaches the client from a worker.
+    skipped.report(distributed.warn)
+    if not parts:
+        return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in dtypes.items()})
+    forecast = pd.concat([result for _, result in parts], ignore_index=True)
+    # Arrow makes its decimals from Python's integers, but not from numpy's.
+    decimals = {name: object for name, dtype in dtypes.items() if "decimal" in str(dtype)}
+    return forecast.astype(decimals).astype(dtypes)

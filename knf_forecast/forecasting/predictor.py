@@ -11,7 +11,7 @@ from torch import Tensor
 from knf_forecast.core.data.batch import Forecast
 from knf_forecast.core.data.history import GridSeries, History
 from knf_forecast.core.model import inference
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.model import Model
 from knf_forecast.forecasting.future import Future, missing_row_error
 from knf_forecast.tables.categories import Categories, encoded
 from knf_forecast.tables.long_table import LongTable
@@ -30,7 +30,7 @@ class Predictor:
     A series' forecast does not depend on which other series are in its part.
     """
 
-    network: KoopmanNetwork
+    network: Model
     # "median" or "mean".
     point: str
     # The grid whose calendar the network learned.
@@ -45,6 +45,7 @@ class Predictor:
     horizon: int
     # The coverage of each interval, in percent.
     levels: tuple[float, ...]
+    skips_bad_series: bool
 
     @property
     def value_columns(self) -> list[Hashable]:
@@ -60,6 +61,8 @@ class Predictor:
         times = []
         for series in self._blocks(table):
             block = table.select(series)
+            if self.skips_bad_series:
+                check_values(block)
             placement = place(block, self.usual_grids)
             times.append(placement.future_times(self.horizon))
             history = self._history(block, placement, times[-1], future)
@@ -134,6 +137,19 @@ class Predictor:
             return point
         quantile_levels = [0.5 + sign * level / 200 for level in self.levels for sign in (-1, 1)]
         return torch.cat([point, inference.quantiles(forecast, quantile_levels)], -1)
+
+
+def check_values(table: LongTable) -> None:
+    """Refuse a series that has an infinite number or an empty target. Its rows must be in order."""
+    roles = table.roles
+    numbers = tuple(name for name in table.values if name not in roles.text_covariates)
+    is_infinite = np.isinf(as_array(table.values, numbers)).any(0)
+    if is_infinite.any():
+        raise ValueError(f"Column {numbers[is_infinite.argmax()]!r} has an infinite value.")
+    is_missing = np.isnan(as_array(table.values, roles.targets))
+    is_empty = np.logical_and.reduceat(is_missing, table.order.offsets[:-1]).any(0)
+    if is_empty.any():
+        raise ValueError(f"Column {roles.targets[is_empty.argmax()]!r} has no values.")
 
 
 def as_array(values: pd.DataFrame, names: Names) -> np.ndarray:

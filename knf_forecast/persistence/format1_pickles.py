@@ -9,9 +9,8 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from knf_forecast.core.config import DEFAULT_POINT, NetworkParts
-from knf_forecast.persistence.formats import read_config
-from knf_forecast.persistence.networks import build_network, to_state
+from knf_forecast.core.config import DEFAULT_POINT
+from knf_forecast.persistence.models import to_bytes
 
 # The path under which format 1 pickled the darts model, which darts' safe loader must allow.
 DARTS_MODEL = "knf_forecast.adapters.darts_model.KNFModel"
@@ -57,17 +56,15 @@ def register_modules() -> None:
 
 def darts_state(state: dict[str, Any]) -> dict[str, Any]:
     """Convert the state of a `KNFModel`, whose network was a pair of settings and tensors."""
-    # A model that was not fitted yet has no forecast to keep, and gets today's parts.
+    # A model that was not fitted yet has no forecast to keep, and gets today's defaults.
     del state["_recipe"]
     settings = state["_settings"]
     calendar = settings["architecture"]["dynamics"] != "segment"
     settings["architecture"]["calendar"] = calendar
-    settings |= {"non_negative": True, "parts": vars(NetworkParts())}
+    settings |= {"non_negative": True, "parts": {}}
     if "network" in state:
         config, weights = state["network"]
-        network = build_network(read_config(config)).to(weights["calibration"].dtype)
-        network.load_state_dict(weights)
-        state["network"] = to_state(network)
+        state["network"] = {"config": config, "weights": to_bytes(weights)}
     return state
 
 

@@ -1,70 +1,154 @@
-"""Cut synthetic series into the batches that the forecasting network is pretrained on."""
+"""Batches of synthetic windows, with the frequencies, lengths and faults that real data has."""
 
+from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.random import Generator
+from torch import Tensor
 
-from knf_forecast.core.config import PRETRAINING_HORIZON
-from knf_forecast.core.data.batch import Batch
-from knf_forecast.core.data.seasons import is_coarse
+from knf_forecast.core.data.batch import map_tensors
+from knf_forecast.core.network.inputs import Inputs
+from knf_forecast.pretraining import processes
+from knf_forecast.pretraining.draws import coin, log_uniform, raised, whole_number
+from knf_forecast.pretraining.effects import add_effects
 from knf_forecast.pretraining.shocks import add_shocks
-from knf_forecast.pretraining.synthetic import draw_seasons, generate
+from knf_forecast.pretraining.synthetic import generate
 
-LONGEST_LOOKBACK = 512
-LONGEST_HORIZON = 192  # with long lookbacks only
-_BATCH_SIZE = 192
-_LONG_LOOKBACK = 160  # from this lookback on, a batch has half as many windows
-_BATCHES_PER_DRAW = 8  # this many batches are cut from one draw of series
-_SHOCKED_SHARE = 0.25
-_SEGMENTS = (8, 16, 16, 16, 16, 24, 24)  # a segment length is one of these, with equal chances
+# A batch holds about this many steps of lookback. Of the steps ahead, at most so many are decoded.
+_STEPS_IN_BATCH = 5000
+_DECODED_STEPS = 48
 
 
-class Example(NamedTuple):
-    """A batch of windows, and the settings that a fit would have chosen for them."""
+class Frequency(NamedTuple):
+    """A kind of data, and the ranges of its lookbacks and horizons."""
 
-    batch: Batch
-    segment: int
-    seasons: tuple[int, ...]
+    chance: float
+    periods: tuple[int, int]
+    lookbacks: tuple[int, int]
+    horizons: tuple[int, int]
+
+
+_FREQUENCIES = (
+    Frequency(0.10, (1, 1), (6, 70), (3, 14)),
+    Frequency(0.08, (1, 1), (60, 1100), (4, 100)),
+    Frequency(0.06, (4, 1), (9, 130), (4, 10)),
+    Frequency(0.16, (12, 1), (18, 420), (3, 24)),
+    Frequency(0.10, (52, 1), (40, 420), (4, 40)),
+    Frequency(0.14, (7, 364), (24, 420), (7, 90)),
+    Frequency(0.10, (7, 364), (380, 1100), (7, 90)),
+    Frequency(0.01, (5, 260), (60, 1100), (5, 60)),
+    Frequency(0.01, (24, 168), (30, 260), (12, 48)),
+    Frequency(0.10, (24, 168), (260, 1100), (12, 170)),
+    Frequency(0.02, (48, 336), (500, 1400), (24, 100)),
+    Frequency(0.01, (96, 672), (500, 1400), (24, 100)),
+)
+_FAMILIES = {
+    generate: 0.39,
+    processes.metered: 0.42,
+    processes.steady_trend: 0.035,
+    processes.resonance: 0.03,
+    processes.irregular_cycle: 0.025,
+    processes.sinusoids: 0.02,
+    processes.walks: 0.045,
+    processes.bulk_orders: 0.015,
+    processes.running_totals: 0.02,
+}
+
+
+@dataclass(frozen=True)
+class Example:
+    """A batch of windows of one column, as the network reads it, and what follows them."""
+
+    past: Tensor  # (batch, lookback)
+    target: Tensor  # (batch, steps), at the steps `ahead`
+    ahead: Tensor  # (steps,): the steps that are decoded, counted from 1
+    periods: tuple[int, int]
+    non_negative: Tensor  # (batch, 1)
+    inputs: Inputs | None
 
 
 def draw_examples(rng: Generator, count: int) -> list[Example]:
-    """Return `count` shuffled batches of mixed lookbacks and horizons."""
+    """Draw `count` batches, all of one frequency, lookback and horizon."""
+    periods, lookback, horizon = _draw_lengths(rng)
+    rows = int(np.clip(_STEPS_IN_BATCH // (lookback + 16), 5, 96))
+    has_inputs = rng.random() < 0.4
+    # A fitted calendar often explains the whole season, which the series then lacks without it.
+    own_periods = (1, 1) if has_inputs and rng.random() < 0.3 else periods
+    series = _draw_series(rng, rows * count, lookback + horizon, own_periods)
+    inputs = None
+    if has_inputs:
+        series, inputs = add_effects(rng, series, lookback, periods)
+    series = add_shocks(rng, series, lookback, periods[0])
+    # Zero may be no floor, although the lookback lies above it.
+    non_negative = (series.min(1, keepdims=True) >= 0) & coin(rng, len(series), 0.95)
+    if inputs is not None:
+        inputs.multiplies.logical_and_(torch.from_numpy(series.min(1, keepdims=True) >= 0))
+    past = _with_faults(rng, series[:, :lookback])
+    non_negative &= ~(past < 0).any(1, keepdims=True)
+
     examples = []
-    for _ in range(count // _BATCHES_PER_DRAW):
-        lookback, horizon = _draw_lengths(rng)
-        length = lookback + horizon
-        rows = _BATCH_SIZE if lookback < _LONG_LOOKBACK else _BATCH_SIZE // 2
-        seasons = draw_seasons(rng, lookback)
-        # There are more and longer series than a batch takes, so that each cut is another one.
-        series = generate(rng, 3 * rows, length + length // 3, seasons[0])
-        for _ in range(_BATCHES_PER_DRAW):
-            start = rng.integers(length // 3 + 1, size=(rows, 1))
-            cut = series[rng.permutation(len(series))[:rows, None], start + np.arange(length)]
-            shocked = add_shocks(rng, cut, lookback, _SHOCKED_SHARE, is_coarse(seasons))
-            windows = torch.from_numpy(shocked.values).unsqueeze(-1)
-            negative = (windows < 0).any(1)
-            batch = Batch(windows[:, :lookback], target=windows[:, lookback:], negative=negative)
-            segment = int(min(rng.choice(_SEGMENTS), lookback // 2))
-            examples.append(Example(batch, segment, seasons))
-    return [examples[index] for index in rng.permutation(len(examples))]
+    for batch in torch.arange(len(series)).split(rows):
+        ahead = np.sort(rng.permutation(horizon)[:_DECODED_STEPS]) + 1
+        example = Example(
+            past=torch.from_numpy(past[batch]),
+            target=torch.from_numpy(series[batch][:, lookback - 1 + ahead]),
+            ahead=torch.from_numpy(ahead),
+            periods=periods,
+            non_negative=torch.from_numpy(non_negative[batch]),
+            inputs=map_tensors(itemgetter(batch), inputs),
+        )
+        examples.append(example)
+    return examples
 
 
-def _draw_lengths(rng: Generator) -> tuple[int, int]:
-    """Draw a lookback and a horizon, favouring those that a fit picks for itself."""
-    lookback = int(np.clip(np.exp(rng.normal(3.9, 0.9)), 4, LONGEST_LOOKBACK))
-    horizon = int(np.clip(lookback * rng.uniform(0.15, 0.7), 6, PRETRAINING_HORIZON))
-    kind = rng.random()
-    if kind < 0.06:
-        # A short series is forecast further ahead than it is long.
-        horizon = min(2 * lookback, PRETRAINING_HORIZON)
-    elif kind < 0.3:
-        # A long series gets a long lookback.
-        lookback = int(rng.uniform(90, LONGEST_LOOKBACK))
-        horizon = int(np.clip(lookback * 0.4 * rng.random() ** 1.5, 8, LONGEST_HORIZON))
-    elif kind < 0.48:
-        # The usual lookback comes with a short horizon.
-        lookback = int(rng.uniform(60, 120))
-        horizon = int(rng.uniform(3, 20))
-    return lookback, horizon
+def _draw_lengths(rng: Generator) -> tuple[tuple[int, int], int, int]:
+    """Draw the periods, the lookback and the horizon."""
+    # The chance that the table leaves over is that of a period which was found in the data.
+    period = whole_number(rng, 3, 400)
+    pair = (
+        (period, 1) if rng.random() < 0.7 or period < 16 else (int(rng.choice([5, 7, 12])), period)
+    )
+    lookbacks = (2 * period + 4, int(np.clip(16 * period, 400, 1400)))
+    left_over = 1 - sum(one.chance for one in _FREQUENCIES)
+    kinds = (*_FREQUENCIES, Frequency(left_over, pair, lookbacks, (6, min(period + 60, 170))))
+    kind = kinds[rng.choice(len(kinds), p=[one.chance for one in kinds])]
+    lookback = whole_number(rng, *kind.lookbacks)
+    horizon = whole_number(rng, *kind.horizons)
+    if rng.random() < 0.035:
+        return kind.periods, whole_number(rng, 1, 16), min(horizon, 24)
+    if lookback > 100 and rng.random() < 0.08:
+        horizon = whole_number(rng, lookback // 4, min(3 * lookback, 2000))
+    return kind.periods, lookback, horizon
+
+
+def _draw_series(rng: Generator, count: int, length: int, periods: tuple[int, int]) -> np.ndarray:
+    """Draw series (count, length) from every family, in random order."""
+    # A long period that is no multiple of the short one was found in the data, and so is real.
+    found = periods[1] > 1 and periods[1] % periods[0]
+    sizes = rng.multinomial(count, list(_FAMILIES.values()))
+    parts = [
+        family(rng, size, length, periods[1] if found and rng.random() < 0.6 else periods[0])
+        for family, size in zip(_FAMILIES, sizes, strict=True)
+        if size
+    ]
+    return raised(rng, rng.permutation(np.concatenate(parts)))
+
+
+def _with_faults(rng: Generator, past: np.ndarray) -> np.ndarray:
+    """Return lookbacks with sentinel values and gaps. Each keeps at least one value."""
+    count, length = past.shape
+    time = np.arange(length)
+    start = length - log_uniform(rng, count, 1, length + 1)
+    is_wild = (time >= start) & (time < start + log_uniform(rng, count, 1, 4))
+    wild = np.abs(past).mean(1, keepdims=True) * log_uniform(rng, count, 5, 1e7)
+    wild = np.where(coin(rng, count, 0.2), -wild, wild)
+    past = np.where(is_wild & coin(rng, count, 0.02 * (length > 20)), wild, past)
+
+    gaps = rng.random(past.shape) < log_uniform(rng, count, 0.005, 0.6, chance=0.08)
+    reach = log_uniform(rng, count, 1, max(length / 6, 2), chance=0.06)
+    gaps |= np.abs(time - length * rng.random((count, 1))) < reach
+    gaps |= time >= length - log_uniform(rng, count, 1, length + 1, chance=0.05)
+    return np.where(gaps & ~gaps.all(1, keepdims=True), np.nan, past)

@@ -1,17 +1,26 @@
-"""Synthetic shocks, spikes and stock-outs, with the truth that the shock gate is trained to find.
+"""Synthetic shocks, crises, spikes and stock-outs.
 
 Arrays have the shape (count, length), one series a row. `origin` is the length of the lookback,
 and `coarse` series are totals over months or quarters, which have faster shocks and fewer spikes.
 """
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 from numpy.random import Generator
 
-from knf_forecast.core.model.gate.steps import LOG_FLOOR
-from knf_forecast.pretraining.draws import autoregress, coin, impulses, log_uniform, random_sign
+from knf_forecast.pretraining.draws import (
+    autoregress,
+    coin,
+    impulses,
+    log_uniform,
+    pattern,
+    random_sign,
+    smooth,
+)
 
+_SHOCKED_SHARE = 0.13
+_CRISIS_SHARE = 0.09
+# The steps in which a crisis moves as far as it does in one year of yearly data, by the period.
+_CRISIS_PACE = {1: 1, 4: 0.3, 12: 0.5, 52: 1.5, 5: 4, 7: 5}
 # The chance that a shocked series has a first wave, and a second one.
 _WAVE_CHANCES = (1.0, 0.3)
 # A series that is mostly zero is shocked this much less often. A boom or a spike in it cannot be
@@ -19,27 +28,41 @@ _WAVE_CHANCES = (1.0, 0.3)
 _SPARSE_FACTOR = 0.2
 
 
-@dataclass
-class ShockedSeries:
-    """Series with shocks: values = gain * ordinary series + offset, except at the outliers."""
-
-    values: np.ndarray
-    gain: np.ndarray
-    offset: np.ndarray
-    outlier: np.ndarray  # marks spikes, and the steps of a stock-out or before a launch
-
-
-def add_shocks(
-    rng: Generator, series: np.ndarray, origin: int, share: float, coarse: bool
-) -> ShockedSeries:
-    """Shock a `share` of the series, often just before `origin`, and give some outliers."""
+def add_shocks(rng: Generator, series: np.ndarray, origin: int, period: int) -> np.ndarray:
+    """Shock some of the series, often just before `origin`, and give some outliers."""
+    coarse = period in (4, 12)
     mean_step = np.abs(np.diff(series)).mean(1, keepdims=True)
     non_negative = series.min(1, keepdims=True) >= 0
     is_sparse = (series == 0).mean(1, keepdims=True) > 0.5
-    shares = share * np.where(is_sparse, _SPARSE_FACTOR, 1.0)
-    shifted = _shift_levels(rng, series, mean_step, non_negative, origin, shares, coarse)
-    outlier_share = shares * (0.25 if coarse else 1.0)
-    return _add_outliers(rng, shifted, mean_step, non_negative, origin, outlier_share)
+    share = _SHOCKED_SHARE * np.where(is_sparse, _SPARSE_FACTOR, 1.0)
+    series, gain = _shift_levels(rng, series, mean_step, non_negative, origin, share, coarse)
+    local_step = mean_step * gain.clip(0.01)
+    series = _add_outliers(rng, series, local_step, non_negative, origin, share / (1 + 3 * coarse))
+    in_crisis = (non_negative & coin(rng, len(series), _CRISIS_SHARE))[:, 0]
+    if in_crisis.any():
+        series[in_crisis] *= _crisis(rng, int(in_crisis.sum()), series.shape[1], origin, period)
+    return series
+
+
+def _crisis(rng: Generator, count: int, length: int, origin: int, period: int) -> np.ndarray:
+    """Draw a factor that falls or soars, wanders back in waves, and changes the season's shape."""
+    pace = _CRISIS_PACE.get(period, 12)
+    age = log_uniform(rng, count, 1, min(origin, 160 * pace) + 1)
+    since = (np.arange(length) - origin + age).clip(0) / pace
+    onset = 1 - np.exp(-((since / log_uniform(rng, count, 0.3, 3)) ** 1.5))
+    lasting = 0.7 * rng.random((count, 1)) ** 2 * coin(rng, count, 0.8)
+    course = onset * (lasting + (1 - lasting) * np.exp(-since / log_uniform(rng, count, 3, 60)))
+    depth = log_uniform(rng, count, 0.2, 3) * random_sign(rng, count, 0.3)
+
+    unrest = smooth(rng, length, pace * log_uniform(rng, count, 1, 8))
+    unrest *= log_uniform(rng, count, 0.05, 0.5)
+    jitter = autoregress(
+        rng.standard_normal((count, length)), np.full((count, 1), 0.6 ** (1 / pace))
+    )
+    unrest += jitter * log_uniform(rng, count, 0.01, 0.15) / pace**0.5
+    shape = pattern(rng, np.full((count, 1), float(period)), length) * (period > 1)
+    unrest += shape * log_uniform(rng, count, 0.03, 0.3, chance=0.5)
+    return np.exp(depth * course + np.abs(depth).clip(max=1.5) * course**0.5 * unrest)
 
 
 def _shift_levels(
@@ -50,8 +73,11 @@ def _shift_levels(
     origin: int,
     share: np.ndarray,
     coarse: bool,
-) -> ShockedSeries:
-    """Multiply a `share` of the series by the course of a shock, or add that course to them."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Multiply a `share` of the series by the course of a shock, or add that course to them.
+
+    Returns the series, and the factor by which each step was multiplied.
+    """
     count, length = series.shape
     gain = np.ones_like(series)
     offset = np.zeros_like(series)
@@ -68,8 +94,7 @@ def _shift_levels(
             series = _reshape_season(rng, series, course)
     gain *= 1 + _surges(rng, count, length) * non_negative * coin(rng, count, 0.25 * share)
     values = gain * series + offset
-    values = np.where(non_negative, values.clip(0), values)
-    return ShockedSeries(values, gain, offset, outlier=np.zeros(series.shape, bool))
+    return np.where(non_negative, values.clip(0), values), gain
 
 
 def _course(
@@ -154,30 +179,21 @@ def _surges(rng: Generator, count: int, length: int) -> np.ndarray:
 
 def _add_outliers(
     rng: Generator,
-    shifted: ShockedSeries,
-    mean_step: np.ndarray,
+    values: np.ndarray,
+    local_step: np.ndarray,
     non_negative: np.ndarray,
     origin: int,
     share: np.ndarray,
-) -> ShockedSeries:
+) -> np.ndarray:
     """Give a `share` of the series spikes, and a quarter as many a stretch of one stuck value."""
-    values = shifted.values
     count, length = values.shape
     spikes = _spike_steps(rng, count, length, origin) & coin(rng, count, share)
-    local_step = mean_step * shifted.gain.clip(LOG_FLOOR)
     spiked = np.where(spikes, _spike_values(rng, values, local_step, non_negative), values)
 
     dead = _dead_stretch(rng, count, length, origin) & coin(rng, count, 0.25 * share)
     first_dead_value = np.take_along_axis(values, dead.argmax(1)[:, None], 1)
     stuck_at = first_dead_value * (~non_negative | coin(rng, count, 0.15))
-    spiked = np.where(dead, stuck_at, spiked)
-
-    # A dead stretch that lasts until the origin is the present level, and no outlier.
-    dead |= shifted.gain < LOG_FLOOR
-    has_ended = np.flip(np.flip(~dead[:, :origin], 1).cumsum(1), 1) > 0
-    outlier = spikes & ~dead & (spiked != values)
-    outlier[:, :origin] |= dead[:, :origin] & has_ended
-    return replace(shifted, values=spiked, outlier=outlier)
+    return np.where(dead, stuck_at, spiked)
 
 
 def _spike_steps(rng: Generator, count: int, length: int, origin: int) -> np.ndarray:

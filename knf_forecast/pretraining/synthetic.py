@@ -7,47 +7,42 @@ than zero is the period of most of the seasonal series, as in a panel of one fre
 import numpy as np
 from numpy.random import Generator
 
-from knf_forecast.pretraining.draws import autoregress, coin, impulses, log_uniform, random_sign
+from knf_forecast.pretraining.draws import (
+    autoregress,
+    coin,
+    impulses,
+    innovations,
+    log_uniform,
+    noise,
+    pattern,
+    random_sign,
+    standardise,
+)
 
 # The periods that real data commonly has, each with its relative frequency.
 COMMON_PERIODS = {
     2: 0.3, 3: 0.3, 4: 4.0, 5: 0.7, 6: 0.5, 7: 3.0, 12: 7.0, 24: 3.0, 30: 0.4,
     48: 0.7, 52: 2.0, 52.18: 1.0, 96: 0.5, 144: 0.3, 168: 0.5, 288: 0.2, 365.25: 0.3,
 }  # fmt: skip
-_SHAPE_POINTS = 256  # a seasonal shape is drawn at this many phases, and interpolated between them
 
 
 def generate(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarray:
-    """Draw series from every family, in random order. Zero matters if none is below it."""
+    """Draw series from every family, one family after another."""
     shares = {structural: 0.35, counts: 0.025, motion: 0.035, ringing: 0.06, nonlinear: 0.015}
     shares |= {plain: 0.06, stepped: 0.025, growth: 0.085, activity: 0.07}
     shares |= {sales: 0.08, intermittent: 0.06, tidal: 0.04, traffic: 0.07}
     shares[switching] = 1 - sum(shares.values())
     sizes = rng.multinomial(count, list(shares.values()))
     parts = [family(rng, n, length, season) for family, n in zip(shares, sizes, strict=True) if n]
-    series = rng.permutation(np.concatenate(parts))
-    # Most measured quantities are positive, with zero anywhere from near to far.
-    least, most = series.min(1, keepdims=True), series.max(1, keepdims=True)
-    raised = series - least + (most - least) * log_uniform(rng, count, 0.02, 12)
-    return np.where(coin(rng, count, 0.75) & (least < 0), raised, series)
-
-
-def draw_seasons(rng: Generator, length: int) -> tuple[int, ...]:
-    """Draw the seasons that a fit would know for a lookback of `length`; a zero means none."""
-    season = round(_periods(rng, 1, length).item()) * (rng.random() < 0.8)
-    if length > 300 and rng.random() < 0.3:  # most lookbacks this long are of hourly data
-        season = 24
-    elif length > 200 and rng.random() < 0.3:  # others are this long to hold a few long cycles
-        season = round(length / rng.uniform(2.2, 4))
-    return (season, 7 * season) if season in (24, 48) and 7 * season < 0.8 * length else (season,)
+    return np.concatenate(parts)
 
 
 def structural(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarray:
     """Draw a trend, seasons and noise, added or multiplied, with shifts and outliers."""
     seasonal = 0.5 if length > 40 else 0.35
-    noise = _noise(rng, count, length) * log_uniform(rng, count, 0.2, 4.0, chance=0.68)
+    errors = noise(rng, count, length) * log_uniform(rng, count, 0.2, 4.0, chance=0.68)
     momentum = rng.uniform(0, 0.6, (count, 1)) * coin(rng, count, 0.35)
-    walk = autoregress(_innovations(rng, count, length), momentum).cumsum(1)
+    walk = autoregress(innovations(rng, count, length), momentum).cumsum(1)
     walk *= log_uniform(rng, count, 0.08, 1.5, chance=0.88)
     shifts = impulses(rng, count, length, 1.0).cumsum(1) * log_uniform(
         rng, count, 1, 10, chance=0.22
@@ -61,9 +56,9 @@ def structural(rng: Generator, count: int, length: int, season: int = 0) -> np.n
     slow = (_trend(rng, count, length) + walk) * np.where(
         metered, log_uniform(rng, count, 0.02, 0.5), 1
     )
-    series = slow + noise + shifts + outliers + seasons * np.where(metered, 3, 1)
+    series = slow + errors + shifts + outliers + seasons * np.where(metered, 3, 1)
     series += 0.01 * rng.standard_normal((count, length))
-    series = _standardise(series)
+    series = standardise(series)
     curve = log_uniform(rng, count, 0.08, 0.8)
     series = np.where(coin(rng, count, 0.45), np.exp((curve * series).clip(-8, 8)), series)
     floor = series.mean(1, keepdims=True) - rng.random((count, 1)) * series.std(1, keepdims=True)
@@ -74,19 +69,19 @@ def growth(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarr
     """Draw compound growth that returns to its path after booms and slumps, times a season."""
     rise = log_uniform(rng, count, 0.2, 2.5)
     cycle = autoregress(
-        _innovations(rng, count, length), 1 - log_uniform(rng, count, 1.5, 12) / (length + 12)
+        innovations(rng, count, length), 1 - log_uniform(rng, count, 1.5, 12) / (length + 12)
     )
-    path = np.arange(length) / length + _standardise(cycle) * log_uniform(rng, count, 0.01, 0.12)
+    path = np.arange(length) / length + standardise(cycle) * log_uniform(rng, count, 0.01, 0.12)
     path += (
-        _innovations(rng, count, length).cumsum(1)
+        innovations(rng, count, length).cumsum(1)
         / np.sqrt(length)
         * log_uniform(rng, count, 0.02, 0.3)
     )
     seasons = _seasons(rng, count, length, season) * log_uniform(
         rng, count, 0.01, 0.25, chance=0.65
     )
-    noise = _noise(rng, count, length) * log_uniform(rng, count, 0.002, 0.06)
-    return np.exp((rise * path + seasons + noise).clip(-8, 8))
+    errors = noise(rng, count, length) * log_uniform(rng, count, 0.002, 0.06)
+    return np.exp((rise * path + seasons + errors).clip(-8, 8))
 
 
 def activity(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarray:
@@ -96,14 +91,14 @@ def activity(rng: Generator, count: int, length: int, season: int = 0) -> np.nda
     quiet = np.cos(np.pi * phase) ** (2 * rng.integers(1, 4, (count, 1)))
     day = phase.astype(int)
     weekend = (day + rng.integers(7, size=(count, 1))) % 7 < rng.integers(1, 3, (count, 1))
-    change = _pattern(rng, period, length) * log_uniform(rng, count, 0.05, 0.5)
+    change = pattern(rng, period, length) * log_uniform(rng, count, 0.05, 0.5)
     change += rng.normal(-0.3, 0.4, (count, 1))
-    log = _pattern(rng, period, length) * log_uniform(rng, count, 0.05, 0.5)
+    log = pattern(rng, period, length) * log_uniform(rng, count, 0.05, 0.5)
     log += weekend * change * coin(rng, count, 0.75)
-    log += np.take_along_axis(_noise(rng, count, length + 1), day, 1) * log_uniform(
+    log += np.take_along_axis(noise(rng, count, length + 1), day, 1) * log_uniform(
         rng, count, 0.01, 0.3
     )
-    log += _noise(rng, count, length) * log_uniform(rng, count, 0.02, 0.25)
+    log += noise(rng, count, length) * log_uniform(rng, count, 0.02, 0.25)
     # Some are shut for part of each cycle, as a shop or a solar panel is.
     opening = (1 - quiet ** (1 / 3) * log_uniform(rng, count, 1.1, 4, chance=0.2)).clip(0)
     return np.exp((log - quiet * log_uniform(rng, count, 0.3, 4)).clip(-8, 8)) * opening
@@ -122,22 +117,22 @@ def tidal(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarra
         return smooth * (1 - persistence) ** 1.5 * 2 * log_uniform(rng, count, low, high)
 
     calm = log_uniform(rng, count, 0.05, 1)
-    cycle = np.cos(phase) + _pattern(rng, period, length) * log_uniform(rng, count, 0.01, 0.3, 0.6)
+    cycle = np.cos(phase) + pattern(rng, period, length) * log_uniform(rng, count, 0.01, 0.3, 0.6)
     cycle += np.cos(2 * phase + 7 * rng.random((count, 1))) * (0.3 + calm * force(0.02, 0.2))
     weekly = (
-        _pattern(rng, 7 * period, length) * log_uniform(rng, count, 0.02, 0.2, chance=0.4) * calm
+        pattern(rng, 7 * period, length) * log_uniform(rng, count, 0.02, 0.2, chance=0.4) * calm
     )
     series = cycle * np.exp(calm * force(0.05, 0.4) + weekly) + calm * force(0.2, 1.5) + weekly
-    return series + calm * _noise(rng, count, length) * log_uniform(rng, count, 0.005, 0.1)
+    return series + calm * noise(rng, count, length) * log_uniform(rng, count, 0.005, 0.1)
 
 
 def sales(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarray:
     """Draw a level that drifts or jumps, times a season, with skewed noise and one-off events."""
     period = _periods(rng, count, length, season)
     period = np.where(coin(rng, count, 0.5 * (length > 20 and not season)), 7, period)
-    log = _pattern(rng, period, length) * log_uniform(rng, count, 0.05, 0.6, chance=0.7)
-    walk = autoregress(_innovations(rng, count, length), 1 - log_uniform(rng, count, 0.002, 0.2))
-    log += _standardise(walk) * log_uniform(rng, count, 0.01, 0.4, chance=0.65)
+    log = pattern(rng, period, length) * log_uniform(rng, count, 0.05, 0.6, chance=0.7)
+    walk = autoregress(innovations(rng, count, length), 1 - log_uniform(rng, count, 0.002, 0.2))
+    log += standardise(walk) * log_uniform(rng, count, 0.01, 0.4, chance=0.65)
     log += rng.standard_normal((count, length)) * log_uniform(rng, count, 0.02, 1.0)
     log += impulses(rng, count, length, 1.0).cumsum(1) * log_uniform(
         rng, count, 0.2, 1.5, chance=0.25
@@ -152,23 +147,23 @@ def sales(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarra
 def traffic(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarray:
     """Draw a clear season times a level that wanders by more than the noise, as trips do."""
     momentum = rng.uniform(0, 0.9, (count, 1)) * coin(rng, count, 0.6)
-    moves = autoregress(_innovations(rng, count, length), momentum) * (1 - momentum)
+    moves = autoregress(innovations(rng, count, length), momentum) * (1 - momentum)
     level = autoregress(moves, 1 - log_uniform(rng, count, 0.003, 0.1))
     pace = log_uniform(rng, count, 0.005, 0.08)
-    noise = _noise(rng, count, length) * pace * log_uniform(rng, count, 0.4, 4)
+    errors = noise(rng, count, length) * pace * log_uniform(rng, count, 0.4, 4)
     seasons = _seasons(rng, count, length, season)
     if 24 <= season < length / 7:  # a day of many steps, and a weekend with a shape of its own
         day = np.arange(length) // season + rng.integers(7, size=(count, 1))
-        change = _pattern(rng, np.full((count, 1), season), length) - rng.random((count, 1))
+        change = pattern(rng, np.full((count, 1), season), length) - rng.random((count, 1))
         seasons += (day % 7 < 2) * change * log_uniform(rng, count, 0.2, 1)
         pace = pace / 4
     seasons *= log_uniform(rng, count, 0.04, 0.7)
-    return np.exp(((level - level[:, :1]) * pace + seasons + noise).clip(-8, 8))
+    return np.exp(((level - level[:, :1]) * pace + seasons + errors).clip(-8, 8))
 
 
 def intermittent(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarray:
     """Draw zeros between orders of random size, whose chance may drift or have a season."""
-    log = _standardise(structural(rng, count, length, season)).clip(-3, 3)
+    log = standardise(structural(rng, count, length, season)).clip(-3, 3)
     log *= log_uniform(rng, count, 0.1, 1, chance=0.5)
     ordered = rng.random((count, length)) < np.exp(log) * log_uniform(rng, count, 0.01, 0.9)
     spread = rng.standard_normal((count, length)) * log_uniform(rng, count, 0.1, 1, chance=0.5)
@@ -178,33 +173,33 @@ def intermittent(rng: Generator, count: int, length: int, season: int = 0) -> np
 def plain(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarray:
     """Draw any of a line, a fixed pattern, white noise and a random walk, with nothing else."""
     slope = log_uniform(rng, count, 0.1, 20, chance=0.45) * random_sign(rng, count, 0.6) / length
-    pattern = _pattern(rng, _periods(rng, count, length, season), length) * coin(rng, count, 0.6)
-    noise = rng.standard_normal((count, length)) * log_uniform(rng, count, 0.003, 1, chance=0.75)
+    shape = pattern(rng, _periods(rng, count, length, season), length) * coin(rng, count, 0.6)
+    errors = rng.standard_normal((count, length)) * log_uniform(rng, count, 0.003, 1, chance=0.75)
     walk = rng.standard_normal((count, length)).cumsum(1) * log_uniform(
         rng, count, 0.1, 10, chance=0.25
     )
-    return slope * np.arange(length) + pattern + noise + walk
+    return slope * np.arange(length) + shape + errors + walk
 
 
 def stepped(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarray:
     """Draw flat stretches between jumps, or under spikes, far larger than any noise."""
     jumps = impulses(rng, count, length, 2.0).cumsum(1) * coin(rng, count, 0.75)
     spikes = impulses(rng, count, length, 3.0) * coin(rng, count, 0.35)
-    quiet = _standardise(structural(rng, count, length, season))
+    quiet = standardise(structural(rng, count, length, season))
     quiet *= log_uniform(rng, count, 0.001, 0.1, chance=0.6)
     return jumps + spikes + quiet
 
 
 def counts(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarray:
     """Draw Poisson counts of a moving rate, from mostly zeros to hundreds."""
-    log_rate = _standardise(structural(rng, count, length, season)).clip(-4, 4)
+    log_rate = standardise(structural(rng, count, length, season)).clip(-4, 4)
     rate = np.exp(log_rate * log_uniform(rng, count, 0.1, 1.0)) * log_uniform(rng, count, 0.1, 100)
     return rng.poisson(rate).astype(float)
 
 
 def motion(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarray:
     """Draw the positions of a body under a smooth random force and drag."""
-    force = autoregress(_innovations(rng, count, length), 1 - log_uniform(rng, count, 0.03, 0.9))
+    force = autoregress(innovations(rng, count, length), 1 - log_uniform(rng, count, 0.03, 0.9))
     speed = autoregress(force, 1 - log_uniform(rng, count, 0.005, 0.2))
     speed += rng.standard_normal((count, 1)) * speed.std(1, keepdims=True) / 2
     jitter = rng.standard_normal((count, length)) * log_uniform(rng, count, 0.01, 1, chance=0.5)
@@ -221,8 +216,8 @@ def ringing(rng: Generator, count: int, length: int, season: int = 0) -> np.ndar
         series += np.sin(2 * np.pi * phase) * log_uniform(rng, count, 0.3, 1, chance=chance)
     series *= np.exp(-damping * (time - length / 2))
     slope = log_uniform(rng, count, 0.3, 10, chance=0.4) * random_sign(rng, count, 0.6) / length
-    noise = rng.standard_normal((count, length)) * log_uniform(rng, count, 0.002, 0.5, chance=0.85)
-    return series + slope * time + noise
+    errors = rng.standard_normal((count, length)) * log_uniform(rng, count, 0.002, 0.5, chance=0.85)
+    return series + slope * time + errors
 
 
 def nonlinear(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarray:
@@ -252,8 +247,8 @@ def switching(rng: Generator, count: int, length: int, season: int = 0) -> np.nd
     period = log_uniform(rng, count, 4, max(length / 4, 6)) * by_regime(stretch)
     level = by_regime(rng.standard_normal((count, 8))) * coin(rng, count, 0.4)
     spread = np.exp(by_regime(rng.standard_normal((count, 8))) * coin(rng, count, 0.3))
-    noise = rng.standard_normal((count, length)) * log_uniform(rng, count, 0.02, 0.4) * spread
-    return np.sin(2 * np.pi * ((1 / period).cumsum(1) + rng.random((count, 1)))) + level + noise
+    errors = rng.standard_normal((count, length)) * log_uniform(rng, count, 0.02, 0.4) * spread
+    return np.sin(2 * np.pi * ((1 / period).cumsum(1) + rng.random((count, 1)))) + level + errors
 
 
 def _trend(rng: Generator, count: int, length: int) -> np.ndarray:
@@ -266,9 +261,7 @@ def _trend(rng: Generator, count: int, length: int) -> np.ndarray:
     fading = np.exp(-np.arange(length) / length * log_uniform(rng, count, 0.3, 4, chance=0.25))
     breaks = impulses(rng, count, length, 1.0).cumsum(1) * coin(rng, count, 0.4)
     persistence = 1 - log_uniform(rng, count, 0.04, 0.6)
-    wander = autoregress(_innovations(rng, count, length), persistence) * np.sqrt(
-        1 - persistence**2
-    )
+    wander = autoregress(innovations(rng, count, length), persistence) * np.sqrt(1 - persistence**2)
     wander *= log_uniform(rng, count, 0.05, 1.0, chance=0.5) * steepness**0.7
     return (drift * (fading + breaks) + wander).cumsum(1)
 
@@ -287,54 +280,15 @@ def _periods(rng: Generator, count: int, length: int, season: int = 0) -> np.nda
 def _seasons(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarray:
     """Draw one seasonal pattern of unit size, at times under a second, longer one."""
     period = _periods(rng, count, length, season)
-    first = _pattern(rng, period, length)
+    first = pattern(rng, period, length)
     turn = rng.standard_normal((count, length)).cumsum(1) / np.sqrt(period)
     turn *= log_uniform(rng, count, 0.02, 0.3, chance=0.6)
-    first = first * np.cos(turn) + _pattern(rng, period, length) * np.sin(turn)
+    first = first * np.cos(turn) + pattern(rng, period, length) * np.sin(turn)
     swell = rng.standard_normal((count, length)).cumsum(1) / np.sqrt(length)
     first *= np.exp(swell * log_uniform(rng, count, 0.05, 0.5, chance=0.5))
     longer = period * np.where(coin(rng, count, 0.7), 7, rng.uniform(2, 8, (count, 1)))
     chance = np.where(np.isin(period, (24, 48)), 0.7, 0.1) * (longer < length)
     second = (
-        _pattern(rng, longer, length) * log_uniform(rng, count, 0.1, 0.8) * coin(rng, count, chance)
+        pattern(rng, longer, length) * log_uniform(rng, count, 0.1, 0.8) * coin(rng, count, chance)
     )
     return first + second * np.where(coin(rng, count, 0.5), 1, first + 1)
-
-
-def _pattern(rng: Generator, period: np.ndarray, length: int) -> np.ndarray:
-    """Draw a periodic shape, from one sinusoid to a few sharp peaks."""
-    count = len(period)
-    harmonic = np.arange(1, _SHAPE_POINTS // 2 + 1)
-    size = harmonic ** -rng.uniform(0, 2.5, (count, 1)) * (harmonic <= np.maximum(period / 2, 1))
-    spectrum = np.zeros((count, len(harmonic) + 1), complex)
-    spectrum[:, 1:] = size * rng.standard_normal((count, 2 * len(harmonic))).view(complex)
-    shape = _standardise(np.fft.irfft(spectrum))
-    peaked = _standardise(np.exp(shape * log_uniform(rng, count, 0.4, 2))) * random_sign(
-        rng, count, 0.7
-    )
-    shape = np.where(coin(rng, count, 0.3), peaked, shape)
-    position = np.arange(length) % period / period * _SHAPE_POINTS
-    index = position.astype(int)
-    left, right = (np.take_along_axis(shape, (index + i) % _SHAPE_POINTS, 1) for i in (0, 1))
-    return left + (right - left) * (position - index)
-
-
-def _noise(rng: Generator, count: int, length: int) -> np.ndarray:
-    """Draw white or autoregressive noise of about unit size."""
-    persistence = rng.uniform(-0.3, 0.98, (count, 1)) * coin(rng, count, 0.55)
-    return autoregress(_innovations(rng, count, length), persistence) * (1 - persistence**2) ** 0.25
-
-
-def _innovations(rng: Generator, count: int, length: int) -> np.ndarray:
-    """Draw independent errors, some heavy-tailed, and some with shifts of variance."""
-    shocks = rng.standard_normal((count, length), np.float32)
-    tails = rng.standard_normal((count, length), np.float32) * log_uniform(
-        rng, count, 0.2, 0.8, 0.4
-    )
-    shifts = impulses(rng, count, length, 1.5).cumsum(1) * log_uniform(rng, count, 0.2, 0.7, 0.25)
-    return shocks * np.exp(tails + shifts)
-
-
-def _standardise(series: np.ndarray) -> np.ndarray:
-    """Return each row with a mean of zero and a deviation of one."""
-    return (series - series.mean(1, keepdims=True)) / (series.std(1, keepdims=True) + 1e-12)

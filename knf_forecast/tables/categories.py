@@ -39,6 +39,9 @@ class Categories:
         """Return the encoding of a column, given its `value_counts(dropna=False)`."""
         counts = counts[counts > 0]
         counts = counts.groupby(_as_text(counts.index).to_numpy()).sum()
+        # Words that differ only by case go under their commonest spelling.
+        spellings = counts.groupby(counts.index.str.casefold()).transform("idxmax")
+        counts = counts.groupby(spellings.to_numpy()).sum()
         blank_is_missing = bool(counts.get("", 0) < _DELIBERATE_BLANKS * counts.sum())
         counts = counts.drop("", errors="ignore")
         pools_others = not 0 < len(counts) <= MAX_INDICATORS
@@ -62,7 +65,11 @@ class Categories:
         codes, distinct = column.factorize()
         # A blank has the code -1, and so reads the entry that is added last.
         text = _as_text(distinct).append(pd.Index([""], dtype=object))
-        own = text.to_numpy()[:, None] == np.array(self.values, object)
+        spelling = {value.casefold(): value for value in self.values}
+        text = text.map(
+            lambda one: one if one in self.values else spelling.get(one.casefold(), one)
+        )
+        own = text.to_numpy(object)[:, None] == np.array(self.values, object)
         is_blank = text == ""
         is_other = ~own.any(1) & ~is_blank
         table = (np.c_[own, is_other] if self.pools_others else own).astype(float)

@@ -1,11 +1,25 @@
 """Hold a column as integer codes, so that work on its values is done once for each distinct one."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
+
+
+class RowsError(ValueError, TypeError):
+    """Some rows of a table are faulty, and the series that have none could still be read."""
+
+    # The positions of those rows, their fault in a few words, and the columns of their ids.
+    rows: Sequence[int] = ()
+    reason = ""
+    ids: tuple[Hashable, ...] = ()
+
+    def at(self, rows: Sequence[int], reason: str, ids: tuple[Hashable, ...] = ()) -> Self:
+        self.rows, self.reason, self.ids = rows, reason, ids
+        return self
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
+from knf_forecast.tables import clocks
 from knf_forecast.tables.codes import CodedColumn, stripped_text, without_categories
 
 _QUARTER = re.compile(r"\d{4}[-/ ]?Q[1-4]|Q[1-4][-/ ]?\d{4}", re.I)
@@ -88,11 +89,19 @@ def parse_times(column: pd.Series, dayfirst: bool | None) -> ParsedTimes:
         values = pd.to_numeric(stripped_text(values))
     if pd.api.types.is_numeric_dtype(values):
         dates = dates_from_numbers(values, column.name)
+        text = None if dates is not None else _as_date_text(values, column.name)
+        if text is not None:
+            dates, dayfirst = _dates_from_text(column, CodedColumn(coded.codes, text), dayfirst)
         values = _whole_if_possible(values) if dates is None else dates
+    elif kind == "datetime" and values[0].tzinfo:
+        # Only datetimes with several offsets are still objects, and their text shows those.
+        values, dayfirst = _dates_from_text(column, coded, dayfirst)
     elif kind in ("datetime", "date", "datetime64"):
         values = pd.DatetimeIndex(pd.to_datetime(values))
     elif kind == "string" or (kind.startswith("mixed") and looks_like_dates(column)):
         values, dayfirst = _dates_from_text(column, coded, dayfirst)
+    if isinstance(values, pd.DatetimeIndex):
+        values = clocks.on_schedule(values)
     return ParsedTimes(coded.with_values(values.rename(column.name)), dayfirst)
 
 
@@ -133,6 +142,25 @@ def dates_from_numbers(values: pd.Index, name: Hashable) -> pd.DatetimeIndex | N
     return None
 
 
+def _as_date_text(numbers: pd.Index, name: Hashable) -> pd.Index | None:
+    """Return dates such as 2024.01, 1.2024 and 31012024 as text, or None if these are steps."""
+    if (numbers.to_numpy(float) % 1).any():
+        form = "{:.2f}" if numbers.min() > 1000 else "{:07.4f}"
+        return numbers.map(form.format).str.replace(".", "/")
+    if numbers.min() < 10_000 or not _DATE_WORDS.search(plain_name(name)):
+        return None
+    digits = numbers.astype(np.int64).astype(str)
+    if digits.str.fullmatch(r"\d{3,4}(19|20)\d\d").all():
+        return digits.str.zfill(8).str.replace(r"^(..)(..)", r"\1/\2/", regex=True)
+    for form in ("%y%m%d", "%d%m%y", "%m%d%y", "%m%Y"):
+        if not pd.to_datetime(digits.str.zfill(6), format=form, errors="coerce").hasnans:
+            raise ValueError(
+                f"The time column {name!r} has {digits[0]}, which does not show the order of its "
+                f"parts. Convert it with `pd.to_datetime`, and a `format` such as {form!r}."
+            )
+    return None
+
+
 def _whole_if_possible(numbers: pd.Index) -> pd.Index:
     """Return whole numbers as 64-bit integers. One empty cell makes pandas read them as floats."""
     return numbers.astype(np.int64) if (numbers.to_numpy(float) % 1 == 0).all() else numbers
@@ -153,7 +181,7 @@ def _dates_from_text(
     if all(map(_OFFSET_AT_MIDNIGHT.search, text)):
         # Local midnights stand for their dates, which may be other dates in UTC.
         text = text.str.replace(_OFFSET_AT_MIDNIGHT, "", regex=True)
-    # Offsets may change with summer time, and then only UTC can hold them all.
+    # Offsets may change with summer time, so the times are first read in UTC.
     has_offsets = any(map(_ZONE_OFFSET.search, text))
     first_entry = text[coded.codes[0]]
     readings = {
@@ -181,7 +209,22 @@ def _dates_from_text(
             )
     if not others and _has_open_order(form):
         dayfirst = form.index("%d") < form.index("%m")
-    return dates, dayfirst
+    if has_offsets:
+        wall_text = text.str.replace(r" ?(Z|[+-]\d\d:?\d\d)$", "", regex=True)
+        dates = clocks.in_own_zone(dates, _parsed(wall_text, re.sub(" ?%z", "", form), False))
+    return _in_their_century(dates) if "%y" in form else dates, dayfirst
+
+
+def _in_their_century(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Return dates with years of two digits as one span, whose middle is not far in the future."""
+    years = np.unique(dates.year % 100)
+    first = years[np.diff(years, prepend=years[-1] - 100).argmax()]
+    years_on = (dates.year - first) % 100
+    is_past = 2000 + first + years_on.max() / 2 > datetime.now().year + 15
+    centuries = (2000 - 100 * is_past + first + years_on - dates.year) // 100
+    for century in set(centuries) - {0}:
+        dates = dates.where(centuries != century, dates + pd.DateOffset(years=100 * century))
+    return dates
 
 
 def _parsed(text: pd.Index, form: str, utc: bool) -> pd.DatetimeIndex:

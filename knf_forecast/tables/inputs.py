@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -39,9 +40,10 @@ def read_frames(series: Any, hints: Hints) -> NamedFrames:
                 frames.append((key, _named_values(item, hints)))
                 continue
         if _is_darts_series(item):
-            if hints.time or hints.ids or hints.dayfirst is not None:
+            if hints.time or hints.ids or hints.dayfirst is not None or hints.missing_rows:
                 raise ValueError(
-                    "`time_col`, `id_col` and `dayfirst` do not apply to a TimeSeries."
+                    "`time_col`, `id_col`, `dayfirst` and `missing_rows` do not apply to a "
+                    "TimeSeries."
                 )
             frames.append((key, _named_values(item.to_dataframe(), hints)))
             continue
@@ -64,7 +66,11 @@ def _items(series: Any, key: Any, named: Names) -> Iterator[tuple[Any, Any]]:
         series = {name: group.drop(columns=by, errors="ignore") for name, group in series}
     elif isinstance(series, SeriesGroupBy):
         series = dict(iter(series))
-    if isinstance(series, list | tuple) and len(series) and not np.isscalar(series[0]):
+    if (
+        isinstance(series, list | tuple)
+        and len(series)
+        and not isinstance(series[0], Number | np.generic)
+    ):
         series = dict(enumerate(series))
     if not isinstance(series, Mapping):
         yield key, series

@@ -1,11 +1,17 @@
-"""Move tables between pandas and other libraries such as polars, with no need for pyarrow."""
+"""Move tables between pandas and other libraries, such as polars."""
 
+import os
 import sys
+from collections.abc import Collection, Hashable
+from decimal import Decimal
 from typing import Any
 
 import narwhals as nw
-import numpy as np
 import pandas as pd
+import pyarrow as pa
+
+from knf_forecast.tables.codes import is_text
+from knf_forecast.tables.files import read_file
 
 
 def is_dask(table: Any) -> bool:
@@ -15,18 +21,18 @@ def is_dask(table: Any) -> bool:
 
 
 def to_pandas(table: Any, label: str) -> pd.DataFrame:
-    """Return a table of any library as pandas. `label` is the argument that it was passed as."""
+    """Return a file, or a table of any library, as pandas. `label` is the argument's name."""
+    if isinstance(table, str | os.PathLike):
+        return read_file(table)
     if is_dask(table):
         table = table.compute()
-    if isinstance(table, pd.DataFrame):
-        return table
-    if isinstance(table, pd.Series):
-        return table.to_frame()
+    if isinstance(table, pd.DataFrame | pd.Series):
+        return table if isinstance(table, pd.DataFrame) else table.to_frame()
     frame = nw.from_native(table, allow_series=True, pass_through=True)
     if not isinstance(frame, nw.Series | nw.DataFrame | nw.LazyFrame):
         raise TypeError(
-            f"`{label}` must be a pandas, polars or Dask table; got {type(table).__name__}. "
-            "A `group_by` must be aggregated first."
+            f"`{label}` must be a pandas, polars or Dask table, or the path of a file; got "
+            f"{type(table).__name__}. A `group_by` must be aggregated first."
         )
     frame = frame.to_frame() if isinstance(frame, nw.Series) else frame
     frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
@@ -36,55 +42,69 @@ def to_pandas(table: Any, label: str) -> pd.DataFrame:
 
 def in_library_of(original: Any, result: pd.DataFrame) -> Any:
     """Return `result` as the kind of table that `original` is, with its types of ids and dates."""
-    if isinstance(original, pd.DataFrame | pd.Series):
+    if isinstance(original, pd.DataFrame | pd.Series | str | os.PathLike):
         return result
     frame = nw.from_native(original, allow_series=True)
     frame = frame.to_frame() if isinstance(frame, nw.Series) else frame
     schema = frame.collect_schema()
-    columns = [
-        _library_column(column, schema.get(str(name)), frame.implementation)
-        for name, column in result.items()
-    ]
-    converted = columns[0].to_frame().with_columns(*columns[1:])
+    columns = {}
+    types = {}
+    for name, column in result.items():
+        if isinstance(column.dtype, pd.PeriodDtype):
+            column = column.dt.to_timestamp()
+        columns[name] = pa.array(column)
+        if name in schema and _fits(column, schema[name]):
+            types[name] = schema[name]
+    converted = nw.from_arrow(pa.table(columns), backend=frame.implementation)
+    converted = converted.with_columns(nw.col(name).cast(one) for name, one in types.items())
     return (converted.lazy() if isinstance(frame, nw.LazyFrame) else converted).to_native()
 
 
+def with_plain_types(table: pd.DataFrame, named: Collection[Hashable]) -> pd.DataFrame:
+    """Return the table with numpy's types for Arrow's and for decimals, and without its lists."""
+    table = table.copy(deep=False)
+    for name, column in list(table.items()):
+        if isinstance(column.dtype, pd.ArrowDtype) and not is_text(column):
+            table[name] = column = pd.Series(_from_arrow(pa.array(column)), table.index)
+        cells = column.to_numpy() if column.dtype == object else ()
+        first = next((cell for cell in cells if pd.notna(cell) is not False), None)
+        if isinstance(first, Decimal):
+            numbers = column.astype(float)
+            if (numbers % 1 != 0).any():
+                table[name] = numbers
+            elif abs(numbers).max() < 2**63:
+                # Whole ones may be ids that are too long for floats.
+                table[name] = column.astype("int64")
+        elif not isinstance(first, Hashable):
+            if name in named:
+                raise TypeError(f"Column {name!r} holds {first!r}, and not single values.")
+            del table[name]
+    return table
+
+
 def _pandas_column(column: nw.Series) -> Any:
-    """Return a column as an array for pandas. Text becomes categories, which take less memory."""
-    dtype = column.dtype
-    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
-        instants = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
-        return pd.DatetimeIndex(instants, tz="UTC").tz_convert(dtype.time_zone)
-    if dtype in (nw.String, nw.Categorical, nw.Enum) and column.null_count() < len(column):
+    """Return a column for pandas. Text becomes sorted categories, which take less memory."""
+    if column.dtype in (nw.String, nw.Categorical, nw.Enum) and column.null_count() < len(column):
         column = column.cast(nw.String)
         words = column.drop_nulls().unique().sort().to_list()
         codes = column.replace_strict(words, range(len(words)), return_dtype=nw.Int32)
         return pd.Categorical.from_codes(codes.fill_null(-1).to_numpy(), words)
-    if dtype == nw.Decimal or (dtype == nw.Boolean and column.null_count()):
-        return column.cast(nw.Float64).to_numpy()
-    if dtype.is_numeric() or dtype in (nw.Boolean, nw.Date, nw.Datetime, nw.Duration):
-        return column.to_numpy()
-    return column.to_list()
+    return column.to_list() if column.dtype == nw.Object else _from_arrow(column.to_arrow())
 
 
-def _library_column(column: pd.Series, original: Any, backend: Any) -> nw.Series:
-    """Return a pandas column in another library, in the `original` type if that can hold it."""
-    name = str(column.name)
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
+def _from_arrow(column: pa.Array) -> Any:
+    """Return an Arrow column in pandas' usual types. Decimals with a fraction become floats."""
+    is_fraction = pa.types.is_decimal(column.type) and column.type.scale > 0
+    if is_fraction or (pa.types.is_boolean(column.type) and column.null_count):
+        column = column.cast(pa.float64())
+    return column.to_pandas(date_as_object=False).array
+
+
+def _fits(column: pd.Series, original: nw.dtypes.DType) -> bool:
+    """Return whether a column of the result can go back to the type that it had in the table."""
     if column.dtype.kind == "M":
-        times = pd.DatetimeIndex(column)
-        unit = "ns" if times.unit == "ns" else "us"
-        instants = times if times.tz is None else times.tz_convert(None)
-        dates = nw.new_series(name, instants.as_unit(unit).to_numpy(), backend=backend)
-        if times.tz is not None:
-            dates = dates.dt.replace_time_zone("UTC").dt.convert_time_zone(str(times.tz))
-        fits = original == nw.Datetime or (original == nw.Date and times.is_normalized)
-        return dates.cast(original) if fits else dates
-    if column.dtype.kind in "iufb":
-        numbers = nw.new_series(name, column.to_numpy(), backend=backend)
-        fits = column.dtype.kind in "iu" and original is not None and original.is_integer()
-        return numbers.cast(original) if fits else numbers
-    codes, values = column.factorize()
-    words = nw.new_series(name, list(values), backend=backend)[np.asarray(codes)]
-    return words.cast(original) if original in (nw.Categorical, nw.Enum) else words
+        is_days = original == nw.Date and pd.DatetimeIndex(column).is_normalized
+        return is_days or original == nw.Datetime
+    if column.dtype.kind in "iu":
+        return original.is_numeric()
+    return column.dtype.kind == "O"

@@ -80,6 +80,8 @@ class LongTable:
             parts.append(f"covariates {_shown(roles.covariates)}")
         if roles.left_out:
             parts.append(f"left out {_shown(roles.left_out)}")
+        if roles.zero_grid is not None:
+            parts.append("missing rows are zeros")
         shortest = int(self.lengths.argmin())
         if self.lengths[shortest] < _STRAY_SHARE * np.median(self.lengths):
             name = series_name(self.keys()[shortest])

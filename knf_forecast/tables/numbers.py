@@ -1,12 +1,11 @@
 """Read numbers that a spreadsheet left as text, such as "1,201.89", "1.201,89 €" or "(12)"."""
 
 import re
-from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
-from knf_forecast.tables.codes import CodedColumn, stripped_text
+from knf_forecast.tables.codes import CodedColumn, RowsError, stripped_text
 
 _UNIT = re.compile(r"\s*([$€£¥₹%]|\b(?:USD|EUR|GBP|CHF|kr)\b)\s*")
 # Accountants write a negative number in brackets, or with the minus after it.
@@ -22,6 +21,8 @@ _NUMBER_WITH_MARK = {
     )
     for mark, group in (".,", ",.")
 }
+# What programs write for a missing number.
+MISSING_WORDS = ["", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "None"]
 # What a column holds is judged from this many of its first entries.
 _ENTRIES_INSPECTED = 200
 
@@ -60,19 +61,20 @@ def to_numbers(column: pd.Series, known_mark: str | None = None) -> tuple[pd.Ser
         raise ValueError(f"Column {column.name!r} mixes the units {sorted(units)}. Convert it.")
     bare = [_bare_number(entry) for entry in text]
     readings = {mark: _read_with_mark(bare, mark) for mark in _NUMBER_WITH_MARK}
-    unread = {mark: np.isnan(numbers) & (text != "") for mark, numbers in readings.items()}
+    is_missing = text.isin(MISSING_WORDS)
+    unread = {mark: np.isnan(numbers) & ~is_missing for mark, numbers in readings.items()}
     possible = [mark for mark in readings if not unread[mark].any()]
     if not possible:
-        row = int(coded.rows_where(min(unread.values(), key=np.sum)).argmax())
-        raise TypeError(
-            f"Column {column.name!r} is not numeric ({column.iloc[row]!r} at position "
-            f"{column.index[row]}). Convert it (`na_values` of `read_csv` names the words for a "
+        faulty = column[coded.rows_where(min(unread.values(), key=np.sum))]
+        raise RowsError(
+            f"Column {column.name!r} is not numeric ({faulty.iloc[0]!r} at position "
+            f"{faulty.index[0]}). Convert it (`na_values` of `read_csv` names the words for a "
             "missing value), leave it out with `target_col`, or name it as `id_col` or `time_col`."
-        )
+        ).at(faulty.index, f"Column {column.name!r} is not numeric")
     if known_mark in possible:
         mark = str(known_mark)
     else:
-        mark = possible[0] if len(possible) == 1 else _decimal_mark(bare, column.name)
+        mark = possible[0] if len(possible) == 1 else _decimal_mark(readings, column)
     numbers = np.append(readings[mark], np.nan)[coded.codes]
     return pd.Series(numbers, column.index, name=column.name), mark
 
@@ -116,18 +118,27 @@ def _read_with_mark(entries: list[str], mark: str) -> np.ndarray:
     return np.array(numbers, dtype=float)
 
 
-def _decimal_mark(entries: list[str], name: Hashable) -> str:
-    """Return the decimal mark of entries such as "1,201", whose separator could be either kind."""
-    separator = "," if any("," in entry for entry in entries) else "."
-    separated = [entry for entry in entries if separator in entry]
-    # A format that writes 987 without decimals would not write the last zero of 1,210 as one.
-    has_bare_entries = any(entry and separator not in entry for entry in entries)
-    if has_bare_entries and any(entry.endswith("0") for entry in separated):
-        return "." if separator == "," else ","
-    if separator == ".":
+def _decimal_mark(readings: dict[str, np.ndarray], column: pd.Series) -> str:
+    """Return the decimal mark of entries such as "1,201", given their reading with either mark."""
+    point, comma = abs(readings["."]), abs(readings[","])
+    is_open = abs(point - comma) > 0
+    if not is_open.any():
         return "."
+    separator, other = ".," if (point < comma).any() else ",."
+    fractions = np.minimum(point, comma)[is_open]
+    # A format that writes 987 without decimals would not write the last zero of 1,210 as one. But
+    # beside a 0 or a 21, the entry 20.250 is no sign of thousands.
+    has_last_zero = ((1000 * fractions).round() % 10 == 0).any()
+    largest_whole = point[point == comma].max(initial=0)
+    if has_last_zero and largest_whole > 100 * fractions.min():
+        return other
+    # Files with semicolons come from the countries that write decimal commas.
+    usual = "," if column.attrs.get("semicolons") else "."
+    if separator == usual and not (has_last_zero and largest_whole > 3 * fractions.max()):
+        return usual
+    digits = f"{fractions[0]:.3f}"
     raise ValueError(
-        f"Column {name!r} can be read in two ways: {separated[0]!r} is "
-        f"{separated[0].replace(',', '')} or {separated[0].replace(',', '.')}. Read the file with "
-        '`thousands=","` or with `decimal=","`.'
+        f"Column {column.name!r} can be read in two ways: {digits.replace('.', separator)!r} is "
+        f"{digits.replace('.', '')} or {digits}. Read the file with pandas, and pass "
+        f'`thousands="{separator}"` or `decimal="{separator}"`.'
     )

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from knf_forecast.tables import spreadsheet, time_columns
-from knf_forecast.tables.codes import CodedColumn, is_text
+from knf_forecast.tables import missing_rows, spreadsheet, time_columns
+from knf_forecast.tables.codes import CodedColumn, RowsError, is_text
 from knf_forecast.tables.dates import ParsedTimes
-from knf_forecast.tables.libraries import to_pandas
+from knf_forecast.tables.libraries import to_pandas, with_plain_types
 from knf_forecast.tables.long_table import LongTable
 from knf_forecast.tables.numbers import check_points_are_decimal, to_numbers
 from knf_forecast.tables.roles import NIXTLA_ID, Hints, Names, Roles
@@ -27,7 +27,7 @@ from knf_forecast.tables.series_ids import (
     find_ids,
     sort_rows,
 )
-from knf_forecast.tables.value_columns import find_targets, holds_words, is_saved_index
+from knf_forecast.tables.value_columns import find_targets, holds_words, is_flag, is_saved_index
 
 
 def read_table(given: Any, hints: Hints, label: str = "table") -> LongTable:
@@ -55,8 +55,7 @@ def read_table(given: Any, hints: Hints, label: str = "table") -> LongTable:
     ids = tuple(order.keys.columns)
     taken = (*time, *ids, *hints.named)
     free = tuple(name for name in table if name not in taken and name not in levels)
-    ahead = [name for name in free if name in hints.known_ahead]
-    covariates = hints.covariates or tuple(n for n in ahead if not is_saved_index(table[n]))
+    covariates = hints.covariates or _covariates(table, free, hints)
     free = tuple(name for name in free if name not in covariates)
     targets = hints.targets or find_targets(table, free, time, order)
     roles = Roles(
@@ -65,25 +64,38 @@ def read_table(given: Any, hints: Hints, label: str = "table") -> LongTable:
         targets=targets,
         covariates=covariates,
         text_covariates=tuple(name for name in covariates if holds_words(table[name])),
+        flags=(),
         left_out=tuple(name for name in free if name not in targets),
         dayfirst=times.dayfirst,
         decimal_marks={},
+        times=order.times.values,
     )
     read = _with_values(table, roles, order)
     if not hints.targets or hints.targets_are_inferred:
         for name in targets:
             if read.values[name].dtype.kind == "f":
                 check_points_are_decimal(read.values[name])
-    return read
+    missing_rows.check_no_far_time(read)
+    numbers = (name for name in covariates if name not in roles.text_covariates)
+    flags = tuple(name for name in numbers if is_flag(read.values[name]))
+    grid = missing_rows.zero_grid(read, hints.missing_rows)
+    return _completed(replace(read, roles=replace(read.roles, flags=flags, zero_grid=grid)))
 
 
 def read_like(table: pd.DataFrame, roles: Roles) -> LongTable:
     """Return the series in tidy columns that have the `roles` of a table that was read before."""
-    times = time_columns.read_times(table, roles.time, roles.dayfirst)
-    return _with_values(table, roles, sort_rows(table, roles.ids, times.column))
+    times = time_columns.read_times(table, roles.time, roles.dayfirst).column
+    if getattr(times.values, "tz", None) and getattr(roles.times, "tz", None):
+        times = CodedColumn(times.codes, times.values.tz_convert(roles.times.tz))
+    read = _with_values(table, roles, sort_rows(table, roles.ids, times))
+    if roles.targets:
+        missing_rows.check_no_far_time(read)
+    return _completed(read)
 
 
-def tidy_columns(original: pd.DataFrame, named: Names, label: str) -> tuple[pd.DataFrame, Names]:
+def tidy_columns(
+    original: pd.DataFrame, named: Names, label: str, keeps_empty: bool = False
+) -> tuple[pd.DataFrame, Names]:
     """Return the observations with the index as columns too, and the names of those columns.
 
     An index of integers that has no name only numbers the rows, and is left out. The index of the
@@ -93,6 +105,7 @@ def tidy_columns(original: pd.DataFrame, named: Names, label: str) -> tuple[pd.D
         name = original.columns[original.columns.duplicated()][0]
         raise ValueError(f"`{label}` has two columns called {name!r}. Rename or drop one.")
     spreadsheet.check_separator(original)
+    time_columns.check_names_have_not_shifted(original)
     index = original.index
     table = original.copy(deep=False)
     table.index = pd.RangeIndex(len(table))
@@ -104,7 +117,10 @@ def tidy_columns(original: pd.DataFrame, named: Names, label: str) -> tuple[pd.D
             if name not in table:
                 table.insert(len(levels), name, index.get_level_values(place))
             levels.append(name)
-    table = spreadsheet.tidied(table, named)
+    table = spreadsheet.tidied(with_plain_types(table, named), named)
+    empty = () if keeps_empty else spreadsheet.empty_columns(table)
+    if empty:
+        table = table.drop(columns=[name for name in empty if name not in named])
     return table, tuple(name for name in levels if name in table)
 
 
@@ -164,6 +180,29 @@ def _ordered(
     return order
 
 
+def _covariates(table: pd.DataFrame, free: Names, hints: Hints) -> Names:
+    """Return those of the `free` columns that are known ahead.
+
+    An empty column ahead says "none" of words and of flags, but never takes the last target.
+    """
+    ahead = [name for name in free if name in hints.known_ahead and not is_saved_index(table[name])]
+    numbers = [name for name in free if not holds_words(table[name])] if hints.empty_ahead else []
+    targets = [name for name in numbers if name in hints.empty_ahead and not is_flag(table[name])]
+    if not hints.targets and not targets and set(numbers) <= set(ahead):
+        targets = [name for name in numbers if name in hints.empty_ahead]
+    return tuple(name for name in ahead if name not in targets)
+
+
+def _completed(table: LongTable) -> LongTable:
+    """Return the table with the zeros that it leaves out, as rows or as the blanks of a flag."""
+    table = missing_rows.with_zeros(table)
+    values = table.values.copy(deep=False)
+    for name in table.roles.flags:
+        if values[name].hasnans:
+            values[name] = values[name].astype(float).fillna(0)
+    return replace(table, values=values)
+
+
 def _with_values(table: pd.DataFrame, roles: Roles, order: RowOrder) -> LongTable:
     """Return the table's targets and covariates, with any numbers that were text as floats."""
     columns = {name: table[name] for name in (*roles.targets, *roles.covariates)}
@@ -173,6 +212,10 @@ def _with_values(table: pd.DataFrame, roles: Roles, order: RowOrder) -> LongTabl
             continue
         if not is_text(column):
             raise TypeError(f"Column {name!r} is not numeric, but of type {column.dtype}.")
-        columns[name], marks[name] = to_numbers(column, marks.get(name))
+        try:
+            columns[name], marks[name] = to_numbers(column, marks.get(name))
+        except RowsError as error:
+            error.ids = roles.ids
+            raise
     values = pd.DataFrame(columns, copy=False)
     return LongTable(replace(roles, decimal_marks=marks), values, order)

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from knf_forecast.tables.time_grid import TimeGrid
+
 Names = tuple[Hashable, ...]
 
 # The columns of the long form that Prophet and the Nixtla libraries use.
@@ -23,8 +25,12 @@ class Hints:
     targets: Names = ()
     covariates: Names = ()
     dayfirst: bool | None = None
+    # "zero" or "gap".
+    missing_rows: str | None = None
     # Columns that are covariates, unless they turn out to be the time or an id.
     known_ahead: Names = ()
+    # Those of them that are empty in the table ahead, which may be the place for a target.
+    empty_ahead: Names = ()
     # Columns that are ids even if they have one value, as a fitted model's are. More may be found.
     known_ids: Names = ()
     # Whether `targets` are a fitted model's, so that the caller has not vouched for their numbers.
@@ -32,16 +38,24 @@ class Hints:
 
     @classmethod
     def of(
-        cls, time_col: Any, id_col: Any, target_col: Any, covariates: Any, dayfirst: bool | None
+        cls,
+        time_col: Any,
+        id_col: Any,
+        target_col: Any,
+        covariates: Any,
+        dayfirst: bool | None,
+        missing_rows: str | None = None,
     ) -> "Hints":
         """Return the hints in the public arguments, each of which is no name, one or several."""
         if dayfirst not in (None, True, False):
             raise ValueError(f"`dayfirst` must be True, False or None; got {dayfirst!r}.")
+        if missing_rows not in (None, "zero", "gap"):
+            raise ValueError(f"`missing_rows` must be 'zero', 'gap' or None; got {missing_rows!r}.")
         time, ids, targets, known = map(listed, (time_col, id_col, target_col, covariates))
         for name in targets:
             if name in (*time, *ids, *known):
                 raise ValueError(f"{name!r} is named in `target_col` and in another argument too.")
-        return cls(time, ids, targets, known, dayfirst)
+        return cls(time, ids, targets, known, dayfirst, missing_rows)
 
     @property
     def named(self) -> Names:
@@ -69,10 +83,15 @@ class Roles:
     covariates: Names
     # Those of the covariates that are words or categories, and not numbers.
     text_covariates: Names
+    # Those whose numbers switch something on, so that a blank is a zero.
+    flags: Names
     left_out: Names
     dayfirst: bool | None
     # The decimal mark of each column whose numbers were text.
     decimal_marks: Mapping[Hashable, str]
+    # The table's distinct times, and the grid on which its absent rows are zeros, if they are.
+    times: pd.Index
+    zero_grid: TimeGrid | None = None
 
 
 def listed(names: Any) -> tuple[Any, ...]:

@@ -4,12 +4,12 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 import pandas as pd
 
-from knf_forecast.tables.codes import CodedColumn, is_text, joint_codes, stripped_text
+from knf_forecast.tables.codes import CodedColumn, RowsError, is_text, joint_codes, stripped_text
 from knf_forecast.tables.numbers import holds_numbers
 from knf_forecast.tables.roles import Names
 from knf_forecast.tables.time_columns import time_part
@@ -24,7 +24,7 @@ _FEWEST_REPEATS = 8
 _MOST_SLIPS = 0.1
 
 
-class RepeatedTimeError(ValueError):
+class RepeatedTimeError(RowsError):
     """A time comes twice in what was taken for one series."""
 
 
@@ -53,7 +53,8 @@ def sort_rows(table: pd.DataFrame, ids: Names, times: CodedColumn) -> RowOrder:
         if column.codes.min() < 0:
             raise ValueError(
                 f"The id {name!r} is empty at position {table.index[column.codes.argmin()]}. If "
-                "it is written only on the first row of each series, fill it down with `ffill`."
+                "it is written only on the first row of each series, fill it down with `ffill`. "
+                "If it is a word like NA, which `read_csv` drops, pass the file's path."
             )
     joint = joint_codes([*columns, times], len(table))
     rows = None
@@ -61,8 +62,10 @@ def sort_rows(table: pd.DataFrame, ids: Names, times: CodedColumn) -> RowOrder:
         rows = joint.argsort()
         rows = rows.astype(np.int32) if len(rows) < 2**31 else rows
         joint = joint[rows]
-        if (joint[1:] == joint[:-1]).any():
-            raise RepeatedTimeError(_repeat_message(table, ids, columns, times))
+        repeats = table.index[rows[1:][joint[1:] == joint[:-1]]]
+        if len(repeats):
+            error = RepeatedTimeError(_repeat_message(table, ids, columns, times))
+            raise error.at(repeats, "A time comes twice, once", ids)
         times = CodedColumn(times.codes[rows], times.values)
     series_codes = joint // len(times.values)
     starts = np.append(0, np.flatnonzero(series_codes[1:] != series_codes[:-1]) + 1)
@@ -91,7 +94,18 @@ def find_ids(table: pd.DataFrame, known: Names, free: Names, times: CodedColumn)
             )
         if able:
             return (*known, *able[0])
-    options_tried = (names for group in search.groups_to_try() for names in group)
+    blanks = [name for name in free if table[name].hasnans]
+    if blanks:
+        # An id may have lost a word like NA, or be written only where it changes.
+        for fill in (pd.Series.ffill, lambda column: column.astype(object).fillna("")):
+            filled = table.copy(deep=False)
+            for name in blanks:
+                filled[name] = fill(table[name])
+            other = _IdSearch.of(filled, known, free, times)
+            for names in chain.from_iterable(other.groups_to_try()):
+                if other.is_id(names):
+                    return (*known, *names)
+    options_tried = chain.from_iterable(search.groups_to_try())
     likeliest = next((names for names in options_tried if search.is_id(names, _MOST_SLIPS)), ())
     return (*known, *likeliest)
 

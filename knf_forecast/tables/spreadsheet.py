@@ -3,7 +3,6 @@
 A table here has the positions of its rows as its index. Rows keep those, for error messages.
 """
 
-import io
 import re
 from collections.abc import Collection, Hashable
 
@@ -12,14 +11,16 @@ import pandas as pd
 
 from knf_forecast.tables.codes import CodedColumn, is_text, stripped_text
 from knf_forecast.tables.dates import is_date, looks_like_dates
-from knf_forecast.tables.numbers import holds_numbers, is_number, to_numbers
+from knf_forecast.tables.numbers import MISSING_WORDS, holds_numbers, is_number, to_numbers
 
 # The names that pandas and polars give to a column whose header is blank.
 _NO_NAME = re.compile(r"Unnamed: \d+|_duplicated_\d+|\s*")
 _TOTAL = re.compile(
     r"(grand |sub-?)?(totals?|sum|average)\b.*|.* total|totaa?le?|summe|gesamt\w*|suma|somme", re.I
 )
-_SEPARATORS = ";\t|"
+# Digits with a leading zero are a code, and a number like 1.201 may have its thousands grouped.
+_PLAIN_NUMBER = r"-?(0|[1-9]\d{0,17})(\.\d+)?([eE][+-]\d+)?"
+_GROUPED_NUMBER = r"-?[1-9]\d{0,2}\.\d{3}"
 # Titles and notes are sought within this many rows of the top and the bottom.
 _MARGIN_ROWS = 12
 
@@ -32,56 +33,26 @@ def has_no_name(name: Hashable) -> bool:
 def tidied(table: pd.DataFrame, named: Collection[Hashable]) -> pd.DataFrame:
     """Return the observations in `table` under their real header. A tidy table is not copied.
 
-    The columns that the caller has `named` are kept under those names, even if they are empty.
+    The columns that the caller has `named` are kept under those names.
     """
-    tidy = _without_empty_rows(_split_at_separator(table))
-    tidy = _under_real_header(tidy)
+    tidy = _under_real_header(_without_empty_rows(table))
     spaced = [name for name in tidy if isinstance(name, str) and name != name.strip()]
     names = {name: name.strip() for name in spaced if name not in named}
     if names:
         tidy = tidy.rename(columns=names)
-    tidy = _without_notes(_without_empty_columns(tidy, named))
-    tidy = _without_totals(tidy)
-    if len(tidy) == len(table) and table.shape[1] > 1:
-        return tidy
-    return _with_types_restored(_without_empty_columns(tidy, named))
+    margins = [name for name in empty_columns(tidy) if has_no_name(name) and name not in named]
+    tidy = _without_totals(_without_notes(tidy.drop(columns=margins) if margins else tidy))
+    return tidy if len(tidy) == len(table) else with_types_restored(tidy)
 
 
 def check_separator(table: pd.DataFrame) -> None:
-    """Refuse a table whose lines were cut at their decimal commas, and not between their cells.
-
-    `read_csv` then makes an index of the first pieces, and the numbers cannot be put together.
-    """
-    separator = _unsplit_separator(table)
-    if separator and is_text(table.index.get_level_values(0)):
+    """Refuse a table whose lines `read_csv` has not split at their semicolons or tabs."""
+    separator = re.search(r"[;\t|]", str(table.columns[0])) if table.size else None
+    if separator and separator[0] in f"{table.index[0]}{table.iloc[0, 0]}":
         raise ValueError(
-            f"The table has the single column {table.columns[0]!r}. Read the file with "
-            f'`sep={separator!r}`, and with `decimal=","` if it has decimal commas.'
+            f"The table has the column {table.columns[0]!r}, so its lines were not split. Pass the "
+            f"file's path in place of a DataFrame, or read it with `sep={separator[0]!r}`."
         )
-
-
-def _unsplit_separator(table: pd.DataFrame) -> str | None:
-    """Return the separator that is still in the header of a table's only column, if any is."""
-    header = str(table.columns[0]) if table.shape[1] == 1 else ""
-    return next((separator for separator in _SEPARATORS if separator in header), None)
-
-
-def _split_at_separator(table: pd.DataFrame) -> pd.DataFrame:
-    """Return a file of semicolons or tabs, which was read as one column, as its real columns."""
-    separator = _unsplit_separator(table)
-    if separator is None or not is_text(table.iloc[:, 0]):
-        return table
-    lines = [str(table.columns[0]), *table.iloc[:, 0].dropna().astype(str)]
-    text = "\n".join(lines)
-    if separator == ";":
-        # The countries that separate cells with semicolons also group thousands with points.
-        for name, cells in pd.read_csv(io.StringIO(text), sep=separator, dtype=str).items():
-            if cells.dropna().str.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}").mean() == 1:
-                raise ValueError(
-                    f"Column {name!r} has {cells.dropna().iloc[0]!r}, whose point may group "
-                    'thousands. Read the file with `sep=";"`, and if so with `thousands="."`.'
-                )
-    return pd.read_csv(io.StringIO(text), sep=separator)
 
 
 def _is_blank(column: pd.Series) -> np.ndarray:
@@ -103,14 +74,13 @@ def _without_empty_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table.drop(index=empty.index)
 
 
-def _without_empty_columns(table: pd.DataFrame, named: Collection[Hashable]) -> pd.DataFrame:
-    """Return the columns that have something in them, or are `named`."""
-    empty = [
+def empty_columns(table: pd.DataFrame) -> tuple[Hashable, ...]:
+    """Return the names of the columns that have rows, and nothing in them."""
+    return tuple(
         name
         for name, column in table.items()
-        if name not in named and _is_blank(column.iloc[:1]).all() and _is_blank(column).all()
-    ]
-    return table.drop(columns=empty) if empty and len(table) else table
+        if _is_blank(column.iloc[:1]).any() and _is_blank(column).all()
+    )
 
 
 def _is_value(cell: str) -> bool:
@@ -204,24 +174,41 @@ def _ends_with_sums(table: pd.DataFrame) -> bool:
     return False
 
 
-def _with_types_restored(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the table with the whole numbers that the dropped rows had made text or floats of."""
+def with_types_restored(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with the plain numbers that a file, or its dropped rows, left as text."""
     table = table.copy(deep=False)
     for name, column in table.items():
-        if column.hasnans:
-            continue
         if isinstance(column.dtype, pd.CategoricalDtype):
             # Text from polars arrives as categories. Those that were all digits are codes.
             if not is_text(column) or all(map(is_number, stripped_text(column.cat.categories))):
                 continue
-            column = column.astype(object)
         if is_text(column):
-            # Digits with a leading zero are a code, and stay text.
-            is_whole = stripped_text(column.unique()).str.fullmatch(r"0|-?[1-9]\d{0,17}").all()
-        else:
-            is_whole = (
-                column.dtype.kind == "f" and ((column % 1 == 0) & (abs(column) < 2**53)).all()
-            )
-        if is_whole:
-            table[name] = column.astype(np.int64)
+            codes, values = column.factorize()
+            text = values.astype("string[pyarrow]").str.strip().append(pd.Index([""], "string"))
+            numbers = _plain_numbers(text if column.hasnans else text[:-1])
+            table[name] = column if numbers is None else numbers[codes]
+        elif column.dtype.kind == "f" and not column.hasnans:
+            if ((column % 1 == 0) & (abs(column) < 2**53)).all():
+                table[name] = column.astype(np.int64)
     return table
+
+
+def _plain_numbers(text: pd.Index) -> np.ndarray | None:
+    """Return distinct entries as numbers or as true and false, or None if any is something else."""
+    is_missing = text.isin([*MISSING_WORDS, "n/a"])
+    entries = text[~is_missing]
+    if not len(entries):
+        return None
+    if entries.str.lower().isin(["true", "false"]).all():
+        numbers = np.asarray(entries.str.lower() == "true", bool)
+    elif entries.str.fullmatch(_PLAIN_NUMBER).all():
+        fractions = entries[entries.str.contains("[.eE]")]
+        if len(fractions) and fractions.str.fullmatch(_GROUPED_NUMBER).all():
+            return None
+        numbers = entries.to_numpy(object).astype(float if len(fractions) else np.int64)
+    else:
+        return None
+    every = pd.Series(numbers, np.flatnonzero(~is_missing)).reindex(range(len(text)))
+    # Codes such as 1.1 and 1.10 must stay apart.
+    is_faithful = every.nunique() == entries.nunique()
+    return every.to_numpy(float if is_missing.any() else None) if is_faithful else None

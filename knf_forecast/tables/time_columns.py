@@ -17,11 +17,12 @@ from knf_forecast.tables.dates import (
     parse_times,
     plain_name,
 )
-from knf_forecast.tables.numbers import first_entries
+from knf_forecast.tables.numbers import first_entries, holds_numbers
 from knf_forecast.tables.roles import NIXTLA_TARGET, NIXTLA_TIME, Hints, Names
 
 _YEAR_NAME = re.compile(r"(^|_)(year|yr|fy|jahr|año|ano|anno|année|annee|jaar)($|_)")
 _STEP_NAME = re.compile(r"t|ds|time|time_?(step|idx|index)|step|period|date|day|week|month")
+_DATE_NAME = re.compile(r"(\w+_)?date|datum|fecha|week|month|quarter|period")
 _YEAR_RANGE = (1500, 2200)
 # Numbers are times only if this share of their gaps are equal. Of quarters' gaps, half are.
 _LEAST_SHARE_OF_USUAL_GAP = 0.4
@@ -70,6 +71,9 @@ def find_time_column(table: pd.DataFrame, levels: Names, hints: Hints) -> Hashab
         numeric = [name for name in numeric if _YEAR_NAME.fullmatch(plain_name(name))]
     for holds_times in (_holds_years, _holds_steps):
         dated = dated or [name for name in numeric if holds_times(table[name])]
+    # A column that is called the date is no target, even if its numbers cannot be read as dates.
+    called_so = [name for name in free if _DATE_NAME.fullmatch(plain_name(name))]
+    dated = dated or [name for name in called_so if len(free) > 1 and holds_numbers(table[name])]
     if len(dated) > 1:
         raise ValueError(f"Any of the columns {dated} could be the time. Name it with `time_col`.")
     return dated[0] if dated else None
@@ -88,6 +92,28 @@ def check_header_is_not_data(table: pd.DataFrame) -> None:
         raise ValueError(
             f"The dates are the names of the columns, such as {dated[0]!r}. Turn them into rows "
             "with `melt`."
+        )
+
+
+def check_names_have_not_shifted(table: pd.DataFrame) -> None:
+    """Refuse what `read_csv` makes of rows that end in a comma: their first cells are its index."""
+    if not table.size or table.index.names != [None] or table.iloc[:, -1].notna().any():
+        return
+    first = table.iloc[:, 0]
+    labels = pd.Series(table.index, name=first.name)
+    # Integers may only number the rows, unless they are the times that the first name promises.
+    name = plain_name(first.name)
+    is_time = _DATE_NAME.fullmatch(name) or _YEAR_NAME.fullmatch(name)
+    if is_time and {first.dtype.kind, labels.dtype.kind} <= set("iuf"):
+        was, now = (_holds_numeric_dates(one) or _holds_years(one) for one in (labels, first))
+        has_shifted = was and not now
+    else:
+        has_shifted = isinstance(labels[0], str) or (labels.nunique() == 1 < len(labels))
+    if has_shifted:
+        raise ValueError(
+            f"The last column, {table.columns[-1]!r}, is empty, and the index has no name. If the "
+            "file's rows end in a comma, the names have shifted: pass its path, or read it with "
+            "`index_col=False`. Otherwise name the index, or reset it."
         )
 
 

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from knf_forecast.tables import date_steps, open_times
+from knf_forecast.core.config import MAX_STEPS_AHEAD
+from knf_forecast.tables import date_steps, open_times, retail_periods
+from knf_forecast.tables.retail_periods import RetailPeriods
 
 # The mean step is taken over this many: whole weeks of business days, and of business hours.
 _STEPS_AVERAGED = 40
@@ -20,8 +22,8 @@ class TimeGrid:
     """A time axis on which position 0 is `start`, and each position is one `step` after the last.
 
     `start` is an integer, a period or a date. For an integer or a period, `step` is an integer. For
-    a date it is a pandas frequency, or a tuple of the times of the week that are open, in seconds
-    from the start of Monday. `name` is the name of the index.
+    a date it is a pandas frequency, `RetailPeriods`, or a tuple of the times of the week that are
+    open, in seconds from the start of Monday. `name` is the name of the index.
     """
 
     start: Any
@@ -70,6 +72,8 @@ class TimeGrid:
         """
         if isinstance(self.step, tuple):
             return self._open_labels(positions)
+        if isinstance(self.step, RetailPeriods):
+            return retail_periods.dates_from(self.start, self.step, positions).rename(self.name)
         first = int(positions[0])
         count = int(positions[-1]) - first + 1
         span: pd.Index
@@ -99,6 +103,13 @@ class TimeGrid:
         """
         positions, off_grid = self.match(index, label)
         if not off_grid.any():
+            # The rows of an update may follow the grid's start, or overlap the rows before it.
+            is_far = np.diff(np.maximum(positions, 0), prepend=0) > MAX_STEPS_AHEAD
+            if is_far.any():
+                raise ValueError(
+                    f"The time {index[int(is_far.argmax())]} of {label} is over "
+                    f"{MAX_STEPS_AHEAD:,} steps after the one before it."
+                )
             return positions
         culprit = f"The time {index[int(off_grid.argmax())]} of {label}"
         if isinstance(self.step, tuple):
@@ -137,6 +148,8 @@ class TimeGrid:
             index = index.tz_convert(zone)
         if isinstance(self.step, tuple):
             return open_times.count_steps(self.start, self.step, index)
+        if isinstance(self.step, RetailPeriods):
+            return retail_periods.count_steps(self.start, self.step, index)
         return date_steps.count_steps(self.start, self.step, index)
 
     def numbers(self, start: int, stop: int) -> tuple[np.ndarray, float]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from knf_forecast.tables.codes import CodedColumn, is_text
 from knf_forecast.tables.dates import dates_from_numbers, looks_like_dates, plain_name
-from knf_forecast.tables.numbers import first_entries, holds_numbers
+from knf_forecast.tables.numbers import first_entries, holds_numbers, to_numbers
 from knf_forecast.tables.roles import NIXTLA_TARGET, NIXTLA_TIME, Names
 from knf_forecast.tables.series_ids import RowOrder
 from knf_forecast.tables.spreadsheet import has_no_name
@@ -22,6 +22,12 @@ def find_targets(table: pd.DataFrame, free: Names, time: Names, order: RowOrder)
     """Return those of the `free` columns that hold measurements, as numbers or as text."""
     targets = [name for name in free if _may_hold_numbers(table[name], order)]
     targets = [name for name in targets if not is_saved_index(table[name])]
+    for name in targets:
+        if has_no_name(name) and len(targets) > 1:
+            raise ValueError(
+                f"Column {name!r} has no header, but has a number at position "
+                f"{table[name].first_valid_index()}. Mend that line, or pass `target_col`."
+            )
     if time == (NIXTLA_TIME,) and NIXTLA_TARGET in targets and len(targets) > 1:
         others = [name for name in targets if name != NIXTLA_TARGET]
         raise ValueError(
@@ -60,6 +66,16 @@ def holds_words(column: pd.Series) -> bool:
         return True
     are_digits = all(isinstance(value, str) and value.strip().isdigit() for value in values)
     return are_digits and len(values) <= _MOST_CODES
+
+
+def is_flag(column: pd.Series) -> bool:
+    """Return whether numbers switch something on: they are ones, or a few sizes that are rare."""
+    if holds_words(column) or not column.count():
+        return False
+    column = to_numbers(column)[0] if is_text(column) else column
+    on = column[column.notna() & (column != 0)]
+    is_rare = 2 * len(on) <= len(column) and on.nunique() <= min(_MOST_CODES, len(on) / 2)
+    return bool(is_rare or (on == 1).all())
 
 
 def _may_hold_numbers(column: pd.Series, order: RowOrder) -> bool:

@@ -10,6 +10,7 @@ from sktime.datasets import load_airline
 from sktime.forecasting.naive import NaiveForecaster
 
 from knf_forecast import KNFModel, compare
+from knf_forecast.evaluation.folds import Folds
 from knf_forecast.evaluation.series import to_darts
 from knf_forecast.tables.inputs import read_frames
 from knf_forecast.tables.roles import Hints
@@ -131,3 +132,27 @@ def test_days_stay_days_where_summer_time_begins_at_midnight():
     local = days.tz_localize("America/Santiago", nonexistent="shift_forward")
     (series,) = to_darts(read_frames(pd.Series(wave(40), local), Hints()), ())
     assert list(series.target.time_index) == list(days)
+
+
+@pytest.mark.parametrize("method", ["forecast", "forecast_by_differences"])
+def test_a_global_model_learns_from_other_series_only_up_to_the_origin(method):
+    def backtest(changed_from):
+        other = walk(100, seed=1) + 9 * wave(100, 3) * (np.arange(100) >= changed_from)
+        folds = Folds([ts(walk(60)), ts(other)], [np.arange(60), np.arange(100)], None, 5, 1, 0)
+        return getattr(folds, method)(LinearRegressionModel(4))[0, :, 0, 0]
+
+    np.testing.assert_array_equal(backtest(55), backtest(100))
+    assert not np.allclose(backtest(54), backtest(100))
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2020-01-01", periods=30, freq="SMS-16"),
+        pd.Timestamp("2020-02-01") + pd.to_timedelta(7 * np.cumsum([4, 4, 5] * 10), "D"),
+    ],
+)
+def test_half_months_and_retail_periods_are_series_without_gaps_for_darts(times):
+    (series,) = to_darts(read_frames(pd.Series(wave(30), list(times)), Hints()), ())
+    assert list(series.times) == list(times)
+    np.testing.assert_array_equal(series.target[:-3].values()[:, 0], wave(30)[:-3])

@@ -144,3 +144,12 @@ def test_a_cluster_that_loses_a_worker_on_the_way_gives_pandas_forecast(tmp_path
         found = lazy.map_partitions(lose_the_first_worker_to_finish, meta=lazy._meta).compute()
         assert marker.exists() and len(workers - set(client.nthreads())) == 1
     assert_same(found, expected)
+
+
+def test_days_without_sales_are_zeros_in_every_partition_and_categories_can_be_written():
+    whole = PLAIN.assign(units=np.random.default_rng(0).poisson(0.4, len(PLAIN)))
+    whole.loc[whole["date"] == DAYS[0], "units"] = 1
+    sold = scattered(whole[whole["units"] > 0], 12).astype({"shop": "category"})
+    arguments = {"model": fitted_without_covariates(), "verbose": False}
+    forecast(sold, 3, **arguments).to_parquet("forecasts")
+    assert_same(pd.read_parquet("forecasts"), forecast(whole, 3, **arguments))

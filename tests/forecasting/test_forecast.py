@@ -298,3 +298,36 @@ def test_a_fitted_model_does_not_vouch_for_points_that_group_thousands():
     table = PLAIN.assign(units=np.resize([982, 1.005, 991, 1.012], len(PLAIN)))
     with pytest.raises(ValueError, match="points may group thousands"):
         forecast(table, 3, model=fitted_without_covariates(), verbose=False)
+
+
+def test_files_give_the_forecast_of_their_tables():
+    PAST.to_csv("past.csv", sep=";", decimal=",", index=False)
+    FUTURE.to_parquet("plan.parquet")
+    found = forecast("past.csv", 7, future="plan.parquet", model=fitted(), verbose=False)
+    assert_frame_equal(found, forecast(PAST, 7, future=FUTURE, model=fitted(), verbose=False))
+
+
+@pytest.mark.filterwarnings("ignore:Covariates have no effect")
+@pytest.mark.parametrize("on", ["flyer", 1.0])
+def test_an_empty_column_of_the_plan_is_no_offer_or_the_place_for_the_target(on, capsys):
+    past = PAST.assign(offer=PAST["offer"].map({"flyer": on}))
+    plan = FUTURE.assign(offer=np.nan, units=np.nan, remarks=None)
+    forecast(past, 7, future=plan, model=forecaster(training="none"))
+    assert capsys.readouterr().err.endswith("target 'units'; covariates 'offer'.\n")
+
+
+def test_arrow_types_and_long_decimal_ids_are_kept_apart_and_come_back():
+    expected = untrained(PLAIN)
+    found = untrained(PLAIN.convert_dtypes(dtype_backend="pyarrow"))
+    np.testing.assert_allclose(found[VALUES], expected[VALUES], rtol=1e-5)
+    long_ids = (pl.col("item") + 10**17).cast(pl.Decimal(38, 0))
+    found = untrained(pl.from_pandas(PLAIN).with_columns(long_ids))
+    assert found["item"].equals(
+        pl.from_pandas(expected).select(long_ids)["item"], check_dtypes=True
+    )
+
+
+def test_retail_periods_go_on_by_four_and_five_weeks():
+    ends = DAYS[5] + pd.to_timedelta(7 * np.cumsum([4, 4, 5] * 12), "D")
+    found = untrained(pd.DataFrame({"end": ends[:31], "y": wave(31)}), 5)
+    assert list(found["end"]) == list(ends[31:])

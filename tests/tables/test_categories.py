@@ -55,3 +55,8 @@ def test_a_clash_of_names_and_an_absent_column_are_refused():
         categories.encoded(frame, learned, "`X`")
     with pytest.raises(ValueError, match=r"fitted with the columns \['c'\]"):
         categories.encoded(frame[["c_a"]], learned, "`X`")
+
+
+def test_words_that_differ_only_by_case_are_one_value():
+    result = encode(["no", "no", "No", "yes"], ["NO", "Yes"])
+    assert result.to_dict("list") == {"c_no": [1, 0], "c_yes": [0, 1]}

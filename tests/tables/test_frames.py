@@ -23,7 +23,19 @@ def next_times(series, count):
     return list(series.grid.labels(np.arange(1, count + 1)))
 
 
+def retail(weeks, years):
+    """The last days of the periods of these years. Each year ends on the Saturday by 31 January."""
+    ends = pd.date_range("2011-01-01", periods=years + 1, freq="RE-N-JAN-SAT")
+    periods = pd.to_timedelta(7 * np.cumsum(weeks * 4)[:11], "D")
+    return pd.DatetimeIndex(sorted([*ends, *(end + gap for end in ends[:-1] for gap in periods)]))
+
+
 CALENDARS = {
+    "4-5-4 with 53rd weeks": retail([4, 5, 4], 14),
+    "4-4-5 by first days": retail([4, 4, 5], 14)[4:] + pd.Timedelta(days=1),
+    "5-4-4 in years of 52 weeks": DAYS[0] + pd.to_timedelta(7 * np.cumsum([5, 4, 4] * 30), "D"),
+    "the 1st and the 16th": pd.date_range("2020-01-01", periods=60, freq="SMS-16"),
+    "the 15th and the last": pd.date_range("2020-01-15", periods=60, freq="SME"),
     "eight hours from 8": hours(8, 16),
     "eight hours from 9": hours(9, 17),
     "eight hours from 10": hours(10, 18),
@@ -89,3 +101,18 @@ def test_columns_are_matched_by_name():
     assert frames.with_column_order(frame, ["a", "b"], "X").to_numpy().tolist() == [[1, 2]]
     with pytest.raises(ValueError, match=r"`X` has the columns \['b', 'a'\].*\['a', 'c'\]"):
         frames.with_column_order(frame, ["a", "c"], "X")
+
+
+def test_rows_for_one_season_of_the_year_are_days_with_gaps():
+    days = pd.date_range("2019-12-01", "2023-01-31")
+    is_winter = days.month.isin([12, 1])
+    (series,) = on_grids(days[is_winter])
+    np.testing.assert_array_equal(~np.isnan(series.values[:, 0]), is_winter)
+
+
+def test_a_far_time_is_named_in_a_fit_and_in_an_update():
+    far = pd.DatetimeIndex(["2204-01-01"])
+    with pytest.raises(ValueError, match=r"2204-01-01.* is far"):
+        on_grids(HOURS.append(far))
+    with pytest.raises(ValueError, match=r"2204-01-01.* of y is over 1,000,000 steps"):
+        on_grids(HOURS)[0].grid.positions(far, "y")

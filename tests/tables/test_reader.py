@@ -1,10 +1,12 @@
 """The reader against the clean table that each untidy one was made from."""
 
 import io
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 from knf_forecast.tables.numbers import to_numbers
@@ -59,8 +61,6 @@ UNTIDY = {
     ),
     "decimal commas": csv(ONE.to_csv(sep=";", decimal=",", index=False), sep=";"),
     "currency": ONE.assign(sales=ONE["sales"].map("${:,.2f}".format)),
-    "semicolons": csv(CSV.replace(",", ";")),
-    "tabs": csv(CSV.replace(",", "\t")),
     "spaces": csv(CSV.replace(",", " , ")),
     "empty column": csv(CSV.replace("\n", ",\n")),
     "empty rows": csv("".join([*LINES[:9], ",\n", *LINES[9:], ",\n , \n"])),
@@ -71,6 +71,12 @@ UNTIDY = {
     "total and note": csv(CSV + "Total,1\n,\nSource: the till,\n"),
     "subtotal": csv("".join([*LINES[:20], "January total,1\n", *LINES[20:]])),
     "unlabelled sum": csv(CSV + f",{ONE['sales'].sum():.2f}\n"),
+    "day first, as digits": dated("%d%m%Y").astype({"date": int}),
+    "month first, as digits in text": dated("%m%d%Y"),
+    "decimals": ONE.assign(sales=[Decimal(f"{value:.3f}") for value in ONE["sales"]]),
+    "arrow decimals": ONE.astype({"sales": pd.ArrowDtype(pa.decimal128(9, 3))}),
+    "lists": ONE.assign(tags=[["food", "fresh"]] * 42),
+    "polars structs": pl.from_pandas(ONE).with_columns(tags=pl.struct(a=1)),
     "polars": pl.read_csv(io.StringIO("Daily sales,\n" + CSV + "Total,1\n")),
     "arrow dates": ONE.astype({"date": "date32[pyarrow]", "sales": "double[pyarrow]"}),
 }
@@ -87,6 +93,9 @@ def test_a_table_as_a_spreadsheet_leaves_it_is_the_clean_table(name):
 HOURS = pd.date_range("2024-01-10", periods=42, freq="h")
 MONTHS = pd.date_range("2020-05-01", periods=42, freq="MS")
 MONDAYS = pd.date_range("2020-10-05", periods=42, freq="7D")
+FIFTIES = pd.date_range("1957-01-01", periods=42, freq="MS")
+CENTURY = pd.date_range("1940-01-01", periods=42, freq="2YS")
+OFF_THE_MINUTE = pd.date_range("2024-01-10 00:00:02", periods=42, freq="10s")
 QUARTERS = pd.period_range("2010Q1", periods=42, freq="Q")
 
 
@@ -102,6 +111,13 @@ QUARTERS = pd.period_range("2010Q1", periods=42, freq="Q")
         ({"booked": (MONTHS - pd.Timestamp("1899-12-30")).days}, MONTHS),
         ({"month": MONTHS.strftime("%b-%y")}, MONTHS),
         ({"month": MONTHS.strftime("%b %Y")}, MONTHS),
+        ({"month": MONTHS.strftime("%Y.%m").astype(float)}, MONTHS),
+        ({"date": MONTHS.strftime("%m.%Y").astype(float)}, MONTHS),
+        ({"month": FIFTIES.strftime("%b-%y")}, FIFTIES),
+        ({"date": CENTURY.strftime("%d-%b-%y")}, CENTURY),
+        ({"time": HOURS + pd.to_timedelta(np.arange(42) % 4 - 1, "s")}, HOURS),
+        ({"time": HOURS + pd.to_timedelta(np.arange(42) * 977, "ms")}, HOURS),
+        ({"time": OFF_THE_MINUTE}, OFF_THE_MINUTE),
         ({"week": MONDAYS.strftime("%G-W%V")}, MONDAYS),
         ({"week": MONDAYS.strftime("%G%V").astype(int)}, MONDAYS),
         ({"quarter": QUARTERS.strftime("Q%q %Y")}, QUARTERS),
@@ -143,6 +159,8 @@ def test_without_dates_an_empty_row_is_a_missing_value_and_a_lone_counter_is_the
         (["12,34,567", "1,000"], [1234567, 1000]),
         (["987", "1,210", "1,201"], [987, 1210, 1201]),
         (["987", "1.210", "1.201"], [987, 1210, 1201]),
+        (["0", "20.250", "21"], [0, 20.25, 21]),
+        (["1,5", "NA", "#N/A"], [1.5, np.nan, np.nan]),
         (["0,125", "1,250"], [0.125, 1.25]),
         (["12.5%", 3], [12.5, 3]),
     ],
@@ -194,6 +212,15 @@ GROUPED = ONE["sales"].round().map(lambda value: f"{value:,.0f}".replace(",", ".
         (ONE.assign(sales=["$1", *["€2"] * 41]), "'sales' mixes the units"),
         (ONE.assign(mass=[f"{i} kg" for i in range(42)]), "'mass' is not numeric.*`target_col`"),
         (csv(ONE.to_csv(sep=";", decimal=",", index=False)), "sep=';'"),
+        (csv(CSV.replace(",", ";")), "file's path.*sep=';'"),
+        (csv(CSV.replace(",", "\t")), "file's path"),
+        (csv("year,a,b\n" + "".join(f"{1990 + i},{i},9,\n" for i in range(9))), "have shifted"),
+        (csv(LINES[0] + "".join(LINES[1:]).replace("\n", ",\n")), "'sales'.*`index_col=False`"),
+        (csv(PANEL.replace("north", "NA").to_csv(index=False)), "id 'shop' is empty at position 0"),
+        (PANEL.assign(shop=PANEL["shop"].where(PANEL.index % 126 == 0)), "'shop' is empty.*ffill"),
+        (dated("%y%m%d").astype({"date": int}), "'date' has 240110.*`format`"),
+        (ONE.assign(date=2010 + np.arange(42) / 4), "'date' has .*2010.0.* not a date"),
+        (ONE.assign(sales=["20.250", *["100"] * 41]), "'20.250' is 20250 or 20.250"),
         (csv("".join(LINES[1:])), "header=None"),
         (dated("%Y-%m-%d").set_index("date").T, "`melt`"),
         (csv(ONE[["date"]].to_csv()), "no column of numbers"),
@@ -253,3 +280,25 @@ def test_local_midnights_with_their_offsets_keep_their_dates(zone):
     days = pd.date_range("2024-03-10", periods=42)
     table = csv(ONE.assign(date=days.tz_localize(zone)).to_csv(index=False))
     assert_one_series(read(table), days, ONE["sales"])
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "America/New_York", "Asia/Kolkata", "UTC"])
+def test_times_with_offsets_keep_their_clock_through_the_next_change(zone):
+    hours = pd.date_range("2024-03-01", "2024-04-02", freq="h", tz=zone)
+    found = read(csv(pd.DataFrame({"time": hours, "y": 0.5}).to_csv(index=False))).times_of(0)
+    assert list(found) == list(hours) and list(found.hour) == list(hours.hour)
+    winter = pd.Timestamp("2024-12-01", tz=zone)
+    assert winter.tz_convert(found.tz).hour == 0
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ([1, np.nan, 1], [1, 0, 1]),
+        ([10, *[np.nan] * 4, 20], [10, 0, 0, 0, 0, 20]),
+        ([2.5, 2.5, np.nan], [2.5, 2.5, np.nan]),
+    ],
+)
+def test_a_blank_is_zero_in_a_flag_and_missing_in_a_price(given, expected):
+    found = read(ONE.assign(x=np.resize(given, 42)), covariates="x")
+    np.testing.assert_array_equal(found.values["x"], np.resize(expected, 42))

@@ -10,17 +10,18 @@ from darts.models.forecasting.torch_forecasting_model import (
 )
 
 from knf_forecast.adapters.darts.module import KNFModule
+from knf_forecast.adapters.darts.planning import checked_config
 from knf_forecast.adapters.darts.series import Many, to_records
-from knf_forecast.core.config import Config, Layout, NetworkParts
+from knf_forecast.core.config import Config, Layout
 from knf_forecast.core.data.record import Record
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.model import Model
 from knf_forecast.core.randomness import private_generator
 from knf_forecast.fitting.options import TrainingOptions
 from knf_forecast.fitting.trainer import (
     for_one_device,
     quiet,
 )
-from knf_forecast.persistence import formats
+from knf_forecast.persistence import formats, models
 from knf_forecast.tables import categories
 
 
@@ -78,11 +79,18 @@ class KNFBase(MixedCovariatesTorchModel):
 
     def _set_lengths(self, config: Config) -> None:
         """Adopt the chunk lengths of `config`, which were picked or were loaded."""
-        lengths = {name: getattr(config, name) for name in ("lookback", "horizon", "segment")}
         chunks = {"input_chunk_length": config.lookback, "output_chunk_length": config.horizon}
         # New dicts take the place of the old, which a failed fit puts back.
-        self._settings = self._settings | lengths
+        lengths = {
+            name: getattr(config, name) for name in ("lookback", "horizon", "memory", "segment")
+        }
+        self._settings = replace(models.read_config(self._settings), **lengths).to_dict()
         self.pl_module_params = self.pl_module_params | chunks
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments, with any that a model of an old release lacks."""
+        return {"non_negative": True, "point": "median", "bounds": None, **self.model_params}
 
     @property
     def _options(self) -> TrainingOptions:
@@ -92,20 +100,22 @@ class KNFBase(MixedCovariatesTorchModel):
         """Return the network's configuration, for data with the columns of `layout`."""
         if self.model is not None:
             return replace(self.model.network.config, layout=layout)
-        # A model that was saved before it was fitted has no forecast to keep, so it gets new parts.
-        return replace(formats.read_config(self._settings), layout=layout, parts=NetworkParts())
+        if formats.is_retired(self._settings):
+            # A model that was saved before it was fitted has no forecast to keep.
+            self._settings = checked_config(self._arguments).to_dict()
+        return replace(models.read_config(self._settings), layout=layout)
 
-    def _module(self, config: Config) -> KNFModule:
+    def _module(self, saved_config: dict[str, Any]) -> KNFModule:
         """Return a new Lightning module, with a network of random weights."""
-        return KNFModule(config.to_dict(), formats.FORMAT_VERSION, **self.pl_module_params)
+        return KNFModule(saved_config, formats.FORMAT_VERSION, **self.pl_module_params)
 
-    def _hold(self, network: KoopmanNetwork) -> None:
+    def _hold(self, network: Model) -> None:
         """Make a loaded network this model's, inside a new Lightning module."""
         with private_generator():
-            self.model = self._module(network.config).to(network.calibration.dtype)
+            self.model = self._module(network.saved_config()).to(network.dtype)
         self.model.network = network
 
-    def _network(self) -> KoopmanNetwork:
+    def _network(self) -> Model:
         """Return the fitted network, or raise an error if there is none."""
         if self.model is None or not self._fit_called:
             raise ValueError("The model must be fitted first.")

@@ -1,8 +1,8 @@
 """Convert between darts' batches and the core's `Batch`.
 
 The core's batch holds more than darts' has fields for: the time of each step, the future covariates
-inside an `output_chunk_shift`, and cached features. So our datasets yield subclasses of darts'
-batches that carry the core's batch whole, and fill darts' fields with views of it for callbacks.
+inside an `output_chunk_shift`, and the steps before a long gap. So our datasets yield subclasses of
+darts' batches that carry the core's batch whole, and fill darts' fields from it for callbacks.
 Only a plain darts batch, from a user's dataset or from darts' SHAP explainer, is really converted.
 """
 
@@ -20,7 +20,7 @@ from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, to_device
 from knf_forecast.core.data.covariate_gaps import fill_ahead
 from knf_forecast.core.data.record import same_step
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.model import Model
 
 
 @dataclass
@@ -39,6 +39,7 @@ class InferenceBatch(TorchInferenceBatch):
 
 def darts_inputs(windows: Batch, config: Config) -> dict[str, Any]:
     """Return views of `windows` as the arguments that all of darts' batch classes share."""
+    windows = windows.newest(config.lookback)
     inputs = {"past_target": windows.past, "past_covariates": windows.past_covariates}
     if windows.future_covariates is not None:
         first_output = config.lookback + config.shift
@@ -84,7 +85,7 @@ def to_core(batch: Any, shift: int, covariates_in_shift: Tensor | None = None) -
     )
 
 
-def windows_to_forecast(batch: TorchInferenceBatch, network: KoopmanNetwork, n: int) -> Batch:
+def windows_to_forecast(batch: TorchInferenceBatch, network: Model, n: int) -> Batch:
     """Return the core's form of a batch from which `n` steps are forecast.
 
     Warns if a plain darts batch lacks something that `predict` would have given the network.
@@ -98,6 +99,7 @@ def windows_to_forecast(batch: TorchInferenceBatch, network: KoopmanNetwork, n: 
         steps = config.lookback + config.shift + n
         covariates = windows.future_covariates[:, :steps]
         windows.future_covariates = _with_gaps_filled(covariates, config, batch.pred_time)
+        windows.estimated = covariates.isnan() & ~windows.future_covariates.isnan()
         if config.shift:
             warnings.warn(
                 "darts' datasets and its SHAP explainer skip the future covariates inside the "
@@ -136,7 +138,7 @@ def _with_gaps_filled(covariates: Tensor, config: Config, first_times: Any) -> T
     return torch.from_numpy(filled).to(covariates.device)
 
 
-def _times_of(batch: TorchInferenceBatch, network: KoopmanNetwork, n: int) -> Tensor | None:
+def _times_of(batch: TorchInferenceBatch, network: Model, n: int) -> Tensor | None:
     """Return the times (batch, lookback + shift + n) of a plain darts batch.
 
     Returns None if the batch has no times, or if their frequency is not that of the training data.

@@ -63,7 +63,7 @@ def training_windows(
     config = windows.config
     if not len(windows):
         raise ValueError(f"Every series is too short for `output_chunk_shift={config.shift}`.")
-    starts = windows.first - config.lookback
+    starts = windows.first - config.memory
     # A series that gives no window needs no covariates.
     ends = windows.panel.lengths * (windows.counts > 0)
     check_coverage(series, past, "past", starts, ends - config.steps_ahead)
@@ -123,7 +123,7 @@ class InferenceWindows(TorchInferenceDataset):
         inputs = darts_inputs(windows, self.config)
         # Forecasts are returned in the dtype of `past_target`, so it keeps that of the series.
         if all(one.dtype == np.float32 for one in series):
-            inputs["past_target"] = windows.past.float()
+            inputs["past_target"] = inputs["past_target"].float()
         starts = (origins + self.config.shift).tolist()
         return InferenceBatch(
             **inputs,

@@ -71,7 +71,8 @@ class ForecastingHooks(LengthHooks):
         panel = self._to_panel(series, past_covariates, future_covariates, n)
         panel = inference.checked_panel(network, panel)
         firsts, lasts = (panel.lengths, panel.lengths) if bounds is None else np.asarray(bounds).T
-        starts = firsts - config.lookback
+        # Covariates that are missing before the memory are gaps.
+        starts = firsts - config.memory
         check_coverage(series, past_covariates, "past", starts, lasts)
         check_coverage(series, future_covariates, "future", starts, lasts + config.shift + n)
         warn_of_missing_covariates(panel, firsts + config.shift, lasts + config.shift + n)
@@ -135,7 +136,7 @@ class ForecastingHooks(LengthHooks):
             past, future = self.generate_fit_predict_encodings(max(steps, 1), series, past, future)
 
         panel = self._to_panel(series, past, future, steps)
-        starts = panel.lengths - config.lookback
+        starts = panel.lengths - config.memory
         future_stops = panel.lengths + (config.steps_ahead if forecasts else 0)
         check_coverage(series, past, "past", starts, panel.lengths)
         check_coverage(series, future, "future", starts, future_stops)

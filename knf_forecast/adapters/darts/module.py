@@ -13,12 +13,12 @@ from torch import Tensor
 from knf_forecast.adapters.darts.batches import move_batch, to_core, windows_to_forecast
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.model.inference import checked_forecast, point_of, quantiles, samples
+from knf_forecast.core.model.loss import losses
 from knf_forecast.core.model.quantiles import deviation
-from knf_forecast.core.training.loss import losses
 from knf_forecast.core.training.plan import Plan, make_optimiser
 from knf_forecast.fitting.lightning import TrainingModule
-from knf_forecast.persistence.formats import FORMAT_VERSION, find_format, read_config
-from knf_forecast.persistence.networks import network_class
+from knf_forecast.persistence.formats import FORMAT_VERSION, check_version
+from knf_forecast.persistence.models import blank_model
 
 # The entries of darts' `lr_scheduler_kwargs` that are meant for Lightning, with their defaults.
 _SCHEDULER_TIMING = {
@@ -54,7 +54,7 @@ class KNFModule(TrainingModule, PLForecastingModule):
     """A Koopman network that darts can train and forecast with.
 
     Lightning builds it anew from a checkpoint with the same arguments, so they are plain values:
-    `config` is from `Config.to_dict`, and `kwargs` are those of darts' `PLForecastingModule`.
+    `config` is from `Model.saved_config`, and `kwargs` are those of darts' `PLForecastingModule`.
     """
 
     # The learning rates and batch sizes of the current fit, which the estimator sets.
@@ -73,10 +73,9 @@ class KNFModule(TrainingModule, PLForecastingModule):
     _onnx_wrapper: Callable[[PLModuleInput], Any]
 
     def __init__(self, config: dict[str, Any], format_version: int = FORMAT_VERSION, **kwargs: Any):
-        find_format(format_version, "This checkpoint")
+        check_version(format_version, "This checkpoint")
         super().__init__(**{"optimizer_cls": None, **kwargs})
-        settings = read_config(config)
-        self.network = network_class(settings)(settings)
+        self.network = blank_model(config)
         self.user_schedule = self.lr_scheduler_cls is not None
 
     def forward(self, x_in: PLModuleInput) -> PLModuleOutput:
@@ -93,10 +92,8 @@ class KNFModule(TrainingModule, PLForecastingModule):
         """Return the training loss of a batch, and update the user's `torch_metrics`."""
         windows = to_core(train_batch, self.output_chunk_shift)
         if len(self.train_metrics):
-            # The fitted operators need the raw covariates, which cached features have replaced.
-            blended = windows.features is None
             with torch.no_grad():
-                forecast = self.network(windows, self.network.config.steps_ahead, blended=blended)
+                forecast = self.network(windows, self.network.config.steps_ahead)
                 self._record_metrics(self.train_metrics, forecast, windows)
         return self.loss_of(windows, batch_idx)
 
@@ -122,7 +119,7 @@ class KNFModule(TrainingModule, PLForecastingModule):
             raise ValueError("KNFModel has no dropout; use `likelihood=` instead of `mc_dropout`.")
         shift = self.output_chunk_shift
         windows = windows_to_forecast(batch, self.network, self.pred_n)
-        # A `roll_size` below the output chunk makes the network encode its window that often.
+        # A `roll_size` below the output chunk makes the paper's network encode that often.
         steps_per_encoding = None
         if self.pred_roll_size < self.network.config.horizon:
             steps_per_encoding = self.pred_roll_size
@@ -167,7 +164,7 @@ class KNFModule(TrainingModule, PLForecastingModule):
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
         """Load weights of any saved format, and note their configuration for later checkpoints."""
         result = super().load_state_dict(state_dict, *args, **kwargs)
-        self.hparams["config"] = self.network.config.to_dict()
+        self.hparams["config"] = self.network.saved_config()
         return result
 
     def _likelihood_parameters(self, forecast: Forecast) -> Tensor:
@@ -175,7 +172,7 @@ class KNFModule(TrainingModule, PLForecastingModule):
         if isinstance(self.likelihood, QuantileRegression):
             return quantiles(forecast, self.likelihood.quantiles)
         if isinstance(self.likelihood, GaussianLikelihood):
-            return torch.stack([forecast.median, deviation(forecast.spread())], -1)
+            return torch.stack([forecast.median, deviation(forecast.spread(), forecast.levels)], -1)
         return point_of(forecast, self.network.config.point).unsqueeze(-1)
 
     def _record_metrics(self, metrics: Any, forecast: Forecast, windows: Batch) -> None:

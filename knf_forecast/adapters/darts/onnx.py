@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from knf_forecast.adapters.darts.batches import to_core
 from knf_forecast.adapters.darts.module import KNFModule
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.model import Model
 from knf_forecast.persistence.files import staging
 
 # Windows in the example batch. The exporter would take a batch size of one for a constant.
@@ -84,7 +84,7 @@ def export_onnx(module: KNFModule, dtype: torch.dtype, path: Path, options: dict
         warnings.warn(one.advice, stacklevel=3)
 
 
-def _optional_inputs(network: KoopmanNetwork, dtype: torch.dtype) -> list[_OptionalInput]:
+def _optional_inputs(network: Model, dtype: torch.dtype) -> list[_OptionalInput]:
     """Return the inputs that this network reads beyond darts' own."""
     config = network.config
     inputs = []

@@ -14,8 +14,8 @@ from knf_forecast.adapters.darts.series import conversion
 from knf_forecast.adapters.darts.user_dataset import sample_panel
 from knf_forecast.core.config import Config, check_choice
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.training.loss import Criterion
-from knf_forecast.core.training.sampler import WindowSampler
+from knf_forecast.core.model.loss import Criterion
+from knf_forecast.core.training.schedule import Schedule
 from knf_forecast.fitting.options import TrainingOptions, config_of
 from knf_forecast.fitting.start import starts_warm
 
@@ -29,6 +29,11 @@ def checked_config(arguments: Mapping[str, Any]) -> Config:
     architecture = arguments["architecture"]
     normalised = arguments.get("use_reversible_instance_norm", True)
     check_choice("use_reversible_instance_norm", normalised, (True, False))
+    if not normalised and not config_of(arguments).is_paper:
+        raise ValueError(
+            "The default network always scales each window, so `use_reversible_instance_norm` "
+            "cannot be False. Leave it out, or use preset='paper'."
+        )
     if not normalised:
         architecture = {**(architecture or {}), "scaling": "none"}
     config = config_of({**arguments, "architecture": architecture})
@@ -57,15 +62,15 @@ def check_room_for_encoders(series: Sequence[TimeSeries], steps_ahead: int) -> N
             )
 
 
-def sampler_for(
+def schedule_for(
     options: TrainingOptions,
     config: Config,
     training: Any,
     validation: Any,
     epochs: int | None,
     trained: bool,
-) -> WindowSampler:
-    """Return the sampler, with its schedule, for darts' `training` and `validation` datasets.
+) -> Schedule:
+    """Return the schedule for darts' `training` and `validation` datasets.
 
     `epochs` is the user's count, if any, and `trained` says whether the model was fitted before.
     """
@@ -74,14 +79,13 @@ def sampler_for(
         raise TypeError("The training and validation datasets must be of one kind.")
     if is_ours:
         held_out = None if validation is None else validation.windows
-        schedule = options.schedule(training.windows, trained, epochs, held_out)
-    elif epochs is None:
+        seed = int(torch.randint(2**31, ())) if epochs is None else 0
+        return options.schedule(training.windows, trained, epochs, seed, held_out)
+    if epochs is None:
         raise ValueError("Training on your own dataset needs `n_epochs` or `epochs`.")
-    else:
-        panel = sample_panel(training, config.shift)
-        windows = Windows.of(panel, replace(config, layout=panel.layout))
-        schedule = options.schedule(windows, trained, epochs)
-    return WindowSampler(schedule, int(torch.randint(2**31, ())) if schedule.automatic else 0)
+    panel = sample_panel(training, config.shift)
+    windows = Windows.of(panel, replace(config, layout=panel.layout))
+    return options.schedule(windows, trained, epochs, seed=0)
 
 
 def criterion_for(loss_fn: Any, datasets: Sequence[Any]) -> Criterion:

@@ -22,9 +22,10 @@ from knf_forecast.adapters.darts.datasets import blank_sample
 from knf_forecast.adapters.darts.module import KNFModule
 from knf_forecast.adapters.darts.onnx import export_onnx
 from knf_forecast.core.config import Config, check_bounds
+from knf_forecast.core.model.staged import require_trainable
 from knf_forecast.core.randomness import private_generator
 from knf_forecast.fitting.trainer import quiet
-from knf_forecast.persistence import files, formats, networks
+from knf_forecast.persistence import files, formats, models
 from knf_forecast.persistence.estimators import current_darts_state
 
 # The constructor's arguments that decide the shapes and the meaning of the weights.
@@ -54,7 +55,7 @@ class SavingHooks(KNFBase):
         """Write the network as `path` (.json) and a .safetensors file, for either estimator."""
         if self._writes:
             notes = {"columns": self._columns, "static_categories": self._static_categories}
-            networks.write_network(path, self._network(), notes)
+            models.write_export(path, self._network(), notes)
 
     @classmethod
     def from_export(cls, path: str | Path, **kwargs: Any) -> Self:
@@ -64,7 +65,7 @@ class SavingHooks(KNFBase):
         An export holds no encoders, so a model that was fitted with `add_encoders` needs them again
         here.
         """
-        network, notes = networks.read_network(path)
+        network, notes = models.read_export(path)
         config = network.config
         model = cls(**config.arguments(kwargs), output_chunk_shift=config.shift, **kwargs)
         bounds = check_bounds(model.model_params["bounds"])
@@ -74,6 +75,7 @@ class SavingHooks(KNFBase):
             network.to(torch.float64 if str(precision).startswith("64") else torch.float32)
 
         # The rest is what darts records during a first fit.
+        model._set_lengths(config)
         model.train_sample = blank_sample(config)
         model.pl_module_params["train_sample_shape"] = model.train_sample.sample_shapes()
         model.output_dim = config.layout.channels
@@ -92,7 +94,7 @@ class SavingHooks(KNFBase):
         `kwargs` go to `torch.onnx.export`. A warning describes each optional input that the graph
         has beyond those of darts' own models.
         """
-        self._network()  # Refuses a model that is not fitted.
+        require_trainable(self._network(), "`to_onnx`")
         dtype = torch.from_numpy(self.train_sample.past_target).dtype
         export_onnx(self.model, dtype, Path(path or self._default_save_path() + ".onnx"), kwargs)
 
@@ -249,8 +251,8 @@ class SavingHooks(KNFBase):
 
         `tfm_save` is the saved estimator, which darts shows to no other hook and then discards.
         """
-        saved = formats.read_config(tfm_save._settings)
-        if _same_network(saved, formats.read_config(self._settings)):
+        saved = models.read_config(tfm_save._settings)
+        if _same_network(saved, models.read_config(self._settings)):
             # One model may state a length that the other left to its default, as exports do.
             for name in _NETWORK_ARGUMENTS:
                 tfm_save.model_params[name] = self.model_params[name]
@@ -267,7 +269,7 @@ class SavingHooks(KNFBase):
         for name in _UNSAVED_ATTRIBUTES:
             state.pop(name, None)
         if self.model is not None:
-            state["network"] = networks.to_state(self.model.network)
+            state["network"] = models.to_state(self.model.network)
         return state | formats.version_stamp()
 
     def __setstate__(self, d: dict[str, Any]) -> None:
@@ -276,7 +278,7 @@ class SavingHooks(KNFBase):
         network = state.pop("network", None)
         super().__setstate__(state)
         if network is not None:
-            self._hold(networks.from_state(network))
+            self._hold(models.from_state(network))
             self._setup_finetuning(self.model)
 
 

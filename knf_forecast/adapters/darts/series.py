@@ -9,6 +9,7 @@ from darts import TimeSeries
 from darts.utils.utils import generate_index, n_steps_between
 
 from knf_forecast.adapters.darts.static import static_rows
+from knf_forecast.core.config import MIN_OBSERVATIONS
 from knf_forecast.core.data.record import Record
 from knf_forecast.tables.categories import Categories
 from knf_forecast.tables.time_grid import TimeGrid
@@ -57,6 +58,22 @@ def to_records(
         for record, row in zip(records, static_rows(series, categories), strict=True):
             record.static = row
     return records
+
+
+def without_weightless(series: TimeSeries, weight: TimeSeries) -> TimeSeries:
+    """Return `series` with a gap wherever its weight is zero, so that no lookback reads it either.
+
+    A column that has too few other values to be fitted on stays whole.
+    """
+    values = series.all_values()
+    weights = _aligned_values(weight, series, "`sample_weight`")[: len(series)]
+    if weights.shape[1] not in (1, series.width):
+        return series
+    is_gap = np.zeros(values.shape[:2], bool)
+    is_gap[: len(weights)] = weights == 0
+    is_gap &= (~is_gap & ~np.isnan(values[..., 0])).sum(0) >= MIN_OBSERVATIONS
+    values[is_gap] = np.nan
+    return series.with_values(values)
 
 
 def to_series(

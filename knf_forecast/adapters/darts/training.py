@@ -15,12 +15,13 @@ from knf_forecast.adapters.darts import planning
 from knf_forecast.adapters.darts.base import KNFBase, guarded
 from knf_forecast.adapters.darts.datasets import TrainingWindows, layout_of, training_windows
 from knf_forecast.adapters.darts.module import KNFModule
-from knf_forecast.adapters.darts.series import Many, columns_of, to_records
+from knf_forecast.adapters.darts.series import Many, columns_of, to_records, without_weightless
 from knf_forecast.adapters.darts.static import static_categories, static_columns
 from knf_forecast.core.config import Layout
 from knf_forecast.core.data.columns import check_columns, expected_columns
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.training.run import FitSetup, TrainingRun
 from knf_forecast.fitting import start
 from knf_forecast.fitting.fit import fit
@@ -45,15 +46,36 @@ class TrainingHooks(KNFBase):
     def fit(self, *args: Any, **kwargs: Any) -> Any:
         # darts would keep an earlier fit's series, and a bare `predict` would forecast that.
         self.training_series = self.past_covariate_series = self.future_covariate_series = None
-        return super().fit(*args, **kwargs)
+        self._drop_retired_network()
+        super().fit(*args, **kwargs)
+        given = inspect.signature(super().fit).bind(*args, **kwargs).arguments
+        if self.training_series is not None and given.get("sample_weight") is not None:
+            (weight,) = _process_sample_weight(given["sample_weight"], [self.training_series])
+            self.training_series = without_weightless(self.training_series, weight)
+        return self
 
-    fit_from_dataset = guarded(TorchForecastingModel.fit_from_dataset)
+    @guarded
+    @wraps(TorchForecastingModel.fit_from_dataset)
+    def fit_from_dataset(self, *args: Any, **kwargs: Any) -> Any:
+        self._drop_retired_network()
+        return super().fit_from_dataset(*args, **kwargs)
+
+    def _drop_retired_network(self) -> None:
+        """Make a model of an old format a new one with the same arguments, if it is to train."""
+        if self.model is None or isinstance(self.model.network, StagedModel):
+            return
+        if self._requires_training:
+            start.warn_of_old_model("This fit does not go on from its weights.")
+            self._settings = planning.checked_config(self._arguments).to_dict()
+            self.model = self.trainer = self.train_sample = self.load_ckpt_path = None
+            self._fit_called = False
 
     @wraps(TorchForecastingModel.lr_find)
     def lr_find(self, *args: Any, **kwargs: Any) -> Any:
         # The search runs on a copy, which may take as many steps as the search has.
         probe = deepcopy(self)
         probe._searches_rate = True
+        probe._drop_retired_network()
         call = inspect.signature(TorchForecastingModel.lr_find).bind(self, *args, **kwargs)
         given = {name: value for name, value in call.arguments.items() if name != "self"}
         steps = given.get("num_training", 100)
@@ -81,7 +103,7 @@ class TrainingHooks(KNFBase):
             panel = Panel(to_records(series2seq(series), False))
             # darts' own arguments may have changed the architecture.
             architecture = vars(self._config(Layout()).architecture)
-            arguments = self.model_params | {"architecture": architecture}
+            arguments = self._arguments | {"architecture": architecture}
             self._set_lengths(config_of(arguments, panel))
         if self.add_encoders and self.initialize_encoders().past_encoders:
             steps_ahead = self.output_chunk_length + self.output_chunk_shift
@@ -114,12 +136,14 @@ class TrainingHooks(KNFBase):
         past = given["past_covariates"]
         future = given["future_covariates"]
         weight = _process_sample_weight(given["sample_weight"], series)
+        if weight is not None:
+            series = [without_weightless(*pair) for pair in zip(series, weight, strict=True)]
         panel = Panel(self._records(series, past=past, future=future, weight=weight))
         windows = Windows.of(panel, self._config(panel.layout), stride, given["max_samples_per_ts"])
         return training_windows(series, past, future, weight, windows)
 
     def _create_model(self, train_sample: Any) -> KNFModule:
-        return self._module(self._config(layout_of(train_sample)))
+        return self._module(self._config(layout_of(train_sample)).to_dict())
 
     def _verify_dtypes(self, ds_output: Any) -> None:
         """Accept every dtype, since the core casts its inputs."""
@@ -136,6 +160,7 @@ class TrainingHooks(KNFBase):
             start.warn_of_unused(epochs=given.get("epochs"), trainer=trainer, val_series=validation)
         if isinstance(validation, TrainingWindows):
             validation.windows = validation.windows.unpadded()
+        asks_for_steps = bool(given.get("dataloader_kwargs"))
         loader = {"pin_memory": False, **(given.get("dataloader_kwargs") or {})}
         options = self._options
         options = replace(options, batch_size=loader.get("batch_size", options.batch_size))
@@ -143,23 +168,26 @@ class TrainingHooks(KNFBase):
         # A run that resumes from a checkpoint keeps the schedule that it began with.
         trained = self.model is not None and not self.load_ckpt_path
         config = self._config(Layout())
-        sampler = planning.sampler_for(options, config, train_dataset, validation, epochs, trained)
+        schedule = planning.schedule_for(
+            options, config, train_dataset, validation, epochs, trained
+        )
         if is_ours:
-            train_dataset.for_training = RunDataset(sampler, self.trainer_params, loader)
+            train_dataset.for_training = RunDataset(schedule, self.trainer_params, loader)
             loader.setdefault("collate_fn", keep_batch)
-        self.n_epochs = given["epochs"] = sampler.schedule.epochs if epochs is None else epochs
-        given["dataloader_kwargs"] = loader | {"batch_size": sampler.schedule.loader_batch_size}
+        self.n_epochs = given["epochs"] = schedule.epochs if epochs is None else epochs
+        given["dataloader_kwargs"] = loader | {"batch_size": schedule.loader_batch_size}
         params = super()._setup_for_train(train_dataset, **given)
-        params["datamodule"].sampler = sampler
+        params["datamodule"].schedule = schedule
+        params["datamodule"].asks_for_steps = asks_for_steps
         module = params["model"]
-        module.plan = sampler.schedule.plan
+        module.plan = schedule.plan
         criterion = None
         if self.model_params.get("loss_fn") is not None:
             criterion = planning.criterion_for(module.train_criterion, [train_dataset, validation])
         # It must not become a submodule: darts has registered the loss, and saved names must stay.
         object.__setattr__(module, "user_criterion", criterion)
         if self._searches_rate and self.model is None:
-            windows = sampler.schedule.windows
+            windows = schedule.windows
             start.initialise(module.network, windows, options.training, options.preset)
         return params
 
@@ -171,16 +199,19 @@ class TrainingHooks(KNFBase):
         return self._init_trainer(with_progress(self.trainer_params, verbose), epochs)
 
     def _train(self, trainer: Any, model: Any, datamodule: Any, load_best: bool = False) -> None:
-        fit(
+        options = self._fit_options
+        if self.load_ckpt_path or datamodule.asks_for_steps:
+            options = replace(options, asks_for_steps=True)
+        model.network = fit(
             model.network,
-            self._fit_options,
-            datamodule.sampler,
+            options,
+            datamodule.schedule,
             partial(self._run_trainer, trainer, model, datamodule, load_best),
             is_new=self.model is None,
             criterion=model.user_criterion,
             refits_regression=planning.refits_regression(self.enable_finetuning),
         )
-        if not self._requires_training:
+        if not (self._requires_training and options.takes_steps(datamodule.schedule)):
             self._adopt(model, trainer)
 
     def _run_trainer(
@@ -192,7 +223,7 @@ class TrainingHooks(KNFBase):
                 super()._train(trainer, model, datamodule, load_best)
         else:
             # Lightning cannot train a model whose every weight is frozen.
-            TrainingRun(model.network, setup, broadcast=lambda value: value).finish()
+            TrainingRun(setup, broadcast=lambda value: value).finish()
             self._adopt(model, trainer)
         self._writes = trainer.is_global_zero
         self._device = None

@@ -25,6 +25,8 @@ class ForecastDistribution(BaseDistribution):
         For each value, the knots of its quantile function and then two numbers for the copula: the
         share s of its variance that persists, and its clock t. The normal scores of two rows of one
         path have the correlation sqrt(s1 s2) exp(-|t1 - t2|).
+    levels : tuple
+        The probabilities of the knots.
     paths : array (rows,)
         The number of the path that each row belongs to. Paths are independent, as are columns.
     positions : array (rows,)
@@ -45,6 +47,7 @@ class ForecastDistribution(BaseDistribution):
     def __init__(
         self,
         parameters: np.ndarray,
+        levels: tuple[float, ...],
         paths: np.ndarray,
         positions: np.ndarray,
         index: Any = None,
@@ -52,6 +55,7 @@ class ForecastDistribution(BaseDistribution):
         ceiling: float | None = None,
     ) -> None:
         self.parameters = parameters
+        self.levels = levels
         self.paths = paths
         self.positions = positions
         self.ceiling = ceiling
@@ -72,19 +76,22 @@ class ForecastDistribution(BaseDistribution):
             parameters = self.parameters[rows][:, columns]
         return {
             "parameters": parameters,
+            "levels": self.levels,
             "paths": self.paths[rows],
             "positions": self.positions[rows],
             "ceiling": self.ceiling,
         }
 
     def _mean(self) -> np.ndarray:
-        return distribution.moments(self._knots, self.ceiling)[0].numpy()
+        return distribution.moments(self._knots, self.levels, self.ceiling)[0].numpy()
 
     def _var(self) -> np.ndarray:
-        return distribution.moments(self._knots, self.ceiling)[1].numpy()
+        return distribution.moments(self._knots, self.levels, self.ceiling)[1].numpy()
 
     def _ppf(self, p: np.ndarray) -> np.ndarray:
-        return distribution.quantile(self._knots, torch.tensor(norm.ppf(p)), self.ceiling).numpy()
+        return distribution.quantile(
+            self._knots, self.levels, torch.tensor(norm.ppf(p)), self.ceiling
+        ).numpy()
 
     def _cdf(self, x: np.ndarray) -> np.ndarray:
         return norm.cdf(self._score_and_slope(x)[0])
@@ -99,7 +106,7 @@ class ForecastDistribution(BaseDistribution):
     def _score_and_slope(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the normal score of `x`, and how fast values rise with the score there."""
         values = torch.tensor(np.asarray(x, float))
-        score, slope = distribution.score_and_slope(self._knots, values, self.ceiling)
+        score, slope = distribution.score_and_slope(self._knots, self.levels, values, self.ceiling)
         has_no_forecast = np.isnan(self.parameters[..., 0])
         return np.where(has_no_forecast, np.nan, score.numpy()), slope.numpy()
 
@@ -107,7 +114,7 @@ class ForecastDistribution(BaseDistribution):
         if self.ndim == 0:
             return super()._sample(n_samples)
         scores = self._draw_scores(n_samples or 1)
-        draws = distribution.quantile(self._knots, scores, self.ceiling).numpy()
+        draws = distribution.quantile(self._knots, self.levels, scores, self.ceiling).numpy()
         frames = [pd.DataFrame(draw, self.index, self.columns) for draw in draws]
         return frames[0] if n_samples is None else pd.concat(frames, keys=range(n_samples))
 

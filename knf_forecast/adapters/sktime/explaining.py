@@ -15,7 +15,7 @@ from knf_forecast.analysis.spectrum import Spectrum
 from knf_forecast.analysis.subject import ExplainedSeries, first_few
 from knf_forecast.core.data.checks import warn_of_missing_covariates
 from knf_forecast.core.data.history import GridSeries, History, Key
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.model import Model
 from knf_forecast.tables import frames
 
 
@@ -27,7 +27,7 @@ class ExplainingMixin:
     """
 
     # Set by the forecaster, and by sktime.
-    _network: KoopmanNetwork
+    _network: Model
     _history: History
     _categories: data.SavedCategories
     check_is_fitted: Any

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
 from copy import deepcopy
 from functools import partial
 from typing import Any, Self
@@ -26,9 +25,11 @@ from knf_forecast.core import config as defaults
 from knf_forecast.core.data.columns import check_columns, expected_columns
 from knf_forecast.core.data.history import History
 from knf_forecast.core.model import inference
-from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.training.update import refine
-from knf_forecast.persistence import networks
+from knf_forecast.core.model.model import Model
+from knf_forecast.core.model.staged import StagedModel
+from knf_forecast.core.training.update import updated
+from knf_forecast.fitting.start import warn_of_old_model
+from knf_forecast.persistence import models
 from knf_forecast.tables import frames
 
 
@@ -105,6 +106,7 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
 
     # The latest horizon, which sktime keeps as the default of `predict`.
     _fh: ForecastingHorizon | None
+    _warned_of_old_model = False
 
     _tags = {  # noqa: RUF012
         "authors": ["knf_forecast"],
@@ -199,17 +201,16 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         """Merge in the rows of `y` and `X`, and move the cutoff to the end of `y`.
 
         NaN leaves a known value as it is. With `update_params`, the network trains a little on the
-        new rows, and the effects of the week and of `X` follow them. An update that fails or is
-        interrupted leaves the forecaster as it was.
+        new rows. An update that fails or is interrupted leaves the forecaster as it was.
         """
-        with self._whole_update(update_params):
+        with rolled_back_on_error(self):
             return super().update(y, X=X, update_params=update_params)
 
     def update_predict_single(
         self, y: Any = None, fh: Any = None, X: Any = None, update_params: bool = True
     ) -> Any:
         """Update with `y` and `X`, and return the forecast for `fh`. A failure undoes both."""
-        with self._whole_update(update_params):
+        with rolled_back_on_error(self):
             return super().update_predict_single(y=y, fh=fh, X=X, update_params=update_params)
 
     def update_predict(
@@ -224,7 +225,7 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
 
         The forecaster keeps the updates only if `reset_forecaster` is false and they all succeed.
         """
-        with self._whole_update(update_params):
+        with rolled_back_on_error(self):
             return super().update_predict(y, cv, X, update_params, reset_forecaster)
 
     def predict_residuals(self, y: Any = None, X: Any = None) -> Any:
@@ -301,33 +302,34 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         history = data.new_history(y, data.as_numbers(X, categories))
         # "none" applies to the later fits; pretraining always trains.
         training = "auto" if self.training == "none" else self.training
-        network = self._train_network(history, fh, training)
-        self.pretrained_: dict[str, Any] = networks.to_state(network)
+        network = self._train_network(history, fh, training, asks_for_steps=True)
+        self.pretrained_: dict[str, Any] = models.to_state(network)
         self.pretrained_columns_: dict[str, list[str]] = expected_columns(history.column_names())
         self.pretrained_categories_: data.SavedCategories = categories
         return self
 
-    def _train_network(self, history: History, fh: Any, training: str) -> KoopmanNetwork:
+    def _train_network(
+        self, history: History, fh: Any, training: str, asks_for_steps: bool = False
+    ) -> Model:
         """Return a network fitted to `history`. A pretrained one keeps its own horizon."""
         pretrained = vars(self).get("pretrained_")
         steps_ahead = None
         if fh is not None and not pretrained:
             steps_ahead = int(resolve_horizon(history, fh).steps.max())
-        arguments = vars(self) | {"training": training}
+        arguments = vars(self) | {"training": training, "asks_for_steps": asks_for_steps}
         network, self._writes = fit_history(arguments, history, steps_ahead, pretrained)
         return network
-
-    def _whole_update(self, update_params: bool) -> AbstractContextManager[None]:
-        """Return a context that undoes an unfinished update, with any training that it did."""
-        trains = update_params and self.training != "none" and self.is_fitted
-        return rolled_back_on_error(self, self._network if trains else None)
 
     def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> Self:
         X = data.as_numbers(X, self._categories)
         history, new_rows = data.with_update(self._history, y, X, self._network.config.bounds)
         if update_params and self.training != "none":
-            settings = self.random_state, self.batch_size, self.learning_rate
-            refine(self._network, history, new_rows, *settings)
+            if isinstance(self._network, StagedModel):
+                settings = self.random_state, self.batch_size, self.learning_rate
+                self._network = updated(self._network, history, new_rows, *settings)
+            elif not self._warned_of_old_model:
+                warn_of_old_model("`update` takes in the new rows, and learns nothing from them.")
+                self._warned_of_old_model = True
         self._history = history
         self._cutoff = data.latest_cutoff(history.series[key] for key in new_rows)
         return self
@@ -378,6 +380,7 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         parameters, horizon = self._forecast(fh, X, inference.distribution_parameters)
         return ForecastDistribution(
             parameters,
+            levels=self._network.levels,
             paths=horizon.path_numbers(),
             positions=np.arange(len(parameters)),
             index=horizon.index,

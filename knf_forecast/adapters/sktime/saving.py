@@ -10,9 +10,9 @@ from knf_forecast.adapters.sktime.data import SavedCategories
 from knf_forecast.adapters.sktime.training import UNUSED_WITHOUT_TRAINING
 from knf_forecast.core.data.columns import expected_columns
 from knf_forecast.core.data.history import History
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.model import Model
 from knf_forecast.fitting.start import warn_of_unused
-from knf_forecast.persistence import files, formats, networks
+from knf_forecast.persistence import files, formats, models
 from knf_forecast.persistence.estimators import current_sktime_state
 from knf_forecast.tables.time_grid import TimeGrid
 
@@ -21,7 +21,7 @@ class SavingMixin:
     """The methods of `KNFForecaster` that write and read files and pickles."""
 
     # A fit sets these two.
-    _network: KoopmanNetwork
+    _network: Model
     _history: History
     # How the columns of `X` that are text are encoded. Forecasters of old formats have none.
     _categories: SavedCategories = ()
@@ -34,7 +34,7 @@ class SavingMixin:
         if self._writes:
             columns = expected_columns(self._history.column_names())
             notes = {"columns": columns, "categories": self._categories}
-            networks.write_network(path, self._network, notes)
+            models.write_export(path, self._network, notes)
 
     @classmethod
     def from_export(cls, path: str | Path, **kwargs: Any) -> Self:
@@ -43,7 +43,7 @@ class SavingMixin:
         `kwargs` go to the constructor, which gets the lengths and the architecture from the export.
         `fit` then only takes in the series to forecast, unless `training="auto"` is among them.
         """
-        network, notes = networks.read_network(path)
+        network, notes = models.read_export(path)
         config = network.config
         if config.shift or config.layout.past or config.layout.static:
             raise ValueError(
@@ -54,7 +54,7 @@ class SavingMixin:
         if forecaster.training == "none":
             warn_of_unused(**{name: kwargs.get(name) for name in UNUSED_WITHOUT_TRAINING})
         # These are the attributes that `pretrain` would have left.
-        forecaster.pretrained_ = networks.to_state(network)
+        forecaster.pretrained_ = models.to_state(network)
         forecaster.pretrained_columns_ = notes.get("columns", {})
         forecaster.pretrained_categories_ = notes.get("categories", ())
         forecaster._pretrained_attrs = [
@@ -86,7 +86,7 @@ class SavingMixin:
         """Return the attributes to pickle, with the network and the history as plain data."""
         state = {name: value for name, value in vars(self).items() if name != "_writes"}
         if "_history" in state:
-            state["_network"] = networks.to_state(self._network)
+            state["_network"] = models.to_state(self._network)
             state["_history"] = self._history.to_state()
         return state | formats.version_stamp()
 
@@ -95,5 +95,5 @@ class SavingMixin:
         state = current_sktime_state(state)
         self.__dict__.update(state)
         if "_history" in state:
-            self._network = networks.from_state(state["_network"])
+            self._network = models.from_state(state["_network"])
             self._history = History.from_state(state["_history"], TimeGrid)

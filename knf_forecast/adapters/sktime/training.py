@@ -14,19 +14,19 @@ from knf_forecast.core.config import MIN_OBSERVATIONS, check_bounds
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.history import History
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.model import Model
+from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.randomness import seeded
 from knf_forecast.core.training.plan import make_optimiser
 from knf_forecast.core.training.run import FitSetup
-from knf_forecast.core.training.sampler import WindowSampler
 from knf_forecast.fitting import start
 from knf_forecast.fitting.fit import fit
 from knf_forecast.fitting.lightning import RunDataset, TrainingModule, keep_batch
 from knf_forecast.fitting.options import TrainingOptions, config_of
 from knf_forecast.fitting.trainer import callbacks_of, quiet, with_progress
 from knf_forecast.persistence.files import check_archive
-from knf_forecast.persistence.formats import find_format
-from knf_forecast.persistence.networks import from_state, network_for_weights
+from knf_forecast.persistence.formats import FORMAT_VERSION, check_version
+from knf_forecast.persistence.models import from_state, new_model
 
 UNUSED_WITHOUT_TRAINING = ("max_steps", "batch_size", "learning_rate", "resume_from")
 
@@ -42,7 +42,7 @@ def fit_history(
     history: History,
     horizon: int | None,
     pretrained: Mapping[str, Any] | None,
-) -> tuple[KoopmanNetwork, bool]:
+) -> tuple[Model, bool]:
     """Return a network fitted to `history`, and whether this process is the one to write files.
 
     `horizon` is the furthest step that is to be forecast, if that is known. `pretrained` is the
@@ -52,40 +52,45 @@ def fit_history(
     trains = options.training != "none"
     panel = history.panel(least=MIN_OBSERVATIONS)
     with seeded(arguments["random_state"]) as seed:
+        network: Model
         if pretrained is None:
             horizon = horizon if horizon and horizon > 0 else None
-            network = KoopmanNetwork(config_of(arguments, panel, horizon))
+            network = new_model(config_of(arguments, panel, horizon))
         else:
             network = start.adapted_to(from_state(pretrained), panel, trains)
             bounds = check_bounds(arguments["bounds"])
             network.config = replace(network.config, point=arguments["point"], bounds=bounds)
         if pretrained is None and not trains:
             start.warn_of_unused(**{name: arguments[name] for name in UNUSED_WITHOUT_TRAINING})
-        if trains and options.resume_from is not None:
-            network = _network_to_resume(network, Path(options.resume_from))
         windows = Windows.of(panel, network.config)
-        schedule = options.schedule(windows, pretrained is not None, options.counted_epochs())
+        if not isinstance(network, StagedModel):
+            if trains:
+                start.warn_of_old_model("It forecasts these series with what it had learned.")
+            return network, True
+        if trains and options.resume_from is not None and _is_old(Path(options.resume_from)):
+            start.warn_of_old_model(f"The fit does not resume from {options.resume_from}.")
+            options = replace(options, resume_from=None)
+        schedule = options.schedule(windows, pretrained is not None, options.counted_epochs(), seed)
         module = _Module(network, options)
-        sampler = WindowSampler(schedule, seed)
-        fit(network, options, sampler, module.carry_out, is_new=pretrained is None)
-    return network.cpu().eval(), module.writes_files
+        fitted = fit(network, options, schedule, module.carry_out, is_new=pretrained is None)
+    return fitted.cpu(), module.writes_files
 
 
-def _network_to_resume(network: KoopmanNetwork, checkpoint: Path) -> KoopmanNetwork:
-    """Return a network with the parts of the one in a checkpoint, which may be of an old format."""
+def _is_old(checkpoint: Path) -> bool:
+    """Return whether a checkpoint is of a retired format. Refuse a damaged one, or a later one."""
     if not checkpoint.is_file():
         # Lightning also takes keywords and addresses, and reports a path that does not exist.
-        return network
+        return False
     check_archive(checkpoint)
-    saved = torch.load(checkpoint, "cpu", weights_only=True)
-    find_format(saved.get("format_version", 1), checkpoint)
-    return network_for_weights(network, saved["state_dict"])
+    version = torch.load(checkpoint, "cpu", weights_only=True).get("format_version", 1)
+    check_version(version, checkpoint)
+    return version < FORMAT_VERSION
 
 
 class _Module(TrainingModule):
     """The Lightning module of a forecaster, since sktime brings none."""
 
-    def __init__(self, network: KoopmanNetwork, options: TrainingOptions) -> None:
+    def __init__(self, network: StagedModel, options: TrainingOptions) -> None:
         super().__init__()
         self.network = network
         self.options = options
@@ -94,9 +99,9 @@ class _Module(TrainingModule):
 
     def carry_out(self, setup: FitSetup) -> None:
         """Build a trainer from the user's settings, and run the gradient training with it."""
-        schedule = setup.sampler.schedule
+        schedule = setup.schedule
         settings = deepcopy(dict(self.options.pl_trainer_kwargs or {}))
-        dataset = RunDataset(setup.sampler, settings, {})
+        dataset = RunDataset(schedule, settings, {})
         loader = DataLoader(
             dataset, schedule.loader_batch_size, shuffle=True, collate_fn=keep_batch
         )
@@ -115,7 +120,7 @@ class _Module(TrainingModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         assert self.fit_setup is not None
         rate = self.options.learning_rate
-        plan = self.fit_setup.sampler.schedule.plan
+        plan = self.fit_setup.schedule.plan
         return make_optimiser(self.network, plan, options={"lr": rate} if rate else None)
 
     def transfer_batch_to_device(

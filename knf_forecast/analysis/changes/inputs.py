@@ -8,8 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from knf_forecast.analysis.changes.series import Regressor, WatchedSeries
-from knf_forecast.analysis.effects import forcing_by_cause
-from knf_forecast.analysis.modes import to_numpy
+from knf_forecast.analysis.effects import forcing_by_cause, to_numpy
 from knf_forecast.analysis.subject import ExplainedSeries
 from knf_forecast.core.data.record import same_step
 from knf_forecast.core.data.seasons import CALENDAR_PERIODS
@@ -30,7 +29,7 @@ def watched_columns(subject: ExplainedSeries) -> Iterator[WatchedSeries]:
     covariates = []
     for names, windows, longest_lag in [
         (subject.future_columns, batch.future_covariates, 0),
-        (subject.past_columns, batch.past_covariates, config.lookback // 2),
+        (subject.past_columns, batch.past_covariates, config.memory // 2),
     ]:
         if windows is not None:
             columns = zip(names, to_numpy(windows[0]).T, strict=True)
@@ -39,7 +38,7 @@ def watched_columns(subject: ExplainedSeries) -> Iterator[WatchedSeries]:
 
     seasons, possible_seasons = _periods(subject)
     fitted: list[tuple[np.ndarray, str | None]] = []
-    forcing = subject.network.forcing
+    forcing = getattr(subject.network, "forcing", None)
     if forcing is not None and forcing.acts_on(batch):
         covered = _PERIOD_TOLERANCE * abs(forcing.step) * max(seasons, default=0)
         for cause, alone in forcing_by_cause(forcing).items():

@@ -1,7 +1,7 @@
 """The network's input and output: a batch of windows, and their forecast."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, TypeVar
 
 import torch
@@ -13,15 +13,15 @@ Nested = TypeVar("Nested")
 def map_tensors(function: Callable[..., Tensor], value: Nested, *others: Nested) -> Nested:
     """Return a copy of `value` in which `function` has been applied to every tensor.
 
-    `value` is a tensor, None, or a dataclass whose fields are again any of these. As with Python's
+    `value` is a tensor, a plain value, or a dataclass whose fields are such. As with Python's
     `map`, `others` of the same structure supply further arguments to `function`.
     """
     given: Any = value
-    if given is None:
-        return value
     if isinstance(given, Tensor):
         mapped: Any = function(given, *others)
         return mapped
+    if not is_dataclass(type(given)):
+        return value
     contents = {}
     for field in fields(given):
         same_field = [getattr(one, field.name) for one in (given, *others)]
@@ -62,17 +62,33 @@ class Batch:
     negative: Tensor | None = None  # (batch, channels): whether the series was ever negative
     # (batch, channels): whether the series, from its first row to the origin, is a running total.
     running_total: Tensor | None = None
-    # The result of `KoopmanNetwork.compute_features`, if it has been computed already. Only the
-    # network reads it; each of its tensors has the batch as its first axis.
-    features: Any = None
+    # As `future_covariates`: marks the values that were missing, and have been estimated.
+    estimated: Tensor | None = None
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Batch":
-        """Return the batch with `function` applied to every tensor, cached features included."""
+        """Return the batch with `function` applied to every tensor."""
         return map_tensors(function, self)
 
     def to(self, device: torch.device) -> "Batch":
         """Return the same windows on `device`."""
         return self.map(lambda values: to_device(values, device))
+
+    def newest(self, lookback: int) -> "Batch":
+        """Return the windows without all that comes before their last `lookback` steps.
+
+        A channel that would have no value left keeps its last one, at the first of those steps.
+        """
+        cut = self.past.shape[1] - lookback
+        if cut <= 0:
+            return self
+        known = ~self.past.isnan()
+        is_last = known & (known.float().flip(1).cumsum(1).flip(1) == 1)
+        last = torch.where(is_last, self.past, 0.0).sum(1, keepdim=True)
+        is_cut = is_last[:, :cut].any(1, keepdim=True)
+        first = torch.where(is_cut, last, self.past[:, cut : cut + 1])
+        timed = ("past_covariates", "future_covariates", "time", "effect", "estimated")
+        rest = {name: one[:, cut:] for name in timed if (one := getattr(self, name)) is not None}
+        return replace(self, past=torch.cat([first, self.past[:, cut + 1 :]], 1), **rest)
 
     def rows(self, index: slice) -> "Batch":
         """Return the windows that `index` selects."""
@@ -84,8 +100,9 @@ class Forecast:
     """A point forecast in the series' own units, and quantiles around it."""
 
     point: Tensor  # (batch, steps, channels)
-    scale: Tensor  # (batch, 1, channels): the lookback's deviation, the unit of the losses
+    scale: Tensor  # (batch, 1, channels): about the lookback's deviation, the unit of the losses
     offsets: Tensor  # (batch, steps, channels, levels): quantiles minus the point, over `scale`
+    levels: tuple[float, ...]  # the quantiles' probabilities, which are symmetric about the median
     penalty: Tensor | float = 0.0  # auxiliary losses, which training adds to the forecast's
     # (batch, 1, channels): the series' lower bound. `point` and `offsets` are not clipped to it.
     floor: Tensor | None = None
@@ -94,6 +111,15 @@ class Forecast:
     ceiling: float | None = None  # the upper bound of every series, which clips as `floor` does
     # (batch, 1, channels): whether a sampled path must never fall. None if that is true of none.
     running_total: Tensor | None = None
+
+    @classmethod
+    def of_quantiles(
+        cls, quantiles: Tensor, scale: Tensor, levels: tuple[float, ...], **others: Any
+    ) -> "Forecast":
+        """Return the forecast that has these `quantiles` (batch, steps, channels, levels)."""
+        point = quantiles[..., len(levels) // 2]
+        unit = torch.where(scale > 0, scale, 1.0).unsqueeze(-1)
+        return cls(point, scale, (quantiles - point.unsqueeze(-1)) / unit, levels, **others)
 
     def bounded(self, values: Tensor) -> Tensor:
         """Return `values` (batch, steps, channels, any) clipped at the bounds."""

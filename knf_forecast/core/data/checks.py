@@ -36,8 +36,8 @@ def warn_of_missing_covariates(panel: Panel, starts: np.ndarray, stops: np.ndarr
     others = f" {len(with_gaps) - 1:,} more series have such gaps." if with_gaps[1:].size else ""
     warnings.warn(
         f"Future covariates of {record.name} are missing in the forecast period: {gaps}."
-        f"{others} Each is estimated from its recent values, and the intervals do not allow "
-        "for that. To avoid this, pass your own estimates.",
+        f"{others} Each is estimated from its recent values, which makes the forecast "
+        "less certain. To avoid this, pass your own estimates.",
         stacklevel=3,
     )
 

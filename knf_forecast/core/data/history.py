@@ -67,8 +67,8 @@ class GridSeries:
     def tail_start(self, length: int) -> int:
         """Return the first row that windows within the last `length` rows can depend on.
 
-        A window that lies in a gap is forecast from the last value before the gap. So a tail that
-        would begin in a gap reaches back to that value, in every column.
+        A window that lies in a gap is forecast from the rows before the gap. So a tail that would
+        begin in a gap reaches back over it, in every column, and by its own length more.
         """
         start = max(self.end - length, 0)
         # On one row, plain Python is several times as fast as numpy.
@@ -76,7 +76,7 @@ class GridSeries:
             return start
         in_gap = np.isnan(self.values[start])
         observed_backwards = ~np.isnan(self.values[start::-1, in_gap])
-        return start - int(observed_backwards.argmax(0).max())
+        return max(start - int(observed_backwards.argmax(0).max()) - length, 0)
 
 
 @dataclass(frozen=True)

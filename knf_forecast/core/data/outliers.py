@@ -1,8 +1,4 @@
-"""Two small robust filters, for the estimates that are made before the shock gate can run.
-
-The gate needs the seasons, and reads the lookback after the calendar's effect has been removed.
-So the search for seasons and the size of that effect must withstand a shock by themselves.
-"""
+"""Two small robust filters, for the estimates that are made outside the network."""
 
 import numpy as np
 import torch

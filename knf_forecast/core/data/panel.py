@@ -148,24 +148,40 @@ class Panel:
     ) -> Batch:
         """Return windows to forecast `steps` from, of which the first `shift` are not output.
 
-        A lookback that lies wholly inside a gap is given the last value before that gap. A future
-        covariate that is missing in the output steps is estimated from its earlier values.
+        A channel whose lookback lies wholly inside a gap gets the `lookback` steps before that gap
+        too, so the batch may be longer than `lookback`. A future covariate that is missing in the
+        output steps is estimated from its earlier values.
         """
         batch = self.gather(series, origins, lookback, steps)
+        empty = batch.past.isnan().all(1).numpy()
+        if empty.any():
+            reach = np.full(empty.shape, lookback)
+            for row, channel in np.argwhere(empty).tolist():
+                reach[row, channel] += self._steps_since_value(series[row], origins[row], channel)
+            batch = self.gather(series, origins, int(reach.max()), steps)
+            starts = reach.max() - reach
+            batch.past.numpy()[np.arange(reach.max())[:, None] < starts[:, None]] = np.nan
+            if batch.future_covariates is not None:
+                # A covariate's lags must read the same before a window, whatever its batch is.
+                for rows, start in zip(batch.future_covariates.numpy(), starts.min(1), strict=True):
+                    rows[:start] = rows[start]
         if batch.future_covariates is not None:
-            fill_ahead(batch.future_covariates.numpy(), lookback + shift)
-        for row, channel in batch.past.isnan().all(1).nonzero().tolist():
-            record = self.records[series[row]]
-            earlier = record.values[: origins[row], channel]
-            earlier = earlier[~np.isnan(earlier)]
-            if not len(earlier):
-                raise ValueError(
-                    f"Cannot forecast {record.name} from position {origins[row]}: "
-                    f"{record.column(channel)} has no observed value before it. Start later, or "
-                    "strip the leading NaN."
-                )
-            batch.past[row, 0, channel] = float(earlier[-1])
+            missing = batch.future_covariates.isnan()
+            fill_ahead(batch.future_covariates.numpy()[:, -lookback - steps :], lookback + shift)
+            batch.estimated = missing & ~batch.future_covariates.isnan()
         return batch
+
+    def _steps_since_value(self, series: int, origin: int, channel: int) -> int:
+        """Return the length of the gap that ends at `origin`, or refuse one that has no start."""
+        record = self.records[series]
+        earlier = np.flatnonzero(~np.isnan(record.values[:origin, channel]))
+        if not len(earlier):
+            raise ValueError(
+                f"Cannot forecast {record.name} from position {origin}: "
+                f"{record.column(channel)} has no observed value before it. Start later, or "
+                "strip the leading NaN."
+            )
+        return int(origin - earlier[-1] - 1)
 
     def cropped(self, starts: np.ndarray, origins: np.ndarray, stops: np.ndarray) -> "Panel":
         """Return a copy that holds only what windows can read, and NaN elsewhere.

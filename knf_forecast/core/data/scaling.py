@@ -15,12 +15,6 @@ from knf_forecast.core.signal import convolve, correlate, exporting
 _FEW_PAIRS_PENALTY = 8
 # Gaps are filled this many values at a time, which keeps the transforms in the processor's cache.
 _VALUES_PER_PASS = 40_000
-# The signed logarithm treats every size beyond this as equally vast.
-_SIGNED_LOG_LIMIT = 1e3
-# A typical size counts no value for more than this many times the geometric mean.
-_WINSOR_FACTOR = 5
-# A geometric mean counts no value for less than this share of the largest.
-_LEAST_SHARE_OF_LARGEST = 1e-10
 
 
 @dataclass
@@ -31,11 +25,6 @@ class Window:
     observed: Tensor  # (rows, lookback); one from the first observation on
     centre: Tensor  # (rows, 1), double precision
     scale: Tensor  # (rows, 1), double precision; zero for a flat window
-
-
-def to_double(values: Tensor) -> Tensor:
-    """Cast to double precision, except on Apple's GPUs, which lack it."""
-    return values if values.device.type == "mps" else values.double()
 
 
 def safe_divide(values: Tensor, scale: Tensor) -> Tensor:
@@ -53,27 +42,6 @@ def window_mean_and_std(windows: Tensor) -> tuple[Tensor, Tensor]:
     mean = torch.where(known, windows, 0.0).sum(1, keepdim=True) / count
     sum_of_squares = torch.where(known, windows - mean, 0.0).square().sum(1, keepdim=True)
     return mean, (sum_of_squares / count).sqrt()
-
-
-def signed_log(values: Tensor) -> Tensor:
-    """Return sign(x) log(1 + |x|), which keeps small values and brings vast ones to about 7."""
-    return values.abs().clamp_(max=_SIGNED_LOG_LIMIT).add_(1).log_().mul_(values.sign())
-
-
-def typical_size(values: Tensor) -> Tensor:
-    """Return a winsorised mean (..., 1) of the nonzero sizes, which a few vast ones hardly move."""
-    sizes = values.abs()
-    count = sizes.sign().sum(-1, keepdim=True).clamp(min=1)
-    return sizes.minimum(_WINSOR_FACTOR * geometric_mean(sizes)).sum(-1, keepdim=True) / count
-
-
-def geometric_mean(sizes: Tensor) -> Tensor:
-    """Return the geometric mean (..., 1) of the sizes above zero, or zero if there are none."""
-    largest = sizes.amax(-1, keepdim=True)
-    positive = sizes.sign()
-    logs = safe_divide(sizes, largest).clamp(min=_LEAST_SHARE_OF_LARGEST).log() * positive
-    count = positive.sum(-1, keepdim=True).clamp(min=1)
-    return largest * (logs.sum(-1, keepdim=True) / count).exp()
 
 
 def normalise(raw: Tensor, method: str, dtype: torch.dtype, unit: Tensor | None = None) -> Window:

@@ -1,11 +1,9 @@
 """Find the periods of a series or a panel. No other module decides what counts as a season.
 
 - `seasonal_period` tests one series for a season.
-- `likely_periods` lists a panel's periods, from its dates and its values. `seasons_in_lookback`,
+- `likely_periods` lists a panel's periods, from its dates and its values. `short_and_long_period`,
   `periods_beyond_lookback` and `main_period` each pick from that list for one purpose.
 - `steady_long_period` finds a long cycle that is regular enough to be forecast from the clock.
-- `window_periods` gives each window a period of its own, for the shock gate and the seasonal
-  profile, and `is_coarse` tells the gate whether the steps are months or quarters.
 
 Periods are in steps, unless they are said to be in days.
 """
@@ -14,19 +12,14 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from scipy import fft, ndimage, signal, stats
-from torch import Tensor
 
 from knf_forecast.core.data.calendar import YEAR
 from knf_forecast.core.data.outliers import clip_jumps
 from knf_forecast.core.data.panel import Panel
-from knf_forecast.core.signal import correlate
 
 # The day, the week and the year, in days.
 CALENDAR_PERIODS = (1.0, 7.0, YEAR)
-# How many seasons a network keeps.
-MOST_SEASONS = 3
 # A series shorter than this is not tested for a season.
 LEAST_LENGTH = 12
 
@@ -40,9 +33,6 @@ _VOTING_SERIES = 24
 _VOTING_STEPS = 512
 # The share of those series that must show the same period.
 _MIN_VOTE_SHARE = 0.12
-# A period is of use to a lookback only if it is at most this share of it.
-_MAX_SHARE_OF_LOOKBACK = 0.8
-_DEFAULT_LONGEST_PERIOD = int(_MAX_SHARE_OF_LOOKBACK * _VOTING_STEPS)
 # A period over this many steps is long, and is sought in the whole of the longest series.
 _LONG_PERIOD = 64
 # A series must repeat a long period this often, and have this many observations.
@@ -52,17 +42,9 @@ _MIN_LONG_OBSERVATIONS = 120
 _MAX_PHASE_PARTS = 8
 # At this coherence, the phase strays by about a twenty-fifth of the period.
 _MIN_PHASE_COHERENCE = 0.97
-# A window favours a known season by this much autocorrelation.
-_KNOWN_SEASON_BONUS = 0.1
-# Each step of a lag costs this much, so that a tie goes to the shorter lag and not by rounding.
-_TIE_BREAK = 2e-5
-# This is added to a window's sum of squared steps, so that rounding error shows no period.
-_LEAST_ENERGY = 1e-3
-# The seasons of quarterly and of monthly data.
-_COARSE_SEASONS = (4, 12)
 
 
-def likely_periods(panel: Panel, longest: int = _DEFAULT_LONGEST_PERIOD) -> list[int]:
+def likely_periods(panel: Panel, longest: int = 409) -> list[int]:
     """Return periods up to `longest`: the calendar's, shortest first, then those of the values."""
     periods = [panel.steps_in(days) for days in CALENDAR_PERIODS] if panel.step > 0 else []
     voters = [interpolate_gaps(values) for values in panel.longest(_VOTING_SERIES)]
@@ -76,10 +58,15 @@ def likely_periods(panel: Panel, longest: int = _DEFAULT_LONGEST_PERIOD) -> list
     return [period for period in dict.fromkeys(periods) if 2 <= period <= longest]
 
 
-def seasons_in_lookback(panel: Panel, lookback: int) -> tuple[int, ...]:
-    """Return `MOST_SEASONS` periods that fit well into `lookback`, padded with zeros."""
-    seasons = likely_periods(panel, int(_MAX_SHARE_OF_LOOKBACK * lookback))[:MOST_SEASONS]
-    return (*seasons, *[0] * (MOST_SEASONS - len(seasons)))
+def short_and_long_period(periods: Sequence[int]) -> tuple[int, int]:
+    """Return the first of the likely `periods`, and the next that is much longer; 1 for none.
+
+    A year of days becomes 52 weeks, so that a day is compared with one of the same weekday.
+    """
+    short = next(iter(periods), 1)
+    long = next((period for period in periods if period > 2.5 * short), 1)
+    multiple = short * round(long / short)
+    return short, multiple if abs(multiple - long) < 0.01 * long else long
 
 
 def periods_beyond_lookback(panel: Panel, lookback: int) -> list[int]:
@@ -98,34 +85,6 @@ def steady_long_period(panel: Panel, shortest: int) -> float | None:
     (values,) = panel.longest()
     period = long_period(values, shortest)
     return period if period is not None and keeps_phase(values, period) else None
-
-
-def window_periods(steps: Tensor, known: Tensor, seasons: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """Return the lag at which each row's steps repeat best, and their autocorrelation there.
-
-    `steps` (rows, time) are first differences, which count only where they are `known`. Both
-    results are (rows, 1). Every row gets a period of at least two, so a caller must judge by the
-    autocorrelation how far to rely on it. Lags among the known `seasons` are favoured.
-    """
-    count = known.sum(1, keepdim=True).clamp(min=1).to(steps.dtype)
-    centred = (steps - steps.sum(1, keepdim=True) / count) * known
-    products = correlate(centred, centred)
-    lags = torch.arange(steps.shape[1], device=steps.device)[2:]
-    # A long lag has fewer pairs. That is made up for only in part, so that a season beats its own
-    # multiples.
-    overlap = (1 - lags / count).clamp(min=0.1)
-    autocorrelation = products[:, 2:] / (products[:, :1] + _LEAST_ENERGY) / overlap.sqrt()
-    bonus = sum(_KNOWN_SEASON_BONUS * (lags == season) for season in seasons)
-    best = (autocorrelation + bonus - _TIE_BREAK * lags).argmax(1, keepdim=True)
-    return best + 2, autocorrelation.gather(1, best)
-
-
-def is_coarse(seasons: Sequence[int]) -> bool:
-    """Return whether the first of the known `seasons` suggests monthly or quarterly data.
-
-    Totals over such long steps have few spikes, so a jump in them more often lasts.
-    """
-    return len(seasons) > 0 and seasons[0] in _COARSE_SEASONS
 
 
 def seasonal_period(values: np.ndarray) -> int | None:

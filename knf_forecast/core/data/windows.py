@@ -152,11 +152,11 @@ class Windows:
 
     @cached_property
     def means_and_stds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return each series' mean, and the mean standard deviation of its lookbacks.
+        """Return each series' mean, and the mean deviation of its stretches of `config.memory`.
 
         Both are (series, channels), and NaN for a series without windows.
         """
-        lookback = max(self.config.lookback, 2)
+        lookback = max(self.config.memory, 2)
         panel = self.visible_panel.without("past", "future", "time")
         series, starts = tile_spans(*self.spans, lookback)
         mean_total, std_total, count_total = np.zeros((3, len(self.counts), panel.layout.channels))

@@ -1,12 +1,12 @@
 """The predictive distribution of one step: its quantiles, normal scores and moments.
 
 A value's normal score is the standard normal quantile of its cumulative probability. Values are a
-piecewise linear function of that score, which passes through the forecast's quantiles at `LEVELS`
+piecewise linear function of that score, which passes through the forecast's quantiles
 and extends its outer pieces into the tails. Whatever would lie under the floor lies on it, and
 likewise for the ceiling.
 
-Throughout, `knots` holds those quantiles along its last axis, followed by the floor. The
-ceiling is one number for all values, or None.
+Throughout, `knots` holds those quantiles along its last axis, followed by the floor, and `levels`
+are their probabilities. The ceiling is one number for all values, or None.
 """
 
 import math
@@ -15,13 +15,12 @@ import torch
 from torch import Tensor
 
 from knf_forecast.core.data.batch import Forecast, capped
-from knf_forecast.core.model.quantiles import SCORES, at_scores
+from knf_forecast.core.model.quantiles import at_scores, normal_scores
 from knf_forecast.core.signal import exporting
 
 # A normal score that stands in for infinity: no probability that a float can hold lies beyond it.
 _LARGEST_SCORE = 40.0
-# The scores at which one linear piece ends and the next begins.
-_PIECE_EDGES = (-_LARGEST_SCORE, *SCORES[1:-1], _LARGEST_SCORE)
+Levels = tuple[float, ...]
 
 
 def knots_of(forecast: Forecast) -> Tensor:
@@ -31,19 +30,19 @@ def knots_of(forecast: Forecast) -> Tensor:
     return torch.cat([forecast.point.unsqueeze(-1) + forecast.spread(), floor], -1)
 
 
-def quantile(knots: Tensor, score: Tensor, ceiling: float | None = None) -> Tensor:
+def quantile(knots: Tensor, levels: Levels, score: Tensor, ceiling: float | None = None) -> Tensor:
     """Return the value that has the normal score `score`, clipped at the bounds."""
-    value = at_scores(knots[..., :-1], score.unsqueeze(-1))[..., 0]
+    value = at_scores(knots[..., :-1], levels, score.unsqueeze(-1))[..., 0]
     return capped(value.maximum(knots[..., -1]), ceiling)
 
 
 def score_and_slope(
-    knots: Tensor, value: Tensor, ceiling: float | None = None
+    knots: Tensor, levels: Levels, value: Tensor, ceiling: float | None = None
 ) -> tuple[Tensor, Tensor]:
     """Return the normal score of `value`, and how fast values rise with the score there."""
     piece = (value.unsqueeze(-1) >= knots[..., 1:-2]).sum(-1, keepdim=True)
     shape = (*piece.shape[:-1], -1)
-    intercepts, slopes = _linear_pieces(knots)
+    intercepts, slopes = _linear_pieces(knots, levels)
     intercept = intercepts.expand(shape).gather(-1, piece)[..., 0]
     slope = slopes.expand(shape).gather(-1, piece)[..., 0]
     # A flat piece is a point mass, so a value lies either beyond all of it or short of all of it.
@@ -62,7 +61,7 @@ def observed_scores(forecast: Forecast, target: Tensor) -> Tensor:
     as in a randomised probability integral transform. The draws are the same at every call.
     """
     knots = knots_of(forecast)[:, -target.shape[1] :]
-    score, _ = score_and_slope(knots, target.to(knots))
+    score, _ = score_and_slope(knots, forecast.levels, target.to(knots))
     generator = torch.Generator().manual_seed(0)
     uniform = torch.rand(score.shape, generator=generator, dtype=torch.float32)
 
@@ -75,16 +74,18 @@ def observed_scores(forecast: Forecast, target: Tensor) -> Tensor:
     return torch.where(target == knots[..., -1], drawn_below(score), score)
 
 
-def moments(knots: Tensor, ceiling: float | None = None) -> tuple[Tensor, Tensor]:
+def moments(knots: Tensor, levels: Levels, ceiling: float | None = None) -> tuple[Tensor, Tensor]:
     """Return the mean and the variance, by integrating each linear piece in closed form."""
     # The moments are taken about the median, so that a high level costs no precision.
     floor = knots[..., -1]
-    median = capped(knots[..., len(SCORES) // 2].maximum(floor), ceiling)
-    intercept, slope = _linear_pieces(knots - median.unsqueeze(-1))
+    median = capped(knots[..., len(levels) // 2].maximum(floor), ceiling)
+    intercept, slope = _linear_pieces(knots - median.unsqueeze(-1), levels)
     top = capped(torch.full_like(floor, torch.inf), ceiling)
-    edges = knots.new_tensor(_PIECE_EDGES).maximum(_score_of_bound(knots, floor))
+    # These are the scores at which one linear piece ends and the next begins.
+    edges = knots.new_tensor([-_LARGEST_SCORE, *normal_scores(levels[1:-1]), _LARGEST_SCORE])
+    edges = edges.maximum(_score_of_bound(knots, levels, floor))
     if ceiling is not None:
-        edges = edges.minimum(_score_of_bound(knots, top))
+        edges = edges.minimum(_score_of_bound(knots, levels, top))
 
     # These are the integrals of 1, z and z^2 against the normal density, over each piece.
     cdf = _normal_cdf(edges)
@@ -104,9 +105,13 @@ def moments(knots: Tensor, ceiling: float | None = None) -> tuple[Tensor, Tensor
     return capped((median + mean).maximum(floor), ceiling), variance.clamp(min=0)
 
 
-def _score_of_bound(knots: Tensor, bound: Tensor) -> Tensor:
+def _score_of_bound(knots: Tensor, levels: Levels, bound: Tensor) -> Tensor:
     """Return the finite normal score (..., 1) at which the linear pieces reach a bound."""
-    return score_and_slope(knots, bound)[0].clamp(-_LARGEST_SCORE, _LARGEST_SCORE).unsqueeze(-1)
+    return (
+        score_and_slope(knots, levels, bound)[0]
+        .clamp(-_LARGEST_SCORE, _LARGEST_SCORE)
+        .unsqueeze(-1)
+    )
 
 
 def _normal_cdf(score: Tensor) -> Tensor:
@@ -121,8 +126,8 @@ def _differences(values: Tensor) -> Tensor:
     return values[..., 1:] - values[..., :-1]
 
 
-def _linear_pieces(knots: Tensor) -> tuple[Tensor, Tensor]:
+def _linear_pieces(knots: Tensor, levels: Levels) -> tuple[Tensor, Tensor]:
     """Return the intercept and the slope (..., pieces) of value = intercept + slope * score."""
-    scores = knots.new_tensor(SCORES)
+    scores = knots.new_tensor(normal_scores(levels))
     slope = _differences(knots[..., :-1]) / _differences(scores)
     return knots[..., :-2] - slope * scores[:-1], slope

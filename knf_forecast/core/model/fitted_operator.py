@@ -16,8 +16,6 @@ from torch import Tensor
 from knf_forecast.core.data.scaling import safe_divide, window_mean_and_std
 from knf_forecast.core.model.measurements import FUNCTIONS
 
-# The functions of each leading direction of the state, beside the products of those directions.
-_LEADING_FUNCTIONS = ("x^3", "x^4", "exp")
 # Trust falls from one to zero between these distances outside the range seen, as shares of it.
 _FULL_TRUST_MARGIN = 0.1
 _NO_TRUST_MARGIN = 0.4
@@ -84,6 +82,8 @@ class Lift:
     # (state, leading + sines): the state's leading directions, and then one for each sine.
     directions: Tensor | None = None
     phases: Tensor | None = None  # (sines,); a phase makes each a mixture of a sine and a cosine
+    # The functions of the leading directions. "x^2" stands for all of their products too.
+    functions: tuple[str, ...] = ()
 
     def __call__(self, state: Tensor) -> Tensor:
         """Map (rows, state) to (rows, measurements)."""
@@ -94,9 +94,10 @@ class Lift:
             leading = projections[:, :leading_count]
             angles = projections[:, leading_count:] + self.phases.to(state)
             left, right = torch.triu_indices(leading_count, leading_count, device=state.device)
-            measurements.append(leading[:, left] * leading[:, right])
-            measurements += [FUNCTIONS[name](leading) for name in _LEADING_FUNCTIONS]
-            measurements.append(FUNCTIONS["sin"](angles))
+            products = leading[:, left] * leading[:, right]
+            for name in self.functions:
+                measurements.append(products if name == "x^2" else FUNCTIONS[name](leading))
+            measurements.append(angles.sin())
         return torch.cat(measurements, 1)
 
 

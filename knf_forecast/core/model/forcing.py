@@ -1,7 +1,7 @@
 """The forcing: the effect of what is known in advance, such as the calendar and future covariates.
 
-It is taken off the lookback, the residual is forecast, and it is put back on the forecast. Each
-step's effect depends only on inputs that are known for that step, so it is defined at any horizon.
+Each step's effect depends only on inputs that are known for that step, so it is defined at any
+horizon.
 
 Saved models hold the fields of `Basis`, `CovariateScales` and `Forcing` by name.
 """
@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, embedding, pad
 
 from knf_forecast.core.data import calendar
-from knf_forecast.core.data.batch import Batch, Forecast
-from knf_forecast.core.data.scaling import safe_divide, to_double, window_mean_and_std
+from knf_forecast.core.data.batch import Batch
+from knf_forecast.core.data.scaling import safe_divide, window_mean_and_std
 from knf_forecast.core.model.special_days import SpecialDays
-from knf_forecast.core.signal import exporting
+from knf_forecast.core.signal import exporting, to_double
 
 # This stands in for the time of padding, because NaN cannot be sorted.
 _NO_TIME = -1e15
@@ -25,7 +25,6 @@ _NO_TIME = -1e15
 _MAX_LOG_EFFECT = 8
 # A static covariate is clipped at this many deviations from its mean.
 _MAX_STATIC_DEVIATIONS = 5
-_RARE_SCORE = 2.0  # a covariate's value is rare from this many deviations on
 _SUNDAY = 6
 
 
@@ -242,7 +241,7 @@ class Forcing:
     step: float  # between the training data's times, in days; negative for an integer index
     # For monthly or coarser data, the months in a step; a time is then read as its period's start.
     months: int = 0
-    # The covariates that varied in training. Feedback may give them an effect that the fit did not.
+    # The covariates that varied in training. The network may give them an effect of its own.
     watched_columns: tuple[int, ...] = ()
     special_days: SpecialDays | None = None
     # For each covariate that flags days off: its column, and its rest share per standardised unit.
@@ -296,15 +295,6 @@ class Forcing:
             at_steps.setdefault(group, []).append(bases.at_steps(sum(effects[1:], effects[0])))
         return {group: sum(effects[1:], effects[0]) for group, effects in at_steps.items()}
 
-    def has_rare_covariate(self, batch: Batch) -> Tensor:
-        """Mark the steps of the lookback (batch, time, 1) at which a covariate has a rare value."""
-        rare = torch.zeros_like(batch.past[..., 0], dtype=torch.bool)
-        if batch.future_covariates is not None:
-            for column in self.watched_columns:
-                raw = batch.future_covariates[:, : rare.shape[1], column]
-                rare = rare | (self.scales.standardise_future(raw, column).abs() > _RARE_SCORE)
-        return rare.unsqueeze(-1)
-
     def scaled_by(self, shares: list[float]) -> "Forcing":
         """Return a copy with each term scaled by its share, and dropped if that is zero."""
         kept = [index for index, share in enumerate(shares) if share]
@@ -322,16 +312,7 @@ class Forcing:
         if self.offset is None:
             return Link(shift=self.unit(deviation) * effect, gain=torch.ones_like(effect))
         gain = effect.clamp(-_MAX_LOG_EFFECT, _MAX_LOG_EFFECT).exp()
-        # A window with a negative value has no level to multiply, and is left alone.
-        gain = torch.where((past < 0).any(1, keepdim=True), 1.0, gain)
         return Link(shift=self.offset * mean * (gain - 1), gain=gain)
-
-    def on_effect_scale(self, past: Tensor) -> Tensor:
-        """Return windows (batch, lookback, channels) on the scale on which g adds to them."""
-        mean, deviation = window_mean_and_std(past)
-        if self.offset is None:
-            return safe_divide(past - mean, self.unit(deviation))
-        return (safe_divide(past, mean).clamp(min=0) + self.offset).log()
 
     def unit(self, deviation: Tensor) -> Tensor:
         """Return the unit of an effect that adds, for windows with this deviation."""
@@ -355,13 +336,10 @@ class Link:
         steps = values.shape[1]
         return (values - self.shift[:, :steps]) / self.gain[:, :steps]
 
-    def restore(self, residual: Forecast) -> Forecast:
-        """Turn a forecast of the residual into one of y."""
-        steps = residual.point.shape[1]
-        gain = self.gain[:, :steps]
-        point = self.shift[:, :steps] + gain * residual.point
-        offsets = residual.offsets * gain.unsqueeze(-1).to(residual.offsets.dtype)
-        return replace(residual, point=point, offsets=offsets)
+    def restore(self, residual: Tensor) -> Tensor:
+        """Invert `remove`."""
+        steps = residual.shape[1]
+        return self.shift[:, :steps] + self.gain[:, :steps] * residual
 
 
 def change_to_sunday(weekdays: Tensor, basis: Basis) -> Tensor:

@@ -1,7 +1,7 @@
-"""Run a fitted network over many windows, and read points, quantiles and samples off it."""
+"""Run a fitted model over many windows, and read points, quantiles and samples off it."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -13,12 +13,12 @@ from knf_forecast.core.data.checks import check_within_bounds, warn_of_missing_c
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.record import same_step
 from knf_forecast.core.model.distribution import knots_of, moments
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.model import Model
 from knf_forecast.core.model.paths import correlated_scores, lasting_share_and_distance
 from knf_forecast.core.model.quantiles import at_levels, at_scores, deviation
 
 # A batch holds about this many values, counting its lookbacks and its forecasts.
-_BATCH_VALUES = 100_000
+_BATCH_VALUES = 20_000
 # The paper's operator is a matrix for each window, so its batches have at most this many windows.
 _MAX_PAPER_BATCH = 64
 # The memory that each sampled value takes in the result, and while it is being drawn.
@@ -29,15 +29,20 @@ _WORKING_BYTES = 100
 def batch_size(config: Config, steps: int) -> int:
     """Return how many windows to forecast at once, so that memory stays bounded."""
     windows = max(_BATCH_VALUES // (config.layout.channels * (config.lookback + steps)), 1)
-    return min(windows, _MAX_PAPER_BATCH) if config.architecture.dynamics == "segment" else windows
+    return min(windows, _MAX_PAPER_BATCH) if config.is_paper else windows
 
 
-def checked_forecast(
-    network: KoopmanNetwork, batch: Batch, steps: int, bundle: int | None = None
-) -> Forecast:
+def in_batches(model: Model, windows: Batch) -> Iterator[Batch]:
+    """Yield `windows` on the model's device, as many at a time as keep memory bounded."""
+    size = batch_size(model.config, model.config.steps_ahead)
+    for start in range(0, len(windows.past), size):
+        yield windows.rows(slice(start, start + size)).to(model.device)
+
+
+def checked_forecast(model: Model, batch: Batch, steps: int, bundle: int | None = None) -> Forecast:
     """Forecast `steps` from each window, and refuse a result that is not finite."""
     check_count("forecast horizon", steps, 1, MAX_STEPS_AHEAD)
-    forecast: Forecast = network(batch, steps, bundle=bundle)
+    forecast: Forecast = model(batch, steps, bundle=bundle)
     if not bool(forecast.point.isfinite().all()):
         raise FloatingPointError(
             "The forecast overflowed. Values beyond 1e150 need rescaling; with the paper's "
@@ -48,12 +53,15 @@ def checked_forecast(
 
 def quantiles(forecast: Forecast, levels: Sequence[float]) -> Tensor:
     """Return the quantiles (batch, steps, channels, levels), in the series' units."""
-    return forecast.bounded(forecast.point.unsqueeze(-1) + at_levels(forecast.spread(), levels))
+    offsets = at_levels(forecast.spread(), forecast.levels, levels)
+    return forecast.bounded(forecast.point.unsqueeze(-1) + offsets)
 
 
 def point_of(forecast: Forecast, kind: str) -> Tensor:
     """Return the "median" or the "mean", as `kind` says: (batch, steps, channels)."""
-    return forecast.median if kind == "median" else moments(knots_of(forecast), forecast.ceiling)[0]
+    if kind == "median":
+        return forecast.median
+    return moments(knots_of(forecast), forecast.levels, forecast.ceiling)[0]
 
 
 def check_samples(count: int, values: int, forecasts: int) -> None:
@@ -80,8 +88,9 @@ def samples(forecast: Forecast, count: int, normal: bool) -> Tensor:
     else:
         noise = torch.randn(2, *forecast.point.shape, count, dtype=torch.float32).to(point)
         scores = correlated_scores(noise, *_copula(forecast))
-    offsets = deviation(spread).unsqueeze(-1) * scores if normal else at_scores(spread, scores)
-    return forecast.bounded(point + offsets)
+    if normal:
+        return forecast.bounded(point + deviation(spread, forecast.levels).unsqueeze(-1) * scores)
+    return forecast.bounded(point + at_scores(spread, forecast.levels, scores))
 
 
 def _copula(forecast: Forecast) -> tuple[Tensor, Tensor]:
@@ -101,17 +110,17 @@ def _copula(forecast: Forecast) -> tuple[Tensor, Tensor]:
     return torch.where(is_total, 1.0, shares), torch.where(is_total, 0.0, distance)
 
 
-def checked_panel(network: KoopmanNetwork, panel: Panel) -> Panel:
-    """Return `panel` if it has the network's columns and bounds.
+def checked_panel(model: Model, panel: Panel) -> Panel:
+    """Return `panel` if it has the model's columns and bounds.
 
-    It is returned without its times if their step is not the network's.
+    It is returned without its times if their step is not the model's.
     """
-    expected = network.config.layout
+    expected = model.config.layout
     if panel.layout != expected:
         raise ValueError(f"The model was fitted on {expected}, but was given {panel.layout}.")
-    check_within_bounds(panel, network.config.bounds)
-    step = network.times.step
-    if not network.reads_time or same_step(panel.step, step):
+    check_within_bounds(panel, model.config.bounds)
+    step = model.times.step
+    if not model.reads_time or same_step(panel.step, step):
         return panel
     warnings.warn(
         f"The model learned from {_describe_step(step)}, but these are "
@@ -131,7 +140,7 @@ def _describe_step(step: float) -> str:
 
 @torch.inference_mode()
 def forecast_panel(
-    network: KoopmanNetwork, panel: Panel, steps: np.ndarray, read: Callable[[Forecast], Tensor]
+    model: Model, panel: Panel, steps: np.ndarray, read: Callable[[Forecast], Tensor]
 ) -> np.ndarray:
     """Forecast the `steps` (series, count) of each series, and return (series, count, ...).
 
@@ -139,11 +148,11 @@ def forecast_panel(
     series' end, and step 0 is its last value. A step inside a series is forecast from the one
     before it, and is NaN if some channel had no value until then.
     """
-    panel = checked_panel(network, panel)
+    panel = checked_panel(model, panel)
     warn_of_missing_covariates(panel, panel.lengths, panel.lengths + steps.max(1))
     all_series = np.arange(len(steps))
     horizon = max(int(steps.max()), 1)
-    from_end = _forecast_in_batches(network, panel, all_series, panel.lengths, horizon, read)
+    from_end = _forecast_in_batches(model, panel, all_series, panel.lengths, horizon, read)
     values = from_end[all_series[:, None], steps.clip(min=1) - 1]
 
     in_sample = steps < 1
@@ -155,13 +164,13 @@ def forecast_panel(
     wanted = in_sample & (origins > first_complete[:, None])
     if wanted.any():
         series, _ = wanted.nonzero()
-        one_step = _forecast_in_batches(network, panel, series, origins[wanted], 1, read)
+        one_step = _forecast_in_batches(model, panel, series, origins[wanted], 1, read)
         values[wanted] = one_step[:, 0]
     return values
 
 
 def _forecast_in_batches(
-    network: KoopmanNetwork,
+    model: Model,
     panel: Panel,
     series: np.ndarray,
     origins: np.ndarray,
@@ -169,12 +178,12 @@ def _forecast_in_batches(
     read: Callable[[Forecast], Tensor],
 ) -> np.ndarray:
     """Return what `read` takes from the forecast of `steps` for each of `series` at its origin."""
-    size = batch_size(network.config, steps)
+    size = batch_size(model.config, steps)
     parts = []
     for start in range(0, len(series), size):
         rows = slice(start, start + size)
-        batch = panel.context(series[rows], origins[rows], network.config.lookback, steps)
-        forecast = checked_forecast(network, batch.to(network.calibration.device), steps)
+        batch = panel.context(series[rows], origins[rows], model.config.lookback, steps)
+        forecast = checked_forecast(model, batch.to(model.device), steps)
         parts.append(read(forecast).cpu().numpy())
     return np.concatenate(parts)
 

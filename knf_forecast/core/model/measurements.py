@@ -16,8 +16,6 @@ FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "sin": torch.sin,
     "cos": torch.cos,
 }
-# The functions that grow fast enough to overflow.
-_FAST_GROWING = ("x^2", "x^3", "x^4", "exp")
 
 
 def paper_dictionary(segment: int) -> tuple[str, ...]:
@@ -35,20 +33,15 @@ class Measurements(nn.Module):
     """Applies one named function to each entry of a vector.
 
     The entries are grouped by function, in the order of `FUNCTIONS`, so that each function is
-    called once. If `bounded`, the inputs of the powers and of the exponential pass through tanh.
+    called once.
     """
 
-    def __init__(self, names: Sequence[str], bounded: bool) -> None:
+    def __init__(self, names: Sequence[str]) -> None:
         super().__init__()
         self.groups = Counter(names[position] for position in order_by_function(names))
-        self.bounded = bounded
 
     def forward(self, latent: Tensor) -> Tensor:
         """Return G(V) for latent vectors V (..., measurements), in the same shape."""
         groups = latent.split(list(self.groups.values()), -1)
-        measured = []
-        for name, group in zip(self.groups, groups, strict=True):
-            if self.bounded and name in _FAST_GROWING:
-                group = group.tanh()
-            measured.append(FUNCTIONS[name](group))
-        return torch.cat(measured, -1)
+        pairs = zip(self.groups, groups, strict=True)
+        return torch.cat([FUNCTIONS[name](group) for name, group in pairs], -1)

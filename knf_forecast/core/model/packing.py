@@ -1,20 +1,21 @@
-"""Turn the parts that regression fits into named tensors and back, so that they save as weights."""
+"""Turn a model's settings and fitted parts into named tensors, so that they save as weights do."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from knf_forecast.core.config import NetworkParts
+from knf_forecast.core.config import Config
 from knf_forecast.core.data.statistics import TimeStructure
-from knf_forecast.core.model.feedback import FeedbackUse
 from knf_forecast.core.model.fitted_operator import Coordinates, FittedOperator, Lift
 from knf_forecast.core.model.forcing import Basis, CovariateScales, Forcing
 from knf_forecast.core.model.special_days import SpecialDays
 
-# Saved models hold these keys and the classes' field names. The classes may move or be renamed.
+# Saved models hold these keys and the classes' field names. The classes may move or be renamed. A
+# part that is evaluated in a new way gets a new key, so that the old way can be retired whole.
 _CLASS_OF_KEY: dict[str, Any] = {
     "forcing": Forcing,
     "basis": Basis,
@@ -24,49 +25,16 @@ _CLASS_OF_KEY: dict[str, Any] = {
     "frame": Coordinates,
     "lift": Lift,
     "times": TimeStructure,
-    "feedback_use": FeedbackUse,
+    "table": dict,
 }
 _KEY_OF_CLASS = {kind: key for key, kind in _CLASS_OF_KEY.items()}
-# In a network's extra state: the prefix of the fitted parts, and the key of the list of optional
-# parts. Every other key is one of the network's statistics.
-FITTED_PREFIX = "fitted."
-PARTS_KEY = "parts"
 
 
-class FittedParts(NamedTuple):
-    """What a fit gives a network without gradients. Older saved networks hold the first few."""
+def pack(config: Config, parts: Any) -> dict[str, Tensor]:
+    """Return each tensor under a number, and under "contents" the JSON that says where it goes.
 
-    times: TimeStructure = TimeStructure()
-    forcing: Forcing | None = None
-    operators: tuple[FittedOperator, ...] = ()
-    feedback_use: FeedbackUse = FeedbackUse()
-
-
-def to_extra_state(
-    statistics: dict[str, Tensor], fitted: FittedParts, parts: NetworkParts
-) -> dict[str, Tensor]:
-    """Return all that a network has besides its weights, as one table of tensors."""
-    packed = {FITTED_PREFIX + name: values for name, values in pack(fitted).items()}
-    # Weights can be loaded without their configuration, so they record which parts they have.
-    return statistics | packed | {PARTS_KEY: json_tensor(vars(parts))}
-
-
-def from_extra_state(state: dict[str, Tensor]) -> tuple[dict[str, Tensor], FittedParts]:
-    """Return the statistics and the fitted parts that `to_extra_state` was given, on the CPU."""
-    statistics = {}
-    packed = {}
-    for name, values in state.items():
-        if name.startswith(FITTED_PREFIX):
-            packed[name.removeprefix(FITTED_PREFIX)] = values.cpu()
-        elif name != PARTS_KEY:
-            statistics[name] = values.cpu()
-    return statistics, FittedParts(*unpack(packed)) if packed else FittedParts()
-
-
-def pack(parts: Any) -> dict[str, Tensor]:
-    """Return each tensor under a number, and under "structure" the JSON that says where it goes.
-
-    `parts` may nest the classes above, tuples, tensors and plain values.
+    `parts` may nest the classes above, tuples, tensors and plain values. Weights can be loaded
+    without the file that describes them, so the JSON holds the configuration too.
     """
     tensors: dict[str, Tensor] = {}
 
@@ -75,19 +43,21 @@ def pack(parts: Any) -> dict[str, Tensor]:
             name = str(len(tensors))
             tensors[name] = value
             return {"tensor": name}
+        if isinstance(value, tuple):
+            return [to_plain_data(item) for item in value]
+        if isinstance(value, dict):
+            return {"table": {name: to_plain_data(item) for name, item in value.items()}}
         if is_dataclass(value):
             content = {f.name: to_plain_data(getattr(value, f.name)) for f in fields(value)}
             return {_KEY_OF_CLASS[type(value)]: content}
-        if isinstance(value, tuple):
-            return [to_plain_data(item) for item in value]
         return value
 
-    structure = json_tensor(to_plain_data(parts))
-    return tensors | {"structure": structure}
+    text = json.dumps({"config": config.to_dict(), "parts": to_plain_data(parts)})
+    return tensors | {"contents": torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)}
 
 
-def unpack(tensors: dict[str, Tensor]) -> Any:
-    """Rebuild the parts that `pack` was given."""
+def unpack(tensors: Mapping[str, Tensor]) -> Any:
+    """Rebuild the parts that `pack` was given, on the CPU."""
 
     def rebuild(value: Any) -> Any:
         if isinstance(value, list):
@@ -96,17 +66,16 @@ def unpack(tensors: dict[str, Tensor]) -> Any:
             return value
         ((key, content),) = value.items()
         if key == "tensor":
-            return tensors[content]
+            return tensors[content].cpu()
         return _CLASS_OF_KEY[key](**{name: rebuild(item) for name, item in content.items()})
 
-    return rebuild(read_json_tensor(tensors["structure"]))
+    return rebuild(_contents(tensors)["parts"])
 
 
-def json_tensor(value: Any) -> Tensor:
-    """Return plain data as a tensor of the bytes of its JSON text."""
-    return torch.frombuffer(bytearray(json.dumps(value).encode()), dtype=torch.uint8)
+def packed_config(tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
+    """Return the configuration that `pack` was given; None if it did not make these tensors."""
+    return _contents(tensors)["config"] if "contents" in tensors else None
 
 
-def read_json_tensor(tensor: Tensor) -> Any:
-    """Return the plain data that `json_tensor` encoded."""
-    return json.loads(tensor.cpu().numpy().tobytes())
+def _contents(tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+    return json.loads(tensors["contents"].cpu().numpy().tobytes())

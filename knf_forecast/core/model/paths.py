@@ -4,15 +4,14 @@ This is a Gaussian copula. The normal score of step h is sqrt(1 - s_h) e_h + sqr
 are independent, and u at two steps has the correlation exp(-|t_h - t_k|). So s is the share of the
 error that lasts, and t is a distance over which it fades. With logit s_h = a + b log h and
 t_h = c log h + d h, this covers noise around an uncertain level, a random walk, and mean reversion.
+A model forecasts four numbers for each window: a, b, logit c and a logarithm of d.
 """
 
+from statistics import NormalDist
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from knf_forecast.core.model.quantiles import SCORES
-
-# The four outputs of a head that has not been fitted. They are a, b, logit c and a logarithm of d.
-_INITIAL_OUTPUTS = (-1.0, 1.0, 0.0, -1.0)
 # The value of d for an output of zero.
 _BASE_REVERSION_RATE = 0.05
 # Distances are clipped here, where their exponential still fits in double precision.
@@ -21,23 +20,7 @@ _MAX_DISTANCE = 600.0
 _MAX_SCORE = 4.0
 # The coverage of the central interval that the loss of totals calibrates, and its upper score.
 _COVERAGE = 0.8
-_COVERAGE_SCORE = SCORES[-2]
-
-
-class ErrorAutocorrelation(nn.Module):
-    """Predicts a, b, c and d for each window. Pretraining fits this, and a fit only shifts a."""
-
-    weight: Tensor
-    bias: Tensor
-
-    def __init__(self, features: int) -> None:
-        super().__init__()
-        self.register_buffer("weight", torch.zeros(features, len(_INITIAL_OUTPUTS)))
-        self.register_buffer("bias", torch.tensor(_INITIAL_OUTPUTS))
-
-    def forward(self, features: Tensor) -> Tensor:
-        """Map (rows, features) to (rows, 4), without passing gradients back to the features."""
-        return torch.addmm(self.bias, features.detach(), self.weight)
+_COVERAGE_SCORE = NormalDist().inv_cdf(0.9)
 
 
 def lasting_share_and_distance(autocorrelation: Tensor, steps: int) -> tuple[Tensor, Tensor]:

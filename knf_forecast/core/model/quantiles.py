@@ -1,72 +1,27 @@
-"""Forecast uncertainty: quantiles around the point forecast that cannot cross.
+"""Quantiles at any level, from those that a model forecasts.
 
-Throughout, `offsets` holds the quantiles at `LEVELS`, less the median, along its last axis.
+Throughout, `offsets` holds the quantiles at the probabilities `levels`, less the median, along its
+last axis. Between and beyond them, values are linear in the standard normal quantile.
 """
 
 from collections.abc import Sequence
 from statistics import NormalDist
 
 import torch
-from torch import Tensor, nn
-
-from knf_forecast.core.model.layers import scaled_linear
-
-# The probabilities whose quantiles are trained, and the standard normal quantiles for them.
-LEVELS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)
-SCORES = tuple(NormalDist().inv_cdf(level) for level in LEVELS)
-# How many levels lie on either side of the median, which is also the median's index.
-SIDE = len(LEVELS) // 2
-# The head's outputs are logarithms, and are clipped to this range.
-_LOG_RANGE = (-9, 5)
-# The a, b and c at which an untrained head starts, in squared deviations of the window.
-_INITIAL_VARIANCES = (0.2, 1 / 20, 1 / 1000)
+from torch import Tensor
 
 
-class QuantileHead(nn.Module):
-    """Predicts a width for each step ahead, times a shape for each window.
-
-    The squared width is a + b h + c h^2: noise, a random walk and an uncertain slope. It is defined
-    at every horizon h, so it keeps widening where the point forecast is re-encoded. The shape is
-    that of a normal distribution, with each gap between two quantiles stretched on its own.
-    """
-
-    def __init__(self, features: int) -> None:
-        super().__init__()
-        self.head = scaled_linear(features, len(_INITIAL_VARIANCES) + 2 * SIDE, 0.1)
-
-    def forward(self, features: Tensor, steps: int) -> Tensor:
-        """Map features (rows, features) to offsets (rows, steps, levels)."""
-        outputs = self.head(features).clamp(*_LOG_RANGE)
-        log_deviations, log_stretches = outputs.split([len(_INITIAL_VARIANCES), 2 * SIDE], 1)
-
-        ahead = torch.arange(1, steps + 1, dtype=features.dtype, device=features.device)
-        noise, walk, slope = _INITIAL_VARIANCES
-        growth = torch.stack([torch.full_like(ahead, noise), walk * ahead, slope * ahead.square()])
-        width = ((2 * log_deviations).exp() @ growth).sqrt()
-
-        scores = features.new_tensor(SCORES)
-        gaps = (log_stretches / 2).exp() * (scores[1:] - scores[:-1])
-        below, above = gaps.split(SIDE, 1)
-        shape = _offsets_from_gaps(below.flip(1), torch.zeros_like(below[:, :1]), above)
-        return width.unsqueeze(-1) * shape.unsqueeze(1)
+def normal_scores(levels: Sequence[float]) -> list[float]:
+    """Return the standard normal quantiles for these probabilities."""
+    for level in levels:
+        if not 0 < level < 1:
+            raise ValueError(f"A quantile level must lie strictly between 0 and 1; got {level}.")
+    return [NormalDist().inv_cdf(level) for level in levels]
 
 
-def scale_gaps(offsets: Tensor, factors: Tensor) -> Tensor:
-    """Scale the gaps on both sides of the median by `factors` (SIDE,), innermost first."""
-    gaps = offsets[..., 1:] - offsets[..., :-1]
-    below = gaps[..., :SIDE].flip(-1) * factors
-    above = gaps[..., SIDE:] * factors
-    return _offsets_from_gaps(below, offsets[..., SIDE : SIDE + 1], above)
-
-
-def pinball(miss: Tensor) -> Tensor:
-    """Return the quantile loss, averaged over levels, from the target less each quantile."""
-    return (miss * (miss.new_tensor(LEVELS) - (miss < 0).to(miss.dtype))).mean(-1)
-
-
-def at_scores(offsets: Tensor, scores: Tensor) -> Tensor:
+def at_scores(offsets: Tensor, levels: Sequence[float], scores: Tensor) -> Tensor:
     """Interpolate offsets linearly at normal scores (..., count), extending both tails."""
-    knots = offsets.new_tensor(SCORES)
+    knots = offsets.new_tensor(normal_scores(levels))
     shape = (*torch.broadcast_shapes(offsets.shape[:-1], scores.shape[:-1]), -1)
     offsets = offsets.expand(shape)
     scores = scores.expand(shape)
@@ -78,19 +33,21 @@ def at_scores(offsets: Tensor, scores: Tensor) -> Tensor:
     return low + (high - low) * into_piece / (knots[piece + 1] - knots[piece])
 
 
-def at_levels(offsets: Tensor, levels: Sequence[float]) -> Tensor:
-    """Interpolate offsets at any probabilities strictly between 0 and 1."""
-    for level in levels:
-        if not 0 < level < 1:
-            raise ValueError(f"A quantile level must lie strictly between 0 and 1; got {level}.")
-    return at_scores(offsets, offsets.new_tensor([NormalDist().inv_cdf(p) for p in levels]))
+def at_levels(offsets: Tensor, levels: Sequence[float], wanted: Sequence[float]) -> Tensor:
+    """Interpolate offsets at the probabilities `wanted`."""
+    return at_scores(offsets, levels, offsets.new_tensor(normal_scores(wanted)))
 
 
-def deviation(offsets: Tensor) -> Tensor:
+def deviation(offsets: Tensor, levels: Sequence[float]) -> Tensor:
     """Return the standard deviation of the normal distribution whose 80% interval is as wide."""
-    return (offsets[..., -2] - offsets[..., 1]) / (SCORES[-2] - SCORES[1])
+    low, high = at_levels(offsets, levels, (0.1, 0.9)).unbind(-1)
+    return (high - low) / (2 * NormalDist().inv_cdf(0.9))
 
 
-def _offsets_from_gaps(below: Tensor, median: Tensor, above: Tensor) -> Tensor:
-    """Add up the gaps on each side of the median, given innermost first, into offsets."""
-    return torch.cat([-below.cumsum(-1).flip(-1), median, above.cumsum(-1)], -1)
+def scale_gaps(offsets: Tensor, factors: Tensor) -> Tensor:
+    """Scale the gaps between the quantiles on both sides of the median, innermost first."""
+    side = len(factors)
+    gaps = offsets[..., 1:] - offsets[..., :-1]
+    below = (gaps[..., :side].flip(-1) * factors).cumsum(-1)
+    above = (gaps[..., side:] * factors).cumsum(-1)
+    return torch.cat([-below.flip(-1), offsets[..., side : side + 1], above], -1)

@@ -59,7 +59,7 @@ class ForcingRegression:
         self._weights = SampleWeights.of(windows)
         counted = self._weights.counted
         self._scales = measure_covariates(counted.visible_panel)
-        memory = candidates.covariate_memory(windows.panel.step, windows.config.lookback)
+        memory = candidates.covariate_memory(windows.panel.step, windows.config.memory)
         span = candidates.span_of(counted) if span is None else span
         self.terms = candidates.candidate_terms(counted, self._scales, memory, span)
         if given_only and windows.config.holidays is None:
@@ -158,7 +158,7 @@ class ForcingRegression:
     @cached_property
     def _sample(self) -> Sample:
         """Return the sampled rows, which every call of `solve` shares."""
-        step, lookback = self._windows.panel.step, self._windows.config.lookback
+        step, lookback = self._windows.panel.step, self._windows.config.memory
         reach = candidates.covariate_reach(step, lookback) if self._watched_columns else 0
         return Sample(self._weights, self._scales, reach)
 

@@ -5,6 +5,7 @@ regression maps those to the steps that follow.
 """
 
 import math
+from collections.abc import Set
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -12,10 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from knf_forecast.core.config import MEASUREMENT_NAMES
 from knf_forecast.core.data.scaling import safe_divide, window_mean_and_std
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.fitted_operator import Coordinates, FittedOperator, Lift, state_of
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.regression.least_squares import (
     RidgePath,
     impute_light_targets,
@@ -98,16 +100,18 @@ class _Decomposition:
 
 
 class OperatorRegression:
-    """Fits operators to the rows that `windows` read, after the network's forcing is taken off.
+    """Fits operators to the rows that `windows` read, after the model's forcing is taken off.
 
     Each target counts by its own sample weight, and a missing one does not count. A lookback is
     read whatever its weights, as it is when forecasting. All of the work is done on the CPU.
     """
 
-    def __init__(self, network: KoopmanNetwork, windows: Windows) -> None:
+    def __init__(self, model: StagedModel, windows: Windows) -> None:
         self.config = windows.config
+        # The names of the measurement functions that a nonlinear operator may use.
+        self.functions = set(self.config.architecture.measurements or MEASUREMENT_NAMES)
         weights = SampleWeights.of(windows)
-        self.transitions = sample_transitions(network, windows, weights)
+        self.transitions = sample_transitions(model, windows, weights)
         # The channels share an operator, so they decide these two by majority.
         self.same_scale = bool(weights.counted.same_scale.mean() > 0.5)
         self.levels_recur = bool(weights.counted.levels_recur.mean() > 0.5)
@@ -144,7 +148,9 @@ class OperatorRegression:
         targets = examples.targets[thinned]
         weight = examples.weight[thinned]
 
-        lift = _random_lift(state, settings.bandwidth) if settings.nonlinear else Lift()
+        lift = Lift()
+        if settings.nonlinear:
+            lift = _random_lift(state, settings.bandwidth, self.functions)
         measurements = lift(state)
 
         paths = []
@@ -289,7 +295,7 @@ def _coordinate_weights(weight: Tensor, coordinates: int) -> Tensor:
     return result
 
 
-def _random_lift(state: Tensor, bandwidth: float) -> Lift:
+def _random_lift(state: Tensor, bandwidth: float, functions: Set[object]) -> Lift:
     """Return polynomial and random Fourier features, scaled to the states (rows, state).
 
     The draws are seeded, so the same data always get the same features.
@@ -301,8 +307,9 @@ def _random_lift(state: Tensor, bandwidth: float) -> Lift:
     leading = leading * leading[-1].sign() / (2 * radius)
 
     rng = np.random.default_rng(0)
-    sines = min(_MAX_SINES, max(len(state) // 2, _MIN_SINES))
+    sines = min(_MAX_SINES, max(len(state) // 2, _MIN_SINES)) if functions & {"sin", "cos"} else 0
     frequencies = bandwidth * np.exp(_FREQUENCY_SPREAD * rng.standard_normal(sines)) / radius
     directions = torch.from_numpy(rng.standard_normal((state.shape[1], sines)) * frequencies)
     phases = torch.from_numpy(rng.uniform(0, 2 * np.pi, sines))
-    return Lift(torch.cat([leading, directions], 1), phases)
+    of_leading = tuple(name for name in ("x^2", "x^3", "x^4", "exp") if name in functions)
+    return Lift(torch.cat([leading, directions], 1), phases, of_leading)

@@ -75,7 +75,7 @@ def search_operators(
     if joint:
         found += _search_joint(problem, tuner)
     # A nonlinear map holds in the data's own units, which the series must therefore share.
-    if own_dynamics and problem.same_scale:
+    if own_dynamics and problem.same_scale and problem.functions - {"x"}:
         best_score = min([rival, *map(tuner.score, found)])
         found += _search_nonlinear(problem, tuner, joint, best_score)
 
@@ -120,7 +120,7 @@ class _Tuner:
 
 def _search_single_channel(problem: OperatorRegression, tuner: _Tuner) -> list[OperatorSettings]:
     """Return the best operator of one channel in relative units, and the best in absolute ones."""
-    lags = min(problem.config.lookback, _MAX_LAGS)
+    lags = min(problem.config.segment or problem.config.memory, _MAX_LAGS)
     candidates = [
         OperatorSettings(False, absolute, lags, problem.config.steps_ahead, compressed=compressed)
         for absolute, compressed in _possible_units(problem)
@@ -175,12 +175,13 @@ def _possible_units(problem: OperatorRegression) -> list[_Units]:
 
 
 def _max_lags(config: Config, joint: bool) -> int:
-    """Return the most steps that a state can hold within `_MAX_STATE` entries and the lookback."""
+    """Return the most steps that a state can hold within `_MAX_STATE` entries and the memory."""
     layout = config.layout
     joint_width = min(layout.channels, MAX_COMPONENTS) + min(layout.past, MAX_COMPONENTS)
-    return min(config.lookback, max(_MAX_STATE // (joint_width if joint else 1), 1))
+    lags = config.memory if config.is_paper else config.segment or config.memory
+    return min(lags, max(_MAX_STATE // (joint_width if joint else 1), 1))
 
 
 def _learns_dynamics(config: Config) -> bool:
     """Return whether the architecture has a global operator of the kind that regression fits."""
-    return config.architecture.dynamics == "delay" and config.architecture.global_operator
+    return not config.is_paper and config.architecture.global_operator

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from knf_forecast.core.data.scaling import forward_fill, window_mean_and_std
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.model.blending import operator_inputs
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.regression.sample_weights import SampleWeights
 
 # A sample has at most this many windows and this many values, but is never under the minimum.
@@ -38,19 +37,16 @@ class Transitions:
         return len(self.before)
 
 
-def sample_transitions(
-    network: KoopmanNetwork, windows: Windows, weights: SampleWeights
-) -> Transitions:
-    """Return evenly spaced transitions, prepared as `network` prepares a window to forecast from.
+def sample_transitions(model: StagedModel, windows: Windows, weights: SampleWeights) -> Transitions:
+    """Return evenly spaced transitions, prepared as `model` prepares a window to forecast from.
 
-    So shocks are removed from each lookback, which ends at the level that the steps after it start
-    from. The windows stay on the CPU, whichever device the network is on.
+    The windows stay on the CPU, whichever device the model is on.
     """
-    lookback, steps_ahead = windows.config.lookback, windows.config.steps_ahead
+    lookback, steps_ahead = windows.config.memory, windows.config.steps_ahead
     series, origins = _sample_origins(windows, weights)
     # Each stretch runs on past its origin, so that the past covariates have targets too.
     batch = windows.visible_panel.gather(series, origins + steps_ahead, lookback + steps_ahead, 0)
-    inputs = network.prepare(replace(batch, past=batch.past[:, :lookback]), log_scaled=False)
+    inputs = model.operator_inputs(replace(batch, past=batch.past[:, :lookback]))
 
     weight = weights.after(series, origins, steps_ahead)
     after = batch.past[:, lookback:].masked_fill(weight == 0, torch.nan)
@@ -59,18 +55,18 @@ def sample_transitions(
     if inputs.past_covariates is not None:
         after = torch.cat([after, inputs.past_covariates[:, lookback:]], 2)
         inputs = replace(inputs, past_covariates=inputs.past_covariates[:, :lookback])
-    before = operator_inputs(inputs, absolute=False)
+    before = inputs.state(absolute=False)
 
     # A lookback that is flat in every channel says nothing of the dynamics.
-    _, deviation = window_mean_and_std(inputs.past)
+    _, deviation = window_mean_and_std(inputs.residual)
     varies = (deviation > 0).any(2, keepdim=True)
     return Transitions(
         before=before,
-        before_as_observed=operator_inputs(inputs, absolute=True),
+        before_as_observed=inputs.state(absolute=True),
         after=forward_fill(torch.cat([before[:, -1:], after], 1))[:, 1:],
         weight=weight * varies,
         static=inputs.static,
-        observed_steps=(~inputs.past.isnan().all(2)).sum(1),
+        observed_steps=(~inputs.residual.isnan().all(2)).sum(1),
     )
 
 
@@ -78,7 +74,7 @@ def _sample_origins(windows: Windows, weights: SampleWeights) -> tuple[np.ndarra
     """Return the series and origins, evenly spaced over all that have a row on either side."""
     config = windows.config
     columns = config.layout.channels + config.layout.past
-    values_per_window = columns * (config.lookback + config.steps_ahead)
+    values_per_window = columns * (config.memory + config.steps_ahead)
     count = min(_MAX_WINDOWS, max(_MAX_VALUES // values_per_window, _MIN_WINDOWS))
     starts, stops = windows.spans
     every_origin = Windows(windows.panel, config, starts + 1, stops - 1)

@@ -9,15 +9,15 @@ from torch import Tensor
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.scaling import safe_divide
 from knf_forecast.core.model.distribution import knots_of, observed_scores
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.loss import scaled_error
 from knf_forecast.core.model.paths import totals_loss
-from knf_forecast.core.model.quantiles import LEVELS, SIDE, scale_gaps
-from knf_forecast.core.training.loss import scaled_error
+from knf_forecast.core.model.quantiles import scale_gaps
+from knf_forecast.core.model.staged import StagedModel
 
 # Prior strength, in held-out horizons: with this many, a correction is shrunk halfway to none.
-# There is one for each gap between two quantiles, from the median outwards. The outermost quantile
-# is passed so seldom that it needs more.
-_PRIOR_STRENGTHS = (8, 8, 64)
+# The outermost quantile is passed so seldom that it needs more.
+_PRIOR_STRENGTH = 8
+_OUTERMOST_PRIOR_STRENGTH = 64
 _FACTOR_RANGE = (0.05, 20.0)
 # The shifts that are tried for the logit of the share of an error that lasts over the horizon.
 _LOGIT_SHIFTS = (0.0, -0.5, 0.5, -1, 1, -2, 2, -4, 4)
@@ -28,8 +28,8 @@ ScoredBatches = Sequence[tuple[Batch, Forecast]]
 
 
 @torch.no_grad()
-def calibrate(network: KoopmanNetwork, forecasts: ScoredBatches, sample_size: float) -> None:
-    """Set a network's calibration, given its uncalibrated forecasts of held-out batches.
+def calibrate(model: StagedModel, forecasts: ScoredBatches, sample_size: float) -> None:
+    """Set a model's calibration, given its uncalibrated forecasts of held-out batches.
 
     `sample_size` is the effective sample size of those batches, in horizons.
     """
@@ -47,17 +47,21 @@ def calibrate(network: KoopmanNetwork, forecasts: ScoredBatches, sample_size: fl
     if (ceiling := forecasts[0][1].ceiling) is not None:
         inside &= knots[..., :-1] < ceiling
     level_weights = weight.unsqueeze(-1) * inside
-    shrinkages = [sample_size / (sample_size + strength) for strength in _PRIOR_STRENGTHS]
-    factors = gap_factors(error[scored], offsets[scored], level_weights[scored], shrinkages)
-    network.calibration.copy_(factors)
-    head = network.member(0).autocorrelation
-    if head is not None:
-        in_totals = weight > _NEGLIGIBLE_WEIGHT * weight[scored].mean()
-        head.bias[0] += shrinkages[0] * _best_logit_shift(forecasts, network.calibration, in_totals)
+    strengths = [_PRIOR_STRENGTH] * (len(model.calibration) - 1) + [_OUTERMOST_PRIOR_STRENGTH]
+    shrinkages = [sample_size / (sample_size + strength) for strength in strengths]
+    scored_values = error[scored], offsets[scored], level_weights[scored]
+    model.calibration.copy_(gap_factors(*scored_values, model.levels, shrinkages))
+    in_totals = weight > _NEGLIGIBLE_WEIGHT * weight[scored].mean()
+    shift = _best_logit_shift(forecasts, model.calibration, in_totals)
+    model.lasting_shift += shrinkages[0] * shift
 
 
 def gap_factors(
-    errors: Tensor, offsets: Tensor, weights: Tensor, shrinkages: Sequence[float]
+    errors: Tensor,
+    offsets: Tensor,
+    weights: Tensor,
+    levels: Sequence[float],
+    shrinkages: Sequence[float],
 ) -> Tensor:
     """Return the factor for each gap between quantiles that gives its outer ones their coverage.
 
@@ -66,12 +70,13 @@ def gap_factors(
     outwards, each for both sides at once. A factor is shrunk towards that of the gap inside it, on
     a logarithmic scale; a shrinkage of one leaves it as it was fitted.
     """
-    factors = torch.ones(SIDE, dtype=offsets.dtype)
+    side = len(levels) // 2
+    factors = torch.ones(side, dtype=offsets.dtype)
     whole_width = offsets[:, -1:] - offsets[:, :1]
     inner_factor = 1.0
     for gap, shrinkage in enumerate(shrinkages):
-        inner = [SIDE - gap, SIDE + gap]
-        outer = [SIDE - gap - 1, SIDE + gap + 1]
+        inner = [side - gap, side + gap]
+        outer = [side - gap - 1, side + gap + 1]
         gap_size = offsets[:, outer] - offsets[:, inner]
         # A gap that is all of the width, or none of it, is that of a forecast piled up on a bound.
         # No factor can mend its errors, so it must not stretch all the others.
@@ -81,7 +86,7 @@ def gap_factors(
         if used.any():
             # The factor at which the outer quantile would just reach each error.
             needed = (errors[:, None] - scale_gaps(offsets, factors)[:, inner]) / gap_size
-            fitted = _weighted_quantile(needed[used], weight[used], LEVELS[outer[1]])
+            fitted = _weighted_quantile(needed[used], weight[used], levels[outer[1]])
             fitted = fitted.clamp(*_FACTOR_RANGE)
             inner_factor = float(fitted**shrinkage * inner_factor ** (1 - shrinkage))
         factors[gap] = inner_factor

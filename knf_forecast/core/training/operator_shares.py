@@ -4,9 +4,6 @@ A fitted operator is an autoregression, linear or not, that least squares has fi
 history. Its share is its blend weight, which is chosen on held-out windows for each step ahead and
 each channel. In a forecast that weight is multiplied by a trust from 0 to 1, which falls as the
 window leaves the range of the training data.
-
-The network and the operators both forecast the residual: the series without the forcing, which is
-the effect of the calendar and of future covariates.
 """
 
 import math
@@ -15,9 +12,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from knf_forecast.core.model.blending import blend, operator_inputs
-from knf_forecast.core.model.fitted_operator import FittedOperator
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.data.batch import map_tensors
+from knf_forecast.core.model.fitted_operator import FittedOperator, by_step
+from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.training.scoring import PointScorer
 
 _SHARES = (0.0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 1.0)
@@ -42,15 +39,14 @@ _ALL = slice(None)
 class OperatorTrial:
     """The network's forecast of the held-out windows, against which operators are tried."""
 
-    def __init__(self, network: KoopmanNetwork, scorer: PointScorer) -> None:
-        self._network = network
+    def __init__(self, model: StagedModel, scorer: PointScorer) -> None:
         self._scorer = scorer
         self._config = scorer.config
-        self._inputs = network.prepare(scorer.batch.to(network.calibration.device), adapted=True)
-        self._forecast = network.ensemble(self._inputs, self._config.steps_ahead)
-        self._windows = {kind: operator_inputs(self._inputs, kind) for kind in (False, True)}
+        self._point, self._floor = scorer.network_forecast(model)
+        self._inputs = model.operator_inputs(scorer.batch)
+        self._states = {absolute: self._inputs.state(absolute) for absolute in (False, True)}
         count = max(_SEARCH_STEPS // self._config.steps_ahead, _FEWEST_SEARCH_WINDOWS)
-        self._search_rows = slice(None, None, math.ceil(len(self._inputs.past) / count))
+        self._search_rows = slice(None, None, math.ceil(len(self._point) / count))
 
     def quick_loss(self, operator: FittedOperator | None) -> float:
         """Return the loss on a few windows, with the best constant share for each channel.
@@ -58,55 +54,57 @@ class OperatorTrial:
         With None, it is the loss of the network alone.
         """
         rows = self._search_rows
-        residual = self._forecast.point[rows]
-        change = 0 * residual if operator is None else self._change(operator, residual, rows)
+        point = self._point[rows]
+        change = 0 * point if operator is None else self._change(operator, point, rows)
         losses = [
-            self._errors(residual + share * change, rows).mean((0, 1)) for share in _SEARCH_SHARES
+            self._errors(point + share * change, rows).mean((0, 1)) for share in _SEARCH_SHARES
         ]
         return float(torch.stack(losses).amin(0).mean())
 
     def loss(self, operators: tuple[FittedOperator, ...]) -> float:
         """Return the held-out loss with `operators` blended in at the shares that they have."""
-        return self._loss(blend(self._forecast, self._inputs, operators).point)
+        point = self._point
+        for operator in operators:
+            point = point + by_step(operator.share, point.shape[1]) * self._change(operator, point)
+        return self._loss(point)
 
     def with_shares(self, operators: tuple[FittedOperator, ...]) -> tuple[FittedOperator, ...]:
         """Return the operators with a share for every step and channel, which may be zero.
 
         Each is judged on what it adds to the network and to the operators before it.
         """
-        residual = self._forecast.point
+        point = self._point
         weighed = []
         for operator in operators:
-            change = self._change(operator, residual)
-            shares = self._best_shares(residual, change)
-            blended = residual + shares.to(residual) * change
-            # `by_step` holds the shares, and the factors by which they narrow the intervals.
-            by_step = torch.stack([torch.zeros_like(shares), torch.ones_like(shares)])
+            change = self._change(operator, point)
+            shares = self._best_shares(point, change)
+            blended = point + shares.to(point) * change
+            # The table holds the shares, and the factors by which they narrow the intervals.
+            table = torch.stack([torch.zeros_like(shares), torch.ones_like(shares)])
             # The shares have met their burden step by step; as a whole they must do no harm.
-            if self._scorer.rule.improves(self._loss(residual), self._loss(blended), burden=0):
-                by_step = torch.stack([shares, self._error_ratios(blended, residual)])
-                residual = blended
-            weighed.append(replace(operator, by_step=by_step))
+            if self._scorer.rule.improves(self._loss(point), self._loss(blended), burden=0):
+                table = torch.stack([shares, self._error_ratios(blended, point)])
+                point = blended
+            weighed.append(replace(operator, by_step=table))
         return tuple(weighed)
 
-    def _change(self, operator: FittedOperator, residual: Tensor, rows: slice = _ALL) -> Tensor:
-        """Return what a whole share of an operator would add to a forecast of the residual."""
-        static = None if self._inputs.static is None else self._inputs.static[rows]
-        past = self._inputs.past[rows]
-        windows = self._windows[operator.frame.is_absolute][rows]
-        point, trust = operator.forecast(windows, past, static, residual.shape[1])
-        return trust * (point - residual)
+    def _change(self, operator: FittedOperator, point: Tensor, rows: slice = _ALL) -> Tensor:
+        """Return what a whole share of an operator would add to a forecast."""
+        inputs = map_tensors(lambda values: values[rows], self._inputs)
+        state = self._states[operator.frame.is_absolute][rows]
+        target, trust = inputs.forecast(operator, point.shape[1], state)
+        return trust * (target - point)
 
-    def _best_shares(self, residual: Tensor, change: Tensor) -> Tensor:
+    def _best_shares(self, point: Tensor, change: Tensor) -> Tensor:
         """Return the share (steps, channels) of `change` that the selection rule keeps."""
-        losses = torch.stack([self._errors_by_step(residual + s * change) for s in _SHARES])
+        losses = torch.stack([self._errors_by_step(point + s * change) for s in _SHARES])
         losses = losses + _CHANNEL_POOLING * losses.mean(2, keepdim=True)
         shares = self._scorer.rule.best_shares(losses, _SHARES, _BURDEN)
         shares = self._from_origin(smooth_over_steps(shares))
         # A gain that comes from a few of the windows may be luck, so the shares are shrunk. The
         # factor is squared because they were chosen on the very windows that it is measured on.
-        blended = self._with_forcing(residual + shares.to(residual) * change)
-        factor = self._scorer.shrinkage(blended, self._with_forcing(residual))
+        blended = self._bounded(point + shares.to(point) * change)
+        factor = self._scorer.shrinkage(blended, self._bounded(point))
         return shares * min(factor / _FULL_CONFIDENCE, 1) ** 2
 
     def _error_ratios(self, after: Tensor, before: Tensor) -> Tensor:
@@ -120,20 +118,17 @@ class OperatorTrial:
         """Extend values for the output chunk over any shift before it, by repeating the first."""
         return torch.cat([values[:1].expand(self._config.shift, -1), values])
 
-    def _errors_by_step(self, residual: Tensor) -> Tensor:
-        return smooth_over_steps(self._errors(residual).mean(0))
+    def _errors_by_step(self, point: Tensor) -> Tensor:
+        return smooth_over_steps(self._errors(point).mean(0))
 
-    def _errors(self, residual: Tensor, rows: slice = _ALL) -> Tensor:
-        return self._scorer.errors(self._with_forcing(residual, rows), rows)
+    def _errors(self, point: Tensor, rows: slice = _ALL) -> Tensor:
+        return self._scorer.errors(self._bounded(point, rows), rows)
 
-    def _loss(self, residual: Tensor) -> float:
-        return self._scorer.loss(self._with_forcing(residual))
+    def _loss(self, point: Tensor) -> float:
+        return self._scorer.loss(self._bounded(point))
 
-    def _with_forcing(self, residual: Tensor, rows: slice = _ALL) -> Tensor:
-        """Return forecasts of the series, on the CPU, given forecasts of the residual."""
-        link = self._inputs.link
-        point = residual if link is None else link.shift[rows] + link.gain[rows] * residual
-        return point.maximum(self._inputs.floor[rows]).cpu()
+    def _bounded(self, point: Tensor, rows: slice = _ALL) -> Tensor:
+        return point.maximum(self._floor[rows])
 
 
 def has_share(operator: FittedOperator) -> bool:

@@ -20,13 +20,13 @@ from knf_forecast.core.data.statistics import time_structure_of
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.fitted_operator import FittedOperator
 from knf_forecast.core.model.forcing import Forcing, Term
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.loss import Criterion
+from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.regression.forcing import ForcingRegression, forcing_at_rows
 from knf_forecast.core.regression.operator_fit import OperatorRegression, OperatorSettings
 from knf_forecast.core.regression.operators import search_operators, wants_operators
 from knf_forecast.core.regression.terms import is_short_cycle, is_yearly, span_of
 from knf_forecast.core.training.holdout import Holdout
-from knf_forecast.core.training.loss import Criterion
 from knf_forecast.core.training.operator_shares import OperatorTrial, has_share
 from knf_forecast.core.training.scoring import PointScorer
 from knf_forecast.core.training.selection import SelectionRule
@@ -65,7 +65,7 @@ class RegressionChoices:
     """How to fit the chosen parts again. None stands for a part that is to stay as it is."""
 
     forcing: ForcingChoice | None = None
-    operators: tuple[OperatorSettings, ...] | None = None  # one for each of the network's operators
+    operators: tuple[OperatorSettings, ...] | None = None  # one for each of the model's operators
 
     def to_state(self) -> dict[str, Any]:
         """Return the choices as plain data, for a checkpoint."""
@@ -84,53 +84,51 @@ class RegressionChoices:
 
 @torch.no_grad()
 def choose_regression(
-    network: KoopmanNetwork,
-    baseline: KoopmanNetwork,
+    model: StagedModel,
+    baseline: StagedModel,
     windows: Windows,
     holdout: Holdout | None,
     criterion: Criterion | None,
 ) -> RegressionChoices:
-    """Give `network` the forcing and the operators that help `baseline`, and return the choices.
+    """Give `model` the forcing and the operators that help `baseline`, and return the choices.
 
-    `baseline` is a trained network that may be changed freely. Parts that `network` has from an
+    `baseline` is a trained model that may be changed freely. Parts that `model` has from an
     earlier fit stay unless new ones beat them. Without a `holdout` nothing can be tested, so only
     the future covariates are learned.
     """
-    if not same_step(windows.panel.step, network.times.step):
+    if not same_step(windows.panel.step, model.times.step):
         # What was learned of times at another frequency is of no use for these.
-        network.forcing = network.forcing and _scaled(network.forcing.without_time_terms(), {})
-        network.times = time_structure_of(windows)
+        model.forcing = model.forcing and _scaled(model.forcing.without_time_terms(), {})
+        model.times = time_structure_of(windows)
     if holdout is None:
-        _fit_untested(network, windows)
+        _fit_untested(model, windows)
         return RegressionChoices()
-    baseline.set_extra_state(network.get_extra_state())
+    baseline.set_extra_state(model.get_extra_state())
     baseline.operators = ()
     quick_scorer = PointScorer(holdout, criterion, quick=True)
-    network.forcing, forcing_choice = _choose_forcing(
+    model.forcing, forcing_choice = _choose_forcing(
         baseline, holdout.training, quick_scorer, windows
     )
     if not wants_operators(windows.config):
         return RegressionChoices(forcing_choice)
-    baseline.forcing = network.forcing
+    baseline.forcing = model.forcing
     scorer = PointScorer(holdout, criterion)
-    training = with_forcing(holdout.training, network.forcing)
-    network.operators, settings = _choose_operators(baseline, network.operators, training, scorer)
+    training = with_forcing(holdout.training, model.forcing)
+    model.operators, settings = _choose_operators(baseline, model.operators, training, scorer)
     return RegressionChoices(forcing_choice, settings)
 
 
 @torch.no_grad()
-def reweigh_operators(
-    network: KoopmanNetwork, holdout: Holdout, criterion: Criterion | None
-) -> None:
+def reweigh_operators(model: StagedModel, holdout: Holdout, criterion: Criterion | None) -> None:
     """Choose the operators' shares again, beside the network as gradients have left it."""
-    if network.operators:
-        trial = OperatorTrial(network, PointScorer(holdout, criterion))
-        network.operators = trial.with_shares(network.operators)
+    if model.operators:
+        trial = OperatorTrial(model, PointScorer(holdout, criterion))
+        model.operators = trial.with_shares(model.operators)
 
 
 @torch.no_grad()
 def refit_regression(
-    network: KoopmanNetwork, windows: Windows, choices: RegressionChoices
+    model: StagedModel, windows: Windows, choices: RegressionChoices
 ) -> RegressionChoices:
     """Fit the chosen parts on all `windows`, and return the choices for those that remain.
 
@@ -138,18 +136,18 @@ def refit_regression(
     """
     if choices.forcing is not None:
         forcing = ForcingRegression(windows).solve(choices.forcing.log_offset)
-        network.forcing = _scaled(forcing, choices.forcing.shares)
+        model.forcing = _scaled(forcing, choices.forcing.shares)
     if choices.operators:
-        pairs = zip(choices.operators, network.operators, strict=True)
+        pairs = zip(choices.operators, model.operators, strict=True)
         choices = replace(
             choices, operators=tuple(one for one, fitted in pairs if has_share(fitted))
         )
-    network.operators = tuple(filter(has_share, network.operators))
+    model.operators = tuple(filter(has_share, model.operators))
     if choices.operators:
-        regression = OperatorRegression(network, with_forcing(windows, network.forcing))
-        network.operators = tuple(
+        regression = OperatorRegression(model, with_forcing(windows, model.forcing))
+        model.operators = tuple(
             replace(regression.fit(settings) or operator, by_step=operator.by_step)
-            for settings, operator in zip(choices.operators, network.operators, strict=True)
+            for settings, operator in zip(choices.operators, model.operators, strict=True)
         )
     return choices
 
@@ -162,13 +160,13 @@ def with_forcing(windows: Windows, forcing: Forcing | None) -> Windows:
     return windows.with_effect(forcing_at_rows(forcing, windows))
 
 
-def _fit_untested(network: KoopmanNetwork, windows: Windows) -> None:
+def _fit_untested(model: StagedModel, windows: Windows) -> None:
     """Learn only the future covariates and any named holidays, which were given on purpose."""
-    if network.forcing is None:
+    if model.forcing is None:
         regression = ForcingRegression(windows, given_only=True)
         if regression.solvable:
-            network.forcing = _scaled(regression.solve(None), _untested_shares())
-    if windows.config.layout.past and not network.operators:
+            model.forcing = _scaled(regression.solve(None), _untested_shares())
+    if windows.config.layout.past and not model.operators:
         warnings.warn(
             "The series are too short to hold any windows out, so the past covariates cannot "
             "prove useful and have no effect. Shorten `output_chunk_length`, or pass `val_series`.",
@@ -177,7 +175,7 @@ def _fit_untested(network: KoopmanNetwork, windows: Windows) -> None:
 
 
 def _choose_forcing(
-    baseline: KoopmanNetwork, training: Windows, scorer: PointScorer, whole: Windows
+    baseline: StagedModel, training: Windows, scorer: PointScorer, whole: Windows
 ) -> tuple[Forcing | None, ForcingChoice | None]:
     """Return the best forcing, and how to refit it unless it is the one that `baseline` had.
 
@@ -225,7 +223,7 @@ def _choose_forcing(
 def _year_burden(windows: Windows, span: float) -> float:
     """Return the year's burden of proof. A new series has a short lookback, whatever is set."""
     panel = windows.panel
-    if panel.step * min(windows.config.lookback, panel.lengths.min()) >= _TWO_YEARS:
+    if panel.step * min(windows.config.memory, panel.lengths.min()) >= _TWO_YEARS:
         return _YEAR_IN_LOOKBACK_BURDEN
     return _YEAR_SEEN_TWICE_BURDEN if span >= _TWO_YEARS else _YEAR_SEEN_ONCE_BURDEN
 
@@ -254,7 +252,7 @@ def _untested_shares() -> dict[str, float]:
 
 
 def _choose_operators(
-    baseline: KoopmanNetwork,
+    baseline: StagedModel,
     earlier: tuple[FittedOperator, ...],
     training: Windows,
     scorer: PointScorer,

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from knf_forecast.core.data.scaling import safe_divide, window_mean_and_std
-from knf_forecast.core.model.layers import distance
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.inference import in_batches
+from knf_forecast.core.model.loss import ERROR_LIMIT, Criterion, distance
+from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.training.holdout import Holdout
-from knf_forecast.core.training.loss import ERROR_LIMIT, Criterion
 from knf_forecast.core.training.selection import SelectionRule
 
 # As many windows are scored as hold this many values, but no fewer and no more than the next two.
@@ -27,8 +27,7 @@ _ALL = slice(None)
 class PointScorer:
     """Scores point forecasts of a fixed sample of the held-out windows.
 
-    The training loss is in units of the residual's deviation, which each candidate would change.
-    These losses are in units of the raw windows' deviation, so candidates can be compared. A
+    The losses are in units of the deviation of each window's newest steps. A
     `quick` scorer has fewer windows, for choices in which each trial costs a whole forecast.
     """
 
@@ -44,7 +43,7 @@ class PointScorer:
         self.batch = replace(windows.gather(series, origins), effect=None)
         assert self.batch.target is not None
         self._target = self.batch.target
-        self._unit = window_mean_and_std(self.batch.past)[1]
+        self._unit = window_mean_and_std(self.batch.past[:, -self.config.memory :])[1]
         scored = ~self._target.isnan() & (self._unit > 0)
         self._weight = scored if self.batch.weight is None else scored * self.batch.weight
         # Windows that overlap in time share their luck, in all series, so they form one block.
@@ -80,12 +79,13 @@ class PointScorer:
             return float(gains.mean() > 0)
         return max(1 - float(gains.var() / len(gains) / gains.mean() ** 2), 0.0)
 
-    def loss_of(self, network: KoopmanNetwork, blended: bool = False) -> float:
-        """Return the mean loss of a network's median forecasts.
+    def network_forecast(self, model: StagedModel) -> tuple[Tensor, Tensor]:
+        """Return the medians before the fitted operators and the bounds, and the series' floors."""
+        steps = self.config.steps_ahead
+        forecasts = [model.ensemble(batch, steps) for batch in in_batches(model, self.batch)]
+        floor = model.floor(self.batch)
+        return torch.cat([one.point.cpu() for one in forecasts]).to(floor), floor
 
-        Only if `blended` do those forecasts use the feedback and the fitted operators.
-        """
-        forecast = network(
-            self.batch.to(network.calibration.device), self.config.steps_ahead, blended=blended
-        )
-        return self.loss(forecast.median.cpu().double())
+    def loss_of(self, model: StagedModel) -> float:
+        """Return the mean loss of a model's medians, without its fitted operators."""
+        return self.loss(torch.maximum(*self.network_forecast(model)))

@@ -1,0 +1,53 @@
+"""All that the rest of the package may know of a model: it forecasts a batch, and explains one.
+
+A model never changes once it is fitted. A fit, or an update, returns a new one.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import nn
+
+from knf_forecast.core.config import Config
+from knf_forecast.core.data.batch import Batch, Forecast
+from knf_forecast.core.data.statistics import TimeStructure
+
+
+class Model(nn.Module, ABC):
+    """A fitted forecaster of windows."""
+
+    config: Config
+    times: TimeStructure  # the frequency and the seasons that it was fitted on
+    calibration: torch.Tensor  # a factor for each gap between two quantiles, from the median out
+
+    @abstractmethod
+    def forward(self, batch: Batch, steps: int, bundle: int | None = None) -> Forecast:
+        """Forecast `steps` from the end of each lookback.
+
+        A model that goes on from its own forecast does so after at most `bundle` steps.
+        """
+
+    @property
+    @abstractmethod
+    def reads_time(self) -> bool:
+        """Return whether the forecast depends on the times of a window."""
+
+    @property
+    @abstractmethod
+    def levels(self) -> tuple[float, ...]:
+        """Return the probabilities whose quantiles it forecasts."""
+
+    @property
+    def device(self) -> torch.device:
+        """Return the device that its weights are on."""
+        return self.calibration.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Return the precision of its weights."""
+        return self.calibration.dtype
+
+    def saved_config(self) -> dict[str, Any]:
+        """Return the plain data from which, with its weights, the model is built again."""
+        return self.config.to_dict()

@@ -1,0 +1,165 @@
+"""The four stages of a forecast, which the default model and the paper preset share.
+
+1. Effects: the forcing gives a path for the calendar and for each future covariate.
+2. Network: each member of an ensemble forecasts from the lookback and those paths.
+3. Operator: the operators that were fitted to the whole history take their share.
+4. Bounds: the distribution is censored.
+
+Regression fits the first stage and the third. The two kinds of model differ only in the second.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from knf_forecast.core.config import Config
+from knf_forecast.core.data.batch import Batch, Forecast
+from knf_forecast.core.data.outliers import mask_extremes
+from knf_forecast.core.data.scaling import safe_divide
+from knf_forecast.core.data.statistics import TimeStructure
+from knf_forecast.core.model.blending import OperatorInputs, blend
+from knf_forecast.core.model.bounds import with_bounds
+from knf_forecast.core.model.fitted_operator import FittedOperator
+from knf_forecast.core.model.forcing import Forcing, Link
+from knf_forecast.core.model.loss import Criterion
+from knf_forecast.core.model.model import Model
+from knf_forecast.core.model.packing import pack, unpack
+from knf_forecast.core.model.quantiles import scale_gaps
+from knf_forecast.core.signal import to_double
+
+
+class StagedModel(Model):
+    """An ensemble of networks, and the parts that regression fits to the history.
+
+    It is built in single precision, whatever torch's default dtype is.
+    """
+
+    lasting_shift: Tensor
+
+    def __init__(self, config: Config, members: Iterable[nn.Module]) -> None:
+        super().__init__()
+        self.config = config
+        self.members = nn.ModuleList(members)
+        self.register_buffer("calibration", torch.ones(len(self.levels) // 2))
+        # This is added to the logit of the share of an error that lasts over the horizon.
+        self.register_buffer("lasting_shift", torch.zeros(1))
+        self.float()
+
+        # These are saved as extra state. As buffers, Lightning would cast them to single
+        # precision, and their shapes could not change in a fit.
+        self.forcing: Forcing | None = None
+        self.operators: tuple[FittedOperator, ...] = ()
+        self.times = TimeStructure()
+        # The tables of `statistics_of` the training data.
+        self.statistics: dict[str, Tensor] = {}
+
+    @abstractmethod
+    def member_forecast(
+        self, index: int, batch: Batch, steps: int, bundle: int | None = None
+    ) -> Forecast:
+        """Return one member's forecast: the first two stages, before any calibration."""
+
+    @abstractmethod
+    def member_loss(self, index: int, batch: Batch, criterion: Criterion | None) -> Tensor:
+        """Return the loss by which a member is trained, or the user's `criterion` if given."""
+
+    @property
+    def reads_time(self) -> bool:
+        """Return whether the forecast depends on the times of a window."""
+        return self.forcing is not None and self.forcing.reads_time
+
+    def forward(self, batch: Batch, steps: int, bundle: int | None = None) -> Forecast:
+        """Forecast `steps` from the end of each lookback, through all four stages."""
+        forecast = self.ensemble(batch, steps, bundle)
+        if self.operators:
+            forecast = blend(forecast, self.operator_inputs(batch), self.operators)
+        return with_bounds(forecast, batch, self.config)
+
+    def ensemble(self, batch: Batch, steps: int, bundle: int | None = None) -> Forecast:
+        """Return the members' mean forecast, with calibrated quantiles."""
+        indices = range(len(self.members))
+        forecasts = [self.member_forecast(index, batch, steps, bundle) for index in indices]
+        first = forecasts[0]
+        points = torch.stack([one.point for one in forecasts])
+        # Differences are averaged, so that members that agree give exactly their common value.
+        point = points[0] + (points - points[0]).mean(0)
+        offsets = torch.stack([one.offsets for one in forecasts]).mean(0)
+        assert first.autocorrelation is not None
+        return replace(
+            first,
+            point=point,
+            offsets=scale_gaps(offsets, self.calibration),
+            autocorrelation=first.autocorrelation + pad(self.lasting_shift, (0, 3)),
+        )
+
+    def training_loss(self, batch: Batch, criterion: Criterion | None = None) -> Tensor:
+        """Return the mean loss of the ensemble's members, each on its own share of the windows."""
+        count = len(self.members)
+        shares = [batch.rows(slice(index % len(batch.past), None, count)) for index in range(count)]
+        losses = [self.member_loss(index, share, criterion) for index, share in enumerate(shares)]
+        return torch.stack(losses).mean()
+
+    def floor(self, batch: Batch) -> Tensor:
+        """Return (batch, 1, channels): 0 for a series that cannot be negative, else -infinity."""
+        zero = torch.zeros_like(to_double(batch.past[:, :1]))
+        if not self.config.non_negative:
+            return zero - torch.inf
+        negative = (batch.past < 0).any(1) if batch.negative is None else batch.negative
+        signed = negative | (self.statistics["rescaled"].to(zero) > 0)
+        return torch.where(signed.unsqueeze(1), -torch.inf, zero)
+
+    def link(self, batch: Batch) -> Link | None:
+        """Return how the whole forcing acts on the lookback and after it, if it does."""
+        if self.forcing is None or not self.forcing.acts_on(batch):
+            return None
+        effect = self.forcing.effect(batch) if batch.effect is None else batch.effect
+        return self.forcing.link(self.usual_values(batch), effect)
+
+    def usual_values(self, batch: Batch) -> Tensor:
+        """Return the steps that set the size of an effect, with NaN for the few wild ones."""
+        return mask_extremes(to_double(batch.past[:, -self.config.memory :]))
+
+    def operator_inputs(self, batch: Batch) -> OperatorInputs:
+        """Return the newest steps as the fitted operators read them."""
+        batch = batch.newest(self.config.memory)
+        link = self.link(batch)
+        past = to_double(batch.past)
+        return OperatorInputs(
+            residual=past if link is None else link.remove(past),
+            past_covariates=self.standardised(batch.past_covariates, "past"),
+            static=self.standardised(batch.static, "static"),
+            link=link and link.after(past.shape[1]),
+        )
+
+    def standardised(self, covariates: Tensor | None, kind: str) -> Tensor | None:
+        """Return the "past" or "static" covariates as z-scores of the training data."""
+        if covariates is None:
+            return None
+        covariates = to_double(covariates)
+        mean, deviation = self.statistics[kind].to(covariates)
+        # Nothing was learned about a column that never varied in training, so it is read as zero.
+        scores = (safe_divide(covariates - mean, deviation) * (deviation > 0)).clamp(-50, 50)
+        return scores.nan_to_num().to(self.dtype) if kind == "static" else scores
+
+    def get_extra_state(self) -> dict[str, Tensor]:
+        """Return all that is no weight, the configuration included, for torch's `state_dict`."""
+        fitted = self.times, self.forcing, self.operators, self.statistics
+        return pack(self.config, fitted)
+
+    def set_extra_state(self, state: dict[str, Tensor]) -> None:
+        """Restore the fitted parts that `get_extra_state` returned, keeping them on the CPU."""
+        self.times, self.forcing, self.operators, self.statistics = unpack(state)
+
+
+def require_trainable(model: Model, action: str) -> StagedModel:
+    """Return `model`, unless it is of a retired format and so can do nothing but forecast."""
+    if not isinstance(model, StagedModel):
+        raise ValueError(
+            f"This model was saved by an earlier release. It still forecasts, but {action} needs "
+            "today's network. Fit a new model."
+        )
+    return model
