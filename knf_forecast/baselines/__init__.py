@@ -148,7 +148,7 @@ def fedformer(
 
 
 def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
-    """Fill in the options that the networks share: L1 loss, RevIN and KNF's batch size."""
+    """Fill in the options that the networks share: L1 loss, RevIN, the paper preset's batches."""
     from torch.nn import L1Loss
 
     from knf_forecast.core.training.plan import BATCH_ROWS

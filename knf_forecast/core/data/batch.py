@@ -1,4 +1,4 @@
-"""The network's input and output: a batch of windows, and their forecast."""
+"""A model's input and output: a batch of windows, and their forecast."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass, replace

@@ -14,11 +14,11 @@ _VALUES_PER_EXTRA_TRIM = 64
 _JUMP_FACTOR = 3
 
 
-def mask_extremes(windows: Tensor, margin: Tensor | float = 1.0) -> Tensor:
+def mask_extremes(windows: Tensor) -> Tensor:
     """Return windows (batch, time, columns) with NaN for the few values far outside the others.
 
-    A value is masked if it lies beyond the trimmed range by more than `margin` times that range's
-    width. A window whose trimmed range is empty, as with intermittent demand, is left as it is.
+    A value is masked if it lies beyond the trimmed range by more than that range's width. A window
+    whose trimmed range is empty, as with intermittent demand, is left as it is.
     """
     known = ~windows.isnan()
     count = known.long().sum(1, keepdim=True)
@@ -27,7 +27,7 @@ def mask_extremes(windows: Tensor, margin: Tensor | float = 1.0) -> Tensor:
     high = torch.where(known, windows, -torch.inf).topk(most + 1, 1).values.gather(1, trimmed)
     low = -torch.where(known, -windows, -torch.inf).topk(most + 1, 1).values.gather(1, trimmed)
     width = high - low
-    extreme = (windows > high + margin * width) | (windows < low - margin * width)
+    extreme = (windows > high + width) | (windows < low - width)
     return windows.masked_fill(extreme & (width > 0), torch.nan)
 
 

@@ -212,7 +212,7 @@ class Panel:
     def with_effect(self, effect: np.ndarray) -> "Panel":
         """Return a copy that holds the forcing's effect on each row of `flat("values")`.
 
-        Its windows then carry that effect, so that no training step need compute it.
+        Its windows then carry that effect, so that it is not computed again for each of them.
         """
         padded = np.pad(effect, ((1, 0), (0, 0)))
         stored = RaggedArray(padded, self._arrays["values"].offsets)

@@ -1,4 +1,4 @@
-"""Fill the gaps in raw windows, and scale them to have no units.
+"""Fill the gaps in raw windows and scale them, for the paper preset and the fitted operators.
 
 NaN marks padding and gaps. The arithmetic is in double precision where the device has it, so a
 level of 1e9 costs the single-precision network nothing.
@@ -79,7 +79,7 @@ def normalise(raw: Tensor, method: str, dtype: torch.dtype, unit: Tensor | None 
 
 
 def fill_gaps(windows: Tensor) -> Tensor:
-    """Return windows (batch, time, columns) with their gaps filled as the network fills them.
+    """Return windows (batch, time, columns) with their gaps filled, as `normalise` fills them.
 
     Padding takes the window's last value.
     """

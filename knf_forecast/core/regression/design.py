@@ -117,12 +117,6 @@ class Sample:
             is_special |= factor * self.values_of(Basis("linear", column))[:, 0] >= _LEAST_REST
         return is_special
 
-    def on_ordinary_days(self) -> "Sample":
-        """Return the same rows, with no weight on those of `is_day_off_or_event`."""
-        sample = copy(self)
-        sample.sample_weight = self.sample_weight * ~self.is_day_off_or_event[:, None]
-        return sample
-
     def values_of(self, basis: Basis) -> Tensor:
         """Return a basis at the rows: (rows, functions). A day off has a Sunday's indicators."""
         if basis.reads_lags:

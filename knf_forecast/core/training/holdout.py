@@ -17,11 +17,6 @@ from knf_forecast.core.data.windows import Windows
 _LEAST_SAMPLE_SIZE = 2
 _AMPLE_SAMPLE_SIZE = 500
 _LEAST_TRAINING_SHARE = 2 / 3
-# In judging gradient training, this many series count as independent, in a fit on up to this many
-# windows times channels. Beyond that the luck falls in proportion, so the count grows as the
-# square.
-_INDEPENDENT_SERIES = 5
-_MEMORISABLE_WINDOWS = 60_000
 # For the items of a user's own dataset: how many must be left to learn from, and how many
 # successive values two of them must have in common to count as overlapping.
 _LEAST_SAMPLES = 9
@@ -53,20 +48,6 @@ class Holdout:
         is_target = position >= windows.first[series] + windows.config.shift
         weights = weights[is_target & (position < windows.spans[1][series])]
         return size * float(weights.mean() ** 2 / (weights**2).mean()) if weights.any() else 0.0
-
-    @property
-    def sample_size_for_network(self) -> float:
-        """Return the effective sample size for judging what gradients have learned.
-
-        The series of a panel often share their shocks. A network can learn those by heart from few
-        windows, and then seems to do well on all series at once. So only a few of them count as
-        independent, unless the windows are too many to be learned by heart.
-        """
-        channels = self.held_out.config.layout.channels
-        windows = (len(self.training) + len(self.held_out)) * channels
-        independent = _INDEPENDENT_SERIES * max(windows / _MEMORISABLE_WINDOWS, 1) ** 2
-        series = int((self.held_out.counts > 0).sum()) * channels
-        return self.sample_size * min(independent / series, 1)
 
 
 def hold_out_newest(windows: Windows) -> Holdout | None:

@@ -49,12 +49,12 @@ def test_inputs_keep_known_values_and_must_reach_the_last_step():
         history.check_inputs(2)
 
 
-@pytest.mark.parametrize(("tail", "start"), [(1, 5), (2, 1), (4, 1), (5, 1), (6, 0), (9, 0)])
-def test_a_tail_reaches_back_to_the_last_value_of_every_column(tail, start):
-    values = np.array([[-1, 1, 1, 1, NAN, 1], [1, 1, NAN, NAN, NAN, 1]]).T
+@pytest.mark.parametrize(("tail", "start"), [(1, 11), (2, 5), (4, 3), (5, 7), (12, 0), (19, 0)])
+def test_a_tail_reaches_back_over_a_gap_in_any_column_and_its_own_length_more(tail, start):
+    values = np.array([[-1, *[1] * 9, NAN, 1], [*[1] * 8, NAN, NAN, NAN, 1]]).T
     (record,) = history_of(series_of(values)).panel(tail=tail, ahead=2).records
     assert record.offset == start
-    assert record.time[:, 0].tolist() == list(range(start, 8))
+    assert record.time[:, 0].tolist() == list(range(start, 14))
     assert start == 0 or record.was_negative.tolist() == [True, False]
 
 

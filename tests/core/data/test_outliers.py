@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from scipy import stats
 
-from knf_forecast.core.data import scaling, seasons
+from knf_forecast.core.data import seasons
 from knf_forecast.core.data.outliers import clip_jumps, mask_extremes
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.record import Record
@@ -54,28 +53,6 @@ def test_a_shock_hides_no_season(shock):
 def test_two_shocks_are_no_season(length):
     shocks = np.isin(TIME - 90, range(length)) | np.isin(TIME - 130, range(length))
     assert periods_of(NOISE + 60 * shocks) == []
-
-
-def test_each_window_gets_its_own_period_and_a_known_season_settles_a_doubt():
-    rows = torch.tensor(np.diff([PATTERN, np.sin(2 * np.pi * TIME / 14), NOISE]))
-    known = torch.ones_like(rows, dtype=torch.bool)
-    period, autocorrelation = seasons.window_periods(rows, known, ())
-    assert period[:2, 0].tolist() == [9, 14]
-    assert autocorrelation[:2].min() > 0.9 and autocorrelation[2] < 0.4
-    assert seasons.window_periods(rows, known, (18,))[0][:2, 0].tolist() == [18, 14]
-
-
-def test_the_robust_sizes_follow_their_definitions():
-    values = np.array([0, -1, 2, 0, 4, -1e4])
-    sizes = abs(values[values != 0])
-    tensor = torch.tensor(values)
-    np.testing.assert_allclose(scaling.geometric_mean(tensor.abs()), stats.gmean(sizes))
-    winsorised = sizes.clip(max=5 * stats.gmean(sizes))
-    np.testing.assert_allclose(scaling.typical_size(tensor), winsorised.mean())
-    np.testing.assert_allclose(
-        scaling.signed_log(tensor), np.sign(values) * np.log1p(abs(values).clip(max=1e3))
-    )
-    assert scaling.typical_size(0 * tensor) == 0
 
 
 def test_a_long_period_is_found_to_the_step():

@@ -9,7 +9,7 @@ from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.ragged import RaggedArray
 from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.statistics import (
-    TimeStructure,
+    is_rescaled,
     mean_and_deviation,
     refreshed_statistics,
     statistics_of,
@@ -63,7 +63,7 @@ def test_a_covariates_scale_is_renewed_only_once_it_has_left_its_range(factor, o
     )
     refreshed = refreshed_statistics(statistics_of(old), new)
     assert torch.equal(refreshed["past"], statistics_of(new if renewed else old)["past"])
-    assert torch.equal(refreshed["target"], statistics_of(old)["target"])
+    assert torch.equal(refreshed["size"], statistics_of(old)["size"])
 
 
 def test_a_cropped_panel_knows_of_a_negative_value_that_it_hides():
@@ -72,10 +72,36 @@ def test_a_cropped_panel_knows_of_a_negative_value_that_it_hides():
     assert cropped.gather(np.array([0]), np.array([9]), 4, 1).negative.all()
 
 
-@pytest.mark.parametrize(
-    ("step", "months", "is_coarse"), [(30.4, 1, True), (-1.0, 0, True), (1 / 12, 0, False)]
-)
-def test_a_season_of_twelve_steps_means_months_unless_the_dates_say_otherwise(
-    step, months, is_coarse
-):
-    assert TimeStructure(step, (12,), months=months).is_coarse == is_coarse
+def test_only_a_column_from_0_to_1_that_touches_zero_once_is_taken_for_a_scalers_output():
+    columns = [[0, 0.4, NAN, 1], [0, 0.4, 0, 1], [0, 0.4, 0.5, 2], [0.1, 0.4, 0.5, 1]]
+    record = Record("a", np.array(columns).T)
+    # Each series of a panel may have been scaled alone, and so have a zero of its own.
+    for panel in (Panel([record]), Panel([record] * 3)):
+        assert is_rescaled(panel).tolist() == [True, False, False, False]
+
+
+def ramp_with_gap(gap):
+    """A ramp of 40 steps from zero, and then a gap. Its future covariate is the position."""
+    values = np.r_[np.arange(40.0), np.full(gap, NAN)]
+    return Record("ramp", values[:, None], future=np.arange(42.0 + gap)[:, None])
+
+
+def test_a_lookback_inside_a_gap_reaches_back_over_it_by_the_same_steps_in_any_batch():
+    gaps = np.array([0, 7, 8, 30])
+    panel = Panel([ramp_with_gap(gap) for gap in gaps])
+    together = panel.context(np.arange(4), 40 + gaps, 8, 2)
+    for row, first_value in enumerate([32, 39, 32, 32]):
+        alone = panel.context(np.array([row]), 40 + gaps[[row]], 8, 2)
+        expected = np.r_[first_value:40, np.full(gaps[row], NAN)]
+        np.testing.assert_array_equal(alone.past.ravel(), expected)
+        padding = (38 - len(expected), 0)
+        padded = np.pad(expected, padding, constant_values=NAN)
+        np.testing.assert_array_equal(together.past[row].ravel(), padded)
+        covariate = np.pad(np.r_[first_value : 42 + gaps[row]], padding, "edge")
+        np.testing.assert_array_equal(together.future_covariates[row].ravel(), covariate)
+
+
+def test_an_origin_with_no_value_before_it_is_refused():
+    panel = Panel([Record("late", np.c_[[NAN, NAN, 1, 2, 3]])])
+    with pytest.raises(ValueError, match="late from position 2: column 0 has no observed value"):
+        panel.context(np.array([0]), np.array([2]), 8, 2)

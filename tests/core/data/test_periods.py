@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from knf_forecast.core.data import seasons
-from knf_forecast.core.data.lookback import pick_lookback
+from knf_forecast.core.data.lookback import pick_lookbacks
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.record import Record
 
@@ -49,7 +49,7 @@ def test_a_long_cycle_whose_phase_jumps_is_not_steady():
 def test_each_purpose_picks_from_the_calendars_periods_and_then_the_datas():
     panel = panel_of(cycle(10, 500), step=1 / 24)
     assert seasons.likely_periods(panel) == [24, 168, 10]
-    assert seasons.seasons_in_lookback(panel, 96) == (24, 10, 0)
+    assert seasons.likely_periods(panel, 95) == [24, 10]
     assert seasons.periods_beyond_lookback(panel, 40) == [24, 168]
     assert seasons.main_period(panel) == 24
     assert seasons.main_period(panel_of(cycle(10, 500), noise(30), step=1 / 24)) == 10
@@ -63,21 +63,39 @@ def test_a_spike_and_gaps_do_not_hide_a_season():
 
 
 @pytest.mark.parametrize(
-    ("panel", "horizon", "warm", "expected"),
+    ("periods", "expected"),
     [
-        (panel_of(noise(1000)), 12, True, 96),
-        (panel_of(noise(1000)), 50, True, 150),
-        (panel_of(noise(1000)), 500, True, 512),
-        (panel_of(cycle(60, 1000)), 12, True, 135),
-        (panel_of(noise(60)), 12, True, 60),
-        (panel_of(noise(60)), 12, False, 20),
-        (panel_of(noise(5)), 12, True, 8),
-        (panel_of(noise(1000), step=1), 12, True, 96),
-        (panel_of(*[noise(1000)] * 20, step=1), 12, True, 512),
-        (panel_of(*[noise(200)] * 20, step=1), 12, True, 200),
-        (panel_of(*[noise(200)] * 1000, step=1), 12, True, 96),
-        (panel_of(*[noise(400)] * 1000, step=1), 12, True, 400),
+        ([], (1, 1)),
+        ([12], (12, 1)),
+        ([24, 168, 10], (24, 168)),
+        ([24, 48, 10], (24, 1)),
+        ([7, 365], (7, 364)),
+        ([7, 30], (7, 30)),
     ],
 )
-def test_the_lookback_holds_the_cycle_and_the_horizon(panel, horizon, warm, expected):
-    assert pick_lookback(panel, horizon, warm) == expected
+def test_the_long_period_is_much_longer_and_a_multiple_if_it_nearly_is(periods, expected):
+    assert seasons.short_and_long_period(periods) == expected
+
+
+@pytest.mark.parametrize(
+    ("panel", "horizon", "warm", "lookback", "memory"),
+    [
+        (panel_of(noise(1000)), 12, True, 400, 96),
+        (panel_of(noise(1000)), 50, True, 400, 150),
+        (panel_of(noise(2000)), 500, True, 1100, 512),
+        (panel_of(cycle(60, 1000)), 12, True, 400, 135),
+        (panel_of(cycle(100, 1000)), 12, True, 650, 225),
+        (panel_of(noise(60)), 12, True, 60, 60),
+        (panel_of(noise(60)), 12, False, 20, 20),
+        (panel_of(noise(1000)), 12, False, 96, 96),
+        (panel_of(noise(5)), 12, True, 8, 8),
+        (panel_of(noise(2000), step=1), 12, True, 1100, 96),
+        (panel_of(*[noise(1000)] * 20, step=1), 12, True, 1000, 512),
+        (panel_of(*[noise(200)] * 20, step=1), 12, True, 200, 200),
+        (panel_of(noise(300), *[noise(50)] * 9), 12, True, 300, 50),
+    ],
+)
+def test_the_lookback_and_the_memory_hold_the_cycle_and_the_horizon(
+    panel, horizon, warm, lookback, memory
+):
+    assert pick_lookbacks(panel, horizon, warm) == (lookback, memory)

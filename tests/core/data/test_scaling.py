@@ -46,3 +46,11 @@ def test_gaps_in_a_line_are_filled_on_it_and_a_flat_column_stays_flat():
     gappy = whole.clone()
     gappy[0, [4, 5, 19]] = torch.nan
     torch.testing.assert_close(scaling.fill_gaps(gappy), whole)
+
+
+def test_gaps_in_a_sharp_weekly_pattern_are_filled_from_other_weeks():
+    whole = torch.tensor([1.0, 1, 1, 1, 1, 9, 5], dtype=torch.float64).repeat(8)[None]
+    raw = whole.clone()
+    raw[0, [19, 33, 55]] = torch.nan
+    window = scaling.normalise(raw, "robust", torch.float64)
+    np.testing.assert_allclose(window.centre + window.scale * window.values, whole, atol=0.1)

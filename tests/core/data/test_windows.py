@@ -52,14 +52,13 @@ def test_effort_follows_the_windows_that_exist_and_is_bounded():
     assert steps[0] < steps[1] < steps[2] == steps[3]
 
 
-def test_trained_weights_see_a_small_set_a_few_times_unless_the_steps_are_given():
+def test_little_data_moves_trained_weights_less_and_a_given_effort_is_kept():
     config = resolve(24, 12)
-    for windows in (100, 300, 1000, 5000):
-        plan = make_plan(config, windows, warm=True)
-        assert 4 <= plan.steps * plan.batch_size / windows <= 13
-    assert make_plan(config, 300, warm=True, steps=100).batch_size == 256
+    small, large = (make_plan(config, windows, warm=True) for windows in (100, 100_000))
+    assert small.rate < large.rate / 10 and small.batch_size < 100
+    given = make_plan(config, 300, warm=True, steps=100, batch_size=7)
+    assert (given.steps, given.batch_size) == (100, 7)
     assert make_plan(config, 300, warm=False).steps == 374
-    assert make_plan(config, 10_000, warm=True).steps == 334
 
 
 def test_held_out_samples_share_no_stretch_with_the_earlier_ones_in_any_order():

@@ -34,7 +34,7 @@ def forecast_of(truth, seen, step=1, flag=None, holidays=None, deviation=2):
     values = (truth + deviation * noise(len(truth)))[:seen]
     windows = windows_of(record(values, step, future=None if flag is None else flag[:seen]))
     windows = replace(windows, config=replace(windows.config, holidays=holidays))
-    forcing = unpack(pack(ForcingRegression(windows).solve(None)))
+    forcing = unpack(pack(windows.config, ForcingRegression(windows).solve(None)))
     batch = Batch(
         past=torch.zeros(1, 1, 1),
         future_covariates=None if flag is None else torch.tensor(flag).view(1, -1, 1),

@@ -5,10 +5,10 @@ import pytest
 import torch
 from scipy.signal import lfilter
 
-from knf_forecast.core.model.network import KoopmanNetwork
 from knf_forecast.core.regression.least_squares import RidgePath, impute_light_targets
 from knf_forecast.core.regression.operator_fit import OperatorRegression, OperatorSettings
 from knf_forecast.core.regression.operators import search_operators
+from tests.core.models import model_for
 from tests.core.regression.histories import noise, record, windows_of
 
 OTHER_REGIME = np.arange(4000) // 500 % 2 == 1
@@ -17,7 +17,7 @@ OTHER_REGIME = np.arange(4000) // 500 % 2 == 1
 def problem_of(values, weight=None, horizon=1):
     # A lookback this short is never searched for outliers.
     windows = windows_of(record(values, weight=weight), lookback=6, horizon=horizon)
-    return OperatorRegression(KoopmanNetwork(windows.config), windows)
+    return OperatorRegression(model_for(windows), windows)
 
 
 def autoregression(coefficient, seed=0):
@@ -125,9 +125,7 @@ def test_there_is_no_operator_without_weight():
 
 def test_the_network_may_be_on_another_device():
     windows = windows_of(record(switching(), past=noise(4000), static=np.ones((1, 1))))
-    network, settings = KoopmanNetwork(windows.config), OperatorSettings(True, True, 2, 1, 0.7)
-    # The gate must read real values, which this device lacks. The stand-in for a GPU covers it.
-    network.gate = None
+    network, settings = model_for(windows), OperatorSettings(True, True, 2, 1, 0.7)
     expected = OperatorRegression(network, windows).fit(settings).matrix
     found = OperatorRegression(network.to("meta"), windows).fit(settings).matrix
     torch.testing.assert_close(found, expected)
