@@ -51,11 +51,7 @@ def _rival_network(make_model: Callable[..., Any]) -> Row:
 
 _LAST_VALUE = {"Last value": Row(contenders.last_value, seeds=1)}
 _THETA = {"Theta": Row(contenders.theta, seeds=1)}
-# These two differ only in the Koopman operator, so they show what it is worth.
-_FROM_SCRATCH = {
-    "KNF from scratch": _knf(training="scratch"),
-    "MLP, same recipe": _knf(training="scratch", architecture={"dynamics": "mlp"}),
-}
+_FROM_SCRATCH = {"KNF from scratch": _knf(training="scratch")}
 
 
 def _competition_rows(**paper_options: Any) -> dict[str, Row]:

@@ -109,7 +109,8 @@ def _throughput(name: str, task: Task) -> dict[str, float]:
 
     def make_model(steps: int) -> Any:
         if name == "KNF":
-            return _knf(task.lookback, task.horizon, max_steps=steps)
+            # The rivals' batches are of this size too.
+            return _knf(task.lookback, task.horizon, max_steps=steps, batch_size=BATCH_ROWS)
         trainer = SILENT | {"limit_train_batches": steps}
         return _RIVALS[name](task.lookback, task.horizon, n_epochs=1, pl_trainer_kwargs=trainer)
 

@@ -29,7 +29,6 @@ _STRESS_SETS = (
 Model = Callable[[Any], np.ndarray]
 
 _UPDATED = "KNF, updated"
-_WITHOUT_FEEDBACK = "KNF, no feedback"
 _PRESET = "Preset"
 _PRESET_WITHOUT_FEEDBACK = "Preset, no feedback"
 # The changes of the stress suite begin after the fit, so they share it, as KNF's variants do.
@@ -41,7 +40,6 @@ _CHANGE_MODELS: dict[str, Model] = {
     _UNTRAINED: wide_models.knf_untrained,
     _UPDATED: partial(wide_models.knf_updated, fits=_FITS),
     _CHRONOS: wide_models.chronos2,
-    _WITHOUT_FEEDBACK: partial(wide_models.knf_without_feedback, fits=_FITS),
     _PRESET: _paper_preset,
     _PRESET_WITHOUT_FEEDBACK: partial(_paper_preset, architecture={"feedback": False}),
 }
@@ -92,7 +90,7 @@ class Suite:
     comparisons: Sequence[Comparison]
     settings: dict[str, Any]  # A result file that was made with other settings is not resumed.
     timed: Sequence[str] = ()  # The models whose seconds the table shows.
-    feedback: Sequence[Comparison] = ()  # A second summary, of what the feedback is worth.
+    feedback: Sequence[Comparison] = ()  # A second summary, of the paper preset and its feedback.
 
 
 def run_suite(name: str, options: Options) -> list[Results]:
@@ -243,7 +241,6 @@ def _suite_of_changes(cases: Sequence[Case], subsets: Mapping[str, Sequence[Case
         *on_each_subset(_CHRONOS),
     ]
     feedback = [
-        *on_each_subset(_WITHOUT_FEEDBACK),
         *on_each_subset(_PRESET_WITHOUT_FEEDBACK, _PRESET),
         *on_each_subset(_PRESET),
     ]

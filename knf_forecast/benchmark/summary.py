@@ -57,7 +57,7 @@ def outcomes(folder: Path) -> dict[str, Outcome]:
             by_title[title] = Outcome(rival, ratios[row])
     for name, title in _TASKS.items():
         errors = Results(folder, name).errors()
-        rivals = [row for row in errors if not row.startswith(("KNF", "MLP, same"))]
+        rivals = [row for row in errors if not row.startswith("KNF")]
         if rivals and "KNF" in errors:
             best = min(rivals, key=errors.__getitem__)
             by_title[title] = Outcome(best, errors["KNF"] / errors[best])

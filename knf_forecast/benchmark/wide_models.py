@@ -53,19 +53,6 @@ def knf(data: WideSet, fits: SharedFits | None = None, **options: Any) -> np.nda
     return _forecast_folds(_fitted(data, fits, **options), data)
 
 
-def knf_without_feedback(data: WideSet, fits: SharedFits | None = None) -> np.ndarray:
-    """Forecast with the same fit as `knf`, but with no feedback on what that fit learned.
-
-    The architecture's `feedback` switch would also give up the pretrained weights, and so would
-    measure two things at once. The feedback on the lags belongs to those weights, and stays on.
-    """
-    model = _fitted(data, fits)
-    config = model._network.config
-    parts = replace(config.parts, effect_feedback=False, replay=False)
-    model._network.config = replace(config, parts=parts)
-    return _forecast_folds(model, data)
-
-
 def knf_untrained(data: WideSet) -> np.ndarray:
     """Forecast with the pretrained weights alone, which cannot use covariates."""
     targets = replace(data, series=[table[["y"]] for table in data.series], past_covariates=())

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from knf_forecast import KNFModel
 from knf_forecast.benchmark import (
     contenders,
     dynamics,
@@ -63,6 +64,15 @@ def test_with_no_folder_m4_is_downloaded_and_a_failure_says_where_to_get_it(monk
     task = tasks.m4("Yearly", None)
     assert np.r_[task.train[0], task.truth[0]].ravel().tolist() == list(range(20))
     assert task.horizon == 6
+
+
+def test_the_model_accepts_the_arguments_of_every_row():
+    rows = [row.forecast for one in experiments.EXPERIMENTS.values() for row in one.rows.values()]
+    ours = (contenders.knf, contenders.knf_standardised)
+    arguments = [row.keywords for row in rows if getattr(row, "func", None) in ours]
+    assert len(arguments) > 30
+    for options in arguments:
+        KNFModel(96, 12, **options)
 
 
 def test_a_peers_budget_is_chosen_once_and_on_validation_data_alone(monkeypatch):

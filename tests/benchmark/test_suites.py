@@ -51,7 +51,6 @@ def calls(monkeypatch):
         "KNF, no training": 2,
         "KNF, updated": 0.5,
         "Chronos-2": 4,
-        "KNF, no feedback": 5,
         "Preset": 8,
         "Preset, no feedback": 10,
     }.items():
@@ -75,7 +74,6 @@ def test_shift_runs_the_sets_of_its_kind_and_compares_every_score(calls, capsys)
     assert (chronos["80% cover"], chronos["rival's 80% cover"]) == (1, 0)
     assert "| lockdown | 1.000 | 2.000 | 0.500 | 4.000 |" in capsys.readouterr().out
     assert {label: row["geometric mean"] for label, row in rows("shift-feedback").items()} == {
-        "over KNF, no feedback": 0.2,
         "Preset over Preset, no feedback": 0.8,
         "over Preset": 0.125,
     }
@@ -151,7 +149,7 @@ def test_only_the_updated_model_learns_and_only_from_folds_it_has_forecast(
     np.testing.assert_allclose(forecast[..., 4].ravel(), np.arange(34, 40), atol=0.9)
 
 
-def test_variants_share_one_fit_and_only_feedback_sees_that_an_effect_has_died(monkeypatch):
+def test_changes_share_one_fit_which_sees_that_an_effect_has_died(monkeypatch):
     rng = np.random.default_rng(0)
     offer = (rng.random(400) < 0.3).astype(float)
     noise = rng.standard_normal(400)
@@ -170,12 +168,12 @@ def test_variants_share_one_fit_and_only_feedback_sees_that_an_effect_has_died(m
     monkeypatch.setattr(KNFForecaster, "fit", counted_fit)
     fits = wide_models.SharedFits()
     dead = offer_lasting(300)
-    without = dead.score(wide_models.knf_without_feedback(dead, fits))["MASE"]
-    assert dead.score(wide_models.knf(dead, fits))["MASE"] < 0.6 * without
+    error = dead.score(wide_models.knf(dead, fits))["MASE"]
     wide_models.knf(offer_lasting(400), fits)
     assert fitted_lengths == [300]
     wide_models.knf(offer_lasting(299).validation(), fits)
     assert fitted_lengths == [300, 200]
+    assert error < 0.6 * dead.score(10 * offer[300:].reshape(10, 1, 10))["MASE"]
 
 
 @pytest.fixture(scope="module")
