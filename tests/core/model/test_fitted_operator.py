@@ -44,7 +44,8 @@ def test_compressed_coordinates_are_an_asinh_that_decoding_undoes(axes):
 
 
 def test_the_lift_has_products_powers_exponentials_and_sines():
-    lift = Lift(torch.tensor([[1.0, 0, 2], [0, 1, 1]]), torch.tensor([0.5]))
+    functions = ("x^2", "x^3", "x^4", "exp")
+    lift = Lift(torch.tensor([[1.0, 0, 2], [0, 1, 1]]), torch.tensor([0.5]), functions)
     a, b = 0.2, -0.3
     expected = [a, b, 1, a * a, a * b, b * b, a**3, b**3, a**4, b**4, np.exp(a), np.exp(b)]
     found = lift(torch.tensor([[a, b]]))[0]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from knf_forecast.core.data.batch import Batch, Forecast
+from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.model.forcing import Basis, CovariateScales, Forcing
 
 # A future covariate with mean 3, median 2 and deviation 2, which is read from -4 to 10.
@@ -58,7 +58,9 @@ def test_a_multiplied_effect_scales_the_shifted_series_and_its_interval():
     past, effect = torch.tensor([10.0, 30]).view(1, 2, 1), torch.tensor([1.0, 2, 3]).log()
     link = forcing_of(offset=0.1).link(past, effect.view(1, 3, 1))
     np.testing.assert_allclose(link.remove(past).ravel(), [10, 32 / 2 - 2], rtol=1e-6)
-    one = torch.ones(1, 1, 1)
-    restored = link.after(2).restore(Forecast(10 * one, one, one[None]))
-    assert (restored.point.item(), restored.offsets.item()) == pytest.approx((12 * 3 - 2, 3))
-    torch.testing.assert_close(forcing_of(offset=0.1).link(-past, past).remove(-past), -past)
+    ahead = link.after(2)
+    restored = ahead.restore(torch.full((1, 1, 1), 10.0))
+    assert (restored.item(), ahead.gain.item()) == pytest.approx((12 * 3 - 2, 3))
+    torch.testing.assert_close(
+        forcing_of(offset=0.1).link(-past, effect.view(1, 3, 1)).remove(-past), -link.remove(past)
+    )

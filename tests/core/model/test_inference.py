@@ -10,23 +10,27 @@ from knf_forecast.core.data.batch import Forecast
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.record import Record
 from knf_forecast.core.model import inference
-from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.model.quantiles import LEVELS
+from knf_forecast.core.model.default import DefaultModel
+from knf_forecast.core.paper.layers import LEVELS
 
 ONE = torch.ones(1, 2, 1, dtype=torch.float64)
 # Two steps that are normal with mean 1 and deviation 2, raised to a floor of zero.
 NORMAL = Forecast(
-    ONE, 2 * ONE[:, :1], torch.tensor(norm.ppf(LEVELS)) * ONE[..., None], floor=0 * ONE[:, :1]
+    ONE,
+    2 * ONE[:, :1],
+    torch.tensor(norm.ppf(LEVELS)) * ONE[..., None],
+    LEVELS,
+    floor=0 * ONE[:, :1],
 )
 MEAN = norm.cdf(0.5) + 2 * norm.pdf(0.5)
 
 
-class Drift(KoopmanNetwork):
+class Drift(DefaultModel):
     """Forecasts the last value plus a tenth for each step."""
 
     def forward(self, batch, steps, bundle=None):
         point = batch.past[:, -1:] + 0.1 * torch.arange(1, steps + 1).view(-1, 1)
-        return Forecast(point, point[:, :1], point[..., None])
+        return Forecast(point, point[:, :1], point[..., None], (0.5,))
 
 
 def test_quantiles_and_points_respect_the_floor():

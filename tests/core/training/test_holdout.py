@@ -38,9 +38,3 @@ def test_a_long_horizon_is_halved_until_enough_can_be_held_out():
     assert hold_out_newest(windows) is None
     holdout = hold_out_with_shorter_horizon(windows)
     assert (holdout.held_out.config.horizon, holdout.held_out.spans[1][0]) == (40, 400)
-
-
-def test_only_a_few_series_of_a_small_panel_count_for_judging_the_weights():
-    panel = Panel([Record("ramp", np.arange(80.0)[:, None])] * 50)
-    holdout = hold_out_newest(Windows.of(panel, resolve(24, 10)))
-    assert (holdout.sample_size, holdout.sample_size_for_network) == (50 * 2, 5 * 2)

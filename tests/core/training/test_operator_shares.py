@@ -12,7 +12,7 @@ from knf_forecast.core.regression.operator_fit import OperatorRegression, Operat
 from knf_forecast.core.training.holdout import hold_out_newest
 from knf_forecast.core.training.operator_shares import OperatorTrial, smooth_over_steps
 from knf_forecast.core.training.scoring import PointScorer
-from knf_forecast.fitting.start import pretrained_for
+from tests.core.models import model_for
 from tests.helpers import logistic, walk
 
 NONLINEAR = OperatorSettings(False, True, lags=1, stride=1, bandwidth=0.7, ridge=1e-8)
@@ -25,7 +25,7 @@ def holdout_of(values):
 @torch.no_grad()
 def test_an_exact_operator_gets_the_whole_forecast_and_a_wrong_one_none():
     chaos, wandering = holdout_of(logistic(400)), holdout_of(0.5 + 0.01 * walk(400))
-    network = pretrained_for(chaos.training.config)
+    network = model_for(chaos.training)
     operator = OperatorRegression(network, chaos.training).fit(NONLINEAR)
     right, wrong = (
         OperatorTrial(network, PointScorer(holdout, None)).with_shares((operator,))[0].by_step

@@ -6,19 +6,17 @@ import numpy as np
 import pytest
 import torch
 
-from knf_forecast.core.config import Config, Layout, resolve
 from knf_forecast.core.data.batch import Batch
-from knf_forecast.core.model.network import KoopmanNetwork
-from knf_forecast.core.training.loss import losses, training_loss
+from knf_forecast.core.model.loss import losses
+from tests.core.models import build as build_model
 
 K, SEGMENTS, D = 3, 4, 3
 FUNCTIONS = [lambda v, p=p: v**p for p in (1, 2, 3, 4)] + [np.exp] + [np.sin] * K + [np.cos] * K
 
 
 def build(channels=D, horizon=6, **switches):
-    config = resolve(K * SEGMENTS, horizon, K, preset="paper", architecture=switches)
-    config = Config(**{**vars(config), "layout": Layout(channels)})
-    network = KoopmanNetwork(config).double()
+    options = {"segment_length": K, "architecture": switches}
+    network = build_model("paper", K * SEGMENTS, horizon, channels, **options).double()
     with torch.no_grad():
         for weight in network.parameters():
             weight += 0.02 * torch.randn_like(weight)
@@ -28,7 +26,7 @@ def build(channels=D, horizon=6, **switches):
 class Paper:
     def __init__(self, network):
         self.on = network.config.architecture
-        self.w = {n: v.numpy() for n, v in network.member(0).dynamics.state_dict().items()}
+        self.w = {n: v.numpy() for n, v in network.members[0].dynamics.state_dict().items()}
 
     def linear(self, name, x):
         return x @ self.w[f"{name}.weight"].T + self.w.get(f"{name}.bias", 0)
@@ -101,7 +99,7 @@ def test_forecast_and_three_losses_equal_the_equations(off):
     data = np.random.default_rng(0).normal(5, 2, (2, K * SEGMENTS + 6, D))
     past, target = data[:, :-6], data[:, -6:]
     batch = Batch(torch.tensor(past), target=torch.tensor(target))
-    forecast = network(batch, 6, member=0)
+    forecast = network.member_forecast(0, batch, 6)
     expected, penalties = zip(*(Paper(network).call(window, 2) for window in past), strict=True)
     np.testing.assert_allclose(forecast.point.detach(), expected, rtol=1e-9)
     forward = np.mean(((expected - target) / past.std(1, keepdims=True)) ** 2)
@@ -121,11 +119,11 @@ def test_each_bundle_is_encoded_again_from_the_extended_window():
 def test_the_spread_head_adds_no_gradient_to_the_papers_weights():
     network = build()
     data = torch.randn(4, K * SEGMENTS + 6, D, dtype=torch.float64)
-    batch, shared = Batch(data[:, :-6], target=data[:, -6:]), network.member(0).dynamics.shared
-    forecast = network(batch, 6, member=0)
+    batch, shared = Batch(data[:, :-6], target=data[:, -6:]), network.members[0].dynamics.shared
+    forecast = network.member_forecast(0, batch, 6)
     paper = losses(forecast, batch, "l2", None)[0] + forecast.penalty
     torch.testing.assert_close(
-        torch.autograd.grad(training_loss(network, batch), shared),
+        torch.autograd.grad(network.training_loss(batch), shared),
         torch.autograd.grad(paper, shared),
     )
 
@@ -133,3 +131,11 @@ def test_the_spread_head_adds_no_gradient_to_the_papers_weights():
 def test_a_joint_operator_that_would_not_fit_is_refused():
     with pytest.raises(ValueError, match=r"321 channel.*limit is 1,024"):
         build(channels=321)
+
+
+@torch.no_grad()
+def test_a_long_rollout_is_finite_and_grows_at_most_linearly():
+    past = torch.exp(0.4 * torch.arange(12.0, dtype=torch.float64)).view(1, -1, 1)
+    network = build(channels=1)
+    network.members[0].dynamics.shared *= 3
+    assert network(Batch(past), 300).point.abs().max() <= past.max() * (5 + 4 * 300 / 12)

@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
 from sklearn.metrics import mean_pinball_loss
 
 from knf_forecast.core.data.batch import Batch, Forecast
-from knf_forecast.core.model.quantiles import LEVELS, SCORES
-from knf_forecast.core.training.loss import losses
+from knf_forecast.core.model.loss import losses
+from knf_forecast.core.paper.layers import LEVELS
+
+SCORES = norm.ppf(LEVELS).tolist()
 
 
 def column(*values):
@@ -16,7 +19,7 @@ def column(*values):
 
 def loss_of(point, target, weight=None, floor=-np.inf, kind="l1", criterion=None):
     offsets = torch.tensor(SCORES).expand(*point.shape, -1)
-    forecast = Forecast(point, column(2.0), offsets, floor=column(floor))
+    forecast = Forecast(point, column(2.0), offsets, LEVELS, floor=column(floor))
     batch = Batch(point, target=target, weight=weight)
     return [float(loss) for loss in losses(forecast, batch, kind, criterion)]
 
