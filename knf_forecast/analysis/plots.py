@@ -21,13 +21,10 @@ _LEGEND_ROOM = 0.2
 # The title of a part's panel, by its source. Other parts are titled by their period and growth.
 _TITLES = {
     "trend": "trend",
+    "global": "season, period {period:.0f}",
     "calendar": "calendar: {name}, period {period:.1f}",
     "covariate": "covariate: {name}",
     "history": "operator fitted to the history",
-    "correction": "learned correction",
-    "profile": "seasonal profile, period {period:.0f}",
-    "replay": "fine-tuning that the replay undid",
-    "shock": "shocks and recovery",
 }
 
 
@@ -68,6 +65,8 @@ def _title(mode: dict[Any, Any]) -> str:
     """Return the title of a mode's panel, from its row of the table."""
     if mode["source"] in _TITLES:
         return _TITLES[mode["source"]].format(**mode)
+    if mode["name"] == "others":
+        return "other local modes"
     name = f"period {mode['period']:.1f}" if np.isfinite(mode["period"]) else "no oscillation"
     return f"{name}, growth {mode['growth_rate']:+.3f} a step"
 
@@ -89,9 +88,13 @@ def _draw_eigenvalues(axes: Axes, frame: pd.DataFrame, count: int) -> None:
 
 
 def _draw_series(axes: Axes, past: Any, future: Any, colour: str) -> None:
-    """Draw a lookback solid and its forecast dashed; each is a pandas or a darts series."""
+    """Draw a lookback solid and its forecast dashed; each is a pandas or a darts series.
+
+    A long lookback is cut, since it would leave the forecast no room.
+    """
     for series, style in ((past, "-"), (future, "--")):
         series = series if isinstance(series, pd.Series) else series.to_series()
+        series = series.iloc[-max(200, 8 * len(future)) :]
         index = series.index
         times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
         marker = "." if len(index) < 2 else ""

@@ -38,6 +38,11 @@ def test_the_score_uses_the_past_alone_and_has_no_unit():
     np.testing.assert_allclose(early, whole[: len(early)], atol=1e-2)
 
 
+def test_a_picked_lookback_as_long_as_the_series_does_not_delay_the_score():
+    score = forecaster(None, training="none").fit(pd.Series(wave(300))).shift_score()
+    assert score.index[0] == 95 and np.isfinite(score).all()
+
+
 def test_with_a_short_lookback_the_niles_score_peaks_just_after_its_fall():
     table = nile.load_pandas().data
     flow = pd.Series(table["volume"].to_numpy(), table["year"].astype(int))

@@ -6,8 +6,9 @@ from matplotlib import pyplot as plt
 from sktime.datasets import load_airline
 
 from examples import nonlinear_system
-from knf_forecast.analysis.modes import unalias
-from tests.helpers import forecaster, mae, model, ts, walk, wave
+from knf_forecast import KNFModel
+from knf_forecast.core.paper.modes import unalias
+from tests.helpers import ROOT, forecaster, mae, model, ts, walk, wave
 
 
 def leading_cycle(spectrum):
@@ -18,7 +19,9 @@ def leading_cycle(spectrum):
 @pytest.mark.parametrize(("period", "lookback"), [(7, 24), (12, 36), (30, 90)])
 @pytest.mark.parametrize("seed", range(2))
 def test_the_leading_oscillating_mode_has_the_true_period(period, lookback, seed):
-    fitted = model(lookback).fit(ts(wave(300 + seed, period, noise=0.3, slope=0.05, seed=seed)))
+    fitted = model(lookback, training="none").fit(
+        ts(wave(300 + seed, period, noise=0.3, slope=0.05, seed=seed))
+    )
     for feedback in (True, False):
         assert leading_cycle(fitted.spectrum(feedback=feedback))["period"] == pytest.approx(
             period, rel=0.05
@@ -29,7 +32,7 @@ def test_the_airline_series_shows_a_twelve_month_mode_on_its_own_dates():
     spectrum = forecaster(None).fit(load_airline()).spectrum()
     assert leading_cycle(spectrum)["period"] == pytest.approx(12, rel=0.02)
     assert spectrum.forecast.modes[0].index[0] == pd.Period("1961-01", "M")
-    pd.testing.assert_series_equal(spectrum.lookback.total, load_airline()[-96:], check_freq=False)
+    pd.testing.assert_series_equal(spectrum.lookback.total, load_airline(), check_freq=False)
 
 
 @pytest.mark.parametrize(
@@ -48,11 +51,13 @@ def test_a_damped_oscillation_shows_its_decay_rate(period, rate, lookback):
     [
         ({}, 1e-3),
         ({"output_chunk_shift": 3}, 1e-3),
+        ({"architecture": {"local_operator": False}}, 1e-3),
         ({"ensemble_size": 2}, 0.3),
         ({"preset": "paper", "architecture": {"hidden_layers": 0}}, 1e-3),
         ({"preset": "paper"}, 0.01),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*scratch")
 def test_parts_add_up_and_the_modes_are_the_operators_eigenvalues(options, largest_remainder):
     fitted = model(23, max_steps=4, **options).fit(ts(wave(noise=0.3)))
     spectrum = fitted.spectrum()
@@ -70,9 +75,90 @@ def test_parts_add_up_and_the_modes_are_the_operators_eigenvalues(options, large
         (without + spectrum.feedback_operator, frame),
         (without, fitted.spectrum(feedback=False).to_frame()),
     ]:
-        modes = table[table["source"].isin(["trend", "global", "local", "sum"])]
+        modes = table[table["source"].isin(["trend", "global", "local", "sum"])].dropna()
         distances = abs(np.linalg.eigvals(operator)[:, None] - modes["eigenvalue"].to_numpy())
         assert distances.min(0).max() < 1e-5
+
+
+def part_of(spectrum, query):
+    """The lookback's and the forecast's path of the one row that matches."""
+    (row,) = spectrum.to_frame().query(query).index
+    return spectrum.lookback.modes[row].to_numpy(), spectrum.forecast.modes[row].to_numpy()
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_a_line_and_a_sine_get_their_true_parts_in_any_unit(unit):
+    time = np.arange(224)
+    line, sine = 0.05 * (time - 199), 2 * np.sin(2 * np.pi * time / 12)
+    values = 30 + line + sine + 0.1 * np.random.default_rng(0).normal(size=224)
+    spectrum = forecaster(200, 24, training="none").fit(pd.Series(unit * values[:200])).spectrum()
+    assert spectrum.remainder_share < 1e-3
+    np.testing.assert_allclose(spectrum.forecast.level / unit, 30, atol=0.3)
+    for query, truth in [("source == 'trend'", line), ("11.9 < period < 12.1", sine)]:
+        past, future = part_of(spectrum, query)
+        assert mae(past / unit, truth[:200]) < 0.2 and mae(future / unit, truth[200:]) < 0.2
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        [5.0],
+        [0.0] * 30,
+        [np.nan] * 9 + [*wave(21)],
+        [*wave(30)] + [np.nan] * 40,
+        1.2 ** np.arange(40),
+    ],
+    ids=["one value", "zeros", "late start", "long gap", "explosive"],
+)
+def test_an_awkward_window_has_finite_parts_that_add_up(values):
+    fitted = forecaster(training="none").fit(pd.Series(wave()))
+    spectrum = fitted.spectrum(pd.Series(values))
+    parts = spectrum.forecast
+    np.testing.assert_allclose(parts.level + sum(parts.modes), parts.total, 1e-4, 1e-9)
+    assert np.isfinite(spectrum.lookback.modes).all()
+
+
+@pytest.fixture(scope="module")
+def shop():
+    """Sales with a week and an offer, and a model that was fitted to them."""
+    days, rng = pd.date_range("2024-01-01", periods=334), np.random.default_rng(0)
+    X = pd.DataFrame({"offer": 1.0 * (rng.random(334) < 0.2)}, days)
+    base = pd.Series(100 + rng.normal(size=334), days)
+    week = 10 * np.sin(2 * np.pi * np.arange(334) / 7)
+    fitted = forecaster(112, 14).fit((base + week + 30 * X["offer"])[:200], X[:200])
+    return fitted, base, week, X
+
+
+def test_a_week_that_has_vanished_is_in_no_part_of_the_forecast(shop):
+    fitted, base, week, X = shop
+    series = base + week * (np.arange(334) < 260) + 30 * X["offer"]
+    spectrum = fitted.spectrum(series[:320], X)
+    frame = spectrum.to_frame()
+    assert "week" in set(frame["name"]) and spectrum.remainder_share < 1e-3
+    rest = spectrum.forecast.total - part_of(spectrum, "name == 'offer'")[1]
+    others = frame.index[frame["name"] != "offer"]
+    assert max(spectrum.forecast.modes[row].std() for row in others) < rest.std() + 1
+
+
+def test_without_feedback_an_offer_that_wore_off_has_its_fitted_effect(shop):
+    fitted, base, week, X = shop
+    series = (base + week + 30 * X["offer"] * (np.arange(334) < 200))[:320]
+    offered = X["offer"].to_numpy()[320:] > 0
+    assert offered.any()
+    for feedback, truth in [(True, 0), (False, 30)]:
+        spectrum = fitted.spectrum(series, X, feedback=feedback)
+        effect = part_of(spectrum, "name == 'offer'")[1]
+        np.testing.assert_allclose(effect[offered], truth, atol=6)
+        assert not effect[~offered].any()
+    assert spectrum.feedback_operator.min() < -0.3
+
+
+def test_a_model_of_an_older_format_says_how_to_get_a_spectrum_and_still_has_a_shift_score():
+    old = KNFModel.from_export(ROOT / "tests/saved/format-2/paper.json")
+    series = ts(np.c_[wave(), wave() + 9 * (np.arange(120) >= 90)])
+    with pytest.raises(ValueError, match=r"`spectrum` needs today's network\. Fit a new model"):
+        old.spectrum(series)
+    assert 90 <= old.shift_score(series)["1"].to_series().idxmax() < 100
 
 
 def test_a_remainder_of_most_of_the_forecast_gets_a_warning():

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from knf_forecast.analysis.changes.series import Regressor, WatchedSeries
-from knf_forecast.analysis.effects import forcing_by_cause, to_numpy
 from knf_forecast.analysis.subject import ExplainedSeries
 from knf_forecast.core.data.record import same_step
 from knf_forecast.core.data.seasons import CALENDAR_PERIODS
+from knf_forecast.core.model.explanation import to_numpy
 
 # The cost grows with the cube of the longest period. This admits a week of half hours, and leaves
 # a year of days to the fitted calendar.
@@ -38,15 +38,11 @@ def watched_columns(subject: ExplainedSeries) -> Iterator[WatchedSeries]:
 
     seasons, possible_seasons = _periods(subject)
     fitted: list[tuple[np.ndarray, str | None]] = []
-    forcing = getattr(subject.network, "forcing", None)
-    if forcing is not None and forcing.acts_on(batch):
-        covered = _PERIOD_TOLERANCE * abs(forcing.step) * max(seasons, default=0)
-        for cause, alone in forcing_by_cause(forcing).items():
-            effect = to_numpy(alone.effect(batch)[0])
-            if cause.source == "covariate":
-                fitted.append((effect, str(subject.future_columns[int(cause.column_or_period)])))
-            elif cause.column_or_period > covered:
-                fitted.append((effect, None))
+    for label, effect in subject.network.effect_shapes(batch).items():
+        if label.column is not None:
+            fitted.append((to_numpy(effect[0]), str(subject.future_columns[label.column])))
+        elif label.period > _PERIOD_TOLERANCE * max(seasons, default=0):
+            fitted.append((to_numpy(effect[0]), None))
 
     for channel, values in enumerate(to_numpy(batch.past[0]).T):
         steps = np.flatnonzero(~(np.isnan(values) | missing))
@@ -62,7 +58,9 @@ def _periods(subject: ExplainedSeries) -> tuple[tuple[int, ...], tuple[int, ...]
     panel = subject.panel
     times = subject.network.times
     calendar = {panel.steps_in(days) for days in CALENDAR_PERIODS} if panel.step > 0 else set()
-    learned = set(times.seasons) if same_step(panel.step, times.step) else set()
+    # A test waits for a whole season, so only those that fit well into the model's memory count.
+    fitting = [period for period in times.seasons if period <= 0.8 * subject.network.config.memory]
+    learned = set(fitting[:3]) if same_step(panel.step, times.step) else set()
     usable = {period for period in calendar | learned if 2 <= period <= _LONGEST_PERIOD}
     trusted = {period for period in usable & learned if period <= _LONGEST_TRUSTED_PERIOD}
     # The shortest of the calendar's counts even if the model's lookback is too short for it.

@@ -5,8 +5,10 @@ from torch import Tensor
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.scaling import window_mean_and_std
-from knf_forecast.core.model.effects import network_inputs
+from knf_forecast.core.model.effects import input_causes, network_inputs
+from knf_forecast.core.model.explanation import Explanation
 from knf_forecast.core.model.loss import Criterion, losses
+from knf_forecast.core.model.network_modes import explain_network
 from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.network.loss import quantile_loss
 from knf_forecast.core.network.network import Network, NetworkForecast
@@ -40,6 +42,15 @@ class DefaultModel(StagedModel):
     ) -> Forecast:
         """Return one member's forecast. It decodes all steps at once, and so has no `bundle`."""
         return self._as_forecast(self.run_network(index, batch, steps), batch)
+
+    def member_modes(self, batch: Batch, channel: int, feedback: bool) -> Explanation:
+        """Return the parts of the first member's forward pass."""
+        result = self.run_network(0, batch, self.config.steps_ahead)
+        causes = []
+        if self.forcing is not None and self.forcing.acts_on(batch):
+            usual = self.usual_values(batch)
+            causes = input_causes(self.forcing, batch, usual, result, channel)
+        return explain_network(result, self.config.network, causes, channel, feedback)
 
     def member_loss(self, index: int, batch: Batch, criterion: Criterion | None) -> Tensor:
         """Return the loss of pretraining, unless the median is to be judged by another."""

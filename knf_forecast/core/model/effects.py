@@ -3,13 +3,19 @@
 The network gives each path a gain of its own, so that one effect can fade while the others hold.
 """
 
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.scaling import window_mean_and_std
+from knf_forecast.core.model.explanation import Label, Mode, forcing_by_label, to_numpy
 from knf_forecast.core.model.forcing import Forcing, Term
-from knf_forecast.core.network.inputs import MOST_INPUTS, Inputs
+from knf_forecast.core.network.inputs import MOST_INPUTS, Inputs, measure_inputs
+from knf_forecast.core.network.network import NetworkForecast
+from knf_forecast.core.signal import newest
 
 # The causes are these two, and the columns of the future covariates.
 CALENDAR = -1
@@ -39,7 +45,7 @@ def network_inputs(forcing: Forcing, batch: Batch, usual: Tensor, start: int) ->
         return None
     zero = forcing.no_effect(batch).to(usual)
     multiplies = forcing.offset is not None
-    unit = 1.0 if multiplies else forcing.unit(window_mean_and_std(usual)[1])
+    unit = _unit(forcing, usual)
     paths = [zero + unit * effect.to(usual) for effect in effects.values()]
     paths += [zero + covariate.unsqueeze(-1).to(usual) for covariate in raw]
     rows = torch.stack(paths, 1).permute(0, 3, 1, 2).flatten(0, 1)[..., start:]
@@ -69,6 +75,41 @@ def raw_columns(forcing: Forcing, batch: Batch, causes: list[int]) -> list[int]:
         return []
     columns = sorted(forcing.watched_columns, key=lambda column: column in causes)
     return columns[: MOST_INPUTS - len(causes)]
+
+
+def input_causes(
+    forcing: Forcing, batch: Batch, usual: Tensor, result: NetworkForecast, channel: int
+) -> list[Mode]:
+    """Return what each cycle and covariate adds to the measured inputs: paths (K, inputs, time).
+
+    The network centres its inputs, but these paths are zero where a covariate is at its median.
+    """
+    window = result.window
+    inputs = network_inputs(forcing, batch, usual, batch.past.shape[1] - window.given_length)
+    if inputs is None:
+        return []
+    # The doubt is measured as an effect is, but not centred. So one unit of it gives the slopes.
+    unit = _unit(forcing, usual)[0].mT.expand_as(inputs.doubt)
+    ahead = torch.arange(1, result.scaled.shape[1] + 1, device=usual.device)
+    slopes = measure_inputs(window, replace(inputs, doubt=unit), ahead).doubt[channel]
+    time = slopes.shape[-1]
+    one_input = np.eye(inputs.paths.shape[1])[:, :, None]
+    fitted = list(fitted_effects(forcing, batch))
+    causes = []
+    for label, alone in forcing_by_label(forcing).items():
+        for cause, effect in fitted_effects(alone, batch).items():
+            path = to_numpy(slopes * newest(effect[0, :, channel], time))
+            causes.append(Mode(label, one_input[fitted.index(cause)] * path))
+    for index, column in enumerate(raw_columns(forcing, batch, fitted), len(fitted)):
+        path = to_numpy(newest(inputs.paths[channel, index], time).expand_as(slopes))
+        causes.append(Mode(Label("covariate", column=column), one_input[index] * path))
+    return causes
+
+
+def _unit(forcing: Forcing, usual: Tensor) -> Tensor:
+    """Return the unit (batch, 1, channels) of the effects, which is 1 if they multiply."""
+    deviation = window_mean_and_std(usual)[1]
+    return forcing.unit(deviation) if forcing.offset is None else torch.ones_like(deviation)
 
 
 def _doubt(effects: dict[int, Tensor], batch: Batch) -> Tensor:

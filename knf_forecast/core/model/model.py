@@ -12,6 +12,8 @@ from torch import nn
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.statistics import TimeStructure
+from knf_forecast.core.model.explanation import Explanation, Label, forcing_by_label
+from knf_forecast.core.model.forcing import Forcing
 
 
 class Model(nn.Module, ABC):
@@ -19,6 +21,7 @@ class Model(nn.Module, ABC):
 
     config: Config
     times: TimeStructure  # the frequency and the seasons that it was fitted on
+    forcing: Forcing | None  # the fitted effects of the calendar and of the future covariates
     calibration: torch.Tensor  # a factor for each gap between two quantiles, from the median out
 
     @abstractmethod
@@ -27,6 +30,20 @@ class Model(nn.Module, ABC):
 
         A model that goes on from its own forecast does so after at most `bundle` steps.
         """
+
+    def explain(self, batch: Batch, channel: int, feedback: bool = True) -> Explanation:
+        """Split one channel of a single window, and its median over one chunk, into parts.
+
+        They are those of an ensemble's first member, before the bounds. Unless `feedback`, they
+        leave out what the feedback operator adds. A model of a retired format has none.
+        """
+        raise retired_error("`spectrum`")
+
+    def effect_shapes(self, batch: Batch) -> dict[Label, torch.Tensor]:
+        """Return the fitted effect (batch, steps, channels) of each cycle and future covariate."""
+        if self.forcing is None or not self.forcing.acts_on(batch):
+            return {}
+        return {label: one.effect(batch) for label, one in forcing_by_label(self.forcing).items()}
 
     @property
     @abstractmethod
@@ -51,3 +68,11 @@ class Model(nn.Module, ABC):
     def saved_config(self) -> dict[str, Any]:
         """Return the plain data from which, with its weights, the model is built again."""
         return self.config.to_dict()
+
+
+def retired_error(action: str) -> ValueError:
+    """Return the error for an `action` that a model of a retired format cannot take."""
+    return ValueError(
+        f"This model was saved by an earlier release. It still forecasts, but {action} needs "
+        "today's network. Fit a new model."
+    )

@@ -12,6 +12,7 @@ from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -23,10 +24,12 @@ from knf_forecast.core.data.scaling import safe_divide
 from knf_forecast.core.data.statistics import TimeStructure
 from knf_forecast.core.model.blending import OperatorInputs, blend
 from knf_forecast.core.model.bounds import with_bounds
+from knf_forecast.core.model.explanation import Explanation, Mode, forcing_modes
 from knf_forecast.core.model.fitted_operator import FittedOperator
-from knf_forecast.core.model.forcing import Forcing, Link
+from knf_forecast.core.model.forcing import Link
 from knf_forecast.core.model.loss import Criterion
-from knf_forecast.core.model.model import Model
+from knf_forecast.core.model.model import Model, retired_error
+from knf_forecast.core.model.operator_parts import with_operator_parts
 from knf_forecast.core.model.packing import pack, unpack
 from knf_forecast.core.model.quantiles import scale_gaps
 from knf_forecast.core.signal import to_double
@@ -51,7 +54,7 @@ class StagedModel(Model):
 
         # These are saved as extra state. As buffers, Lightning would cast them to single
         # precision, and their shapes could not change in a fit.
-        self.forcing: Forcing | None = None
+        self.forcing = None
         self.operators: tuple[FittedOperator, ...] = ()
         self.times = TimeStructure()
         # The tables of `statistics_of` the training data.
@@ -67,6 +70,10 @@ class StagedModel(Model):
     def member_loss(self, index: int, batch: Batch, criterion: Criterion | None) -> Tensor:
         """Return the loss by which a member is trained, or the user's `criterion` if given."""
 
+    @abstractmethod
+    def member_modes(self, batch: Batch, channel: int, feedback: bool) -> Explanation:
+        """Return what `explain` does, for the first two stages alone."""
+
     @property
     def reads_time(self) -> bool:
         """Return whether the forecast depends on the times of a window."""
@@ -78,6 +85,21 @@ class StagedModel(Model):
         if self.operators:
             forecast = blend(forecast, self.operator_inputs(batch), self.operators)
         return with_bounds(forecast, batch, self.config)
+
+    def explain(self, batch: Batch, channel: int, feedback: bool = True) -> Explanation:
+        """Split one channel of a single window, and its median over one chunk, into parts."""
+        explanation = self.member_modes(batch, channel, feedback)
+        if not self.operators:
+            return explanation
+        return with_operator_parts(
+            explanation,
+            self.operators,
+            self.operator_inputs(batch),
+            lambda residual: self.effects_on(batch.newest(self.config.memory), residual, channel),
+            channel,
+            self.config.steps_ahead,
+            first_past_column=self.config.layout.future,
+        )
 
     def ensemble(self, batch: Batch, steps: int, bundle: int | None = None) -> Forecast:
         """Return the members' mean forecast, with calibrated quantiles."""
@@ -119,6 +141,12 @@ class StagedModel(Model):
         effect = self.forcing.effect(batch) if batch.effect is None else batch.effect
         return self.forcing.link(self.usual_values(batch), effect)
 
+    def effects_on(self, batch: Batch, residual: np.ndarray, channel: int) -> list[Mode]:
+        """Return each cycle's and each covariate's part of what the link adds to `residual`."""
+        if self.forcing is None or not self.forcing.acts_on(batch):
+            return []
+        return forcing_modes(self.forcing, batch, self.usual_values(batch), residual, channel)
+
     def usual_values(self, batch: Batch) -> Tensor:
         """Return the steps that set the size of an effect, with NaN for the few wild ones."""
         return mask_extremes(to_double(batch.past[:, -self.config.memory :]))
@@ -158,8 +186,5 @@ class StagedModel(Model):
 def require_trainable(model: Model, action: str) -> StagedModel:
     """Return `model`, unless it is of a retired format and so can do nothing but forecast."""
     if not isinstance(model, StagedModel):
-        raise ValueError(
-            f"This model was saved by an earlier release. It still forecasts, but {action} needs "
-            "today's network. Fit a new model."
-        )
+        raise retired_error(action)
     return model

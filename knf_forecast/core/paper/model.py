@@ -12,11 +12,13 @@ from torch import Tensor, nn
 
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, Forecast
-from knf_forecast.core.data.scaling import Window, normalise
+from knf_forecast.core.data.scaling import Window, fill_gaps, normalise
+from knf_forecast.core.model.explanation import Explanation, to_numpy
 from knf_forecast.core.model.loss import Criterion, losses
 from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.paper.dynamics import SegmentDynamics, SegmentOutput
 from knf_forecast.core.paper.layers import LEVELS, QuantileHead, scaled_linear
+from knf_forecast.core.paper.modes import segment_modes
 from knf_forecast.core.signal import to_double
 
 # With each lookback ahead, a rollout may move this many more times the range of its first window.
@@ -107,6 +109,24 @@ class PaperModel(StagedModel):
         link = link.after(past.shape[1])
         offsets = forecast.offsets * link.gain[:, :steps, :, None].to(forecast.offsets)
         return replace(forecast, point=link.restore(forecast.point), offsets=offsets)
+
+    def member_modes(self, batch: Batch, channel: int, feedback: bool) -> Explanation:
+        """Return the modes of the first member's first encoding, and the forcing's effects."""
+        batch = batch.newest(self.config.lookback)
+        steps = self.config.steps_ahead
+        link = self.link(batch)
+        past = to_double(batch.past) if link is None else link.remove(to_double(batch.past))
+        network = self.members[0]
+        assert isinstance(network, PaperNetwork)
+        static = self.standardised(batch.static, "static")
+        encoding = network.encode(past, static, self.statistics["size"], self.config.bundle)
+        explanation = segment_modes(network.dynamics, *encoding, channel, steps, feedback)
+        if link is None:
+            return explanation
+        ahead = link.after(past.shape[1]).remove(self.ensemble(batch, steps).point)
+        residual = to_numpy(torch.cat([fill_gaps(past), ahead], 1)[0, :, channel])
+        effects = self.effects_on(batch, residual, channel)
+        return replace(explanation, modes=[*explanation.modes, *effects])
 
     def member_loss(self, index: int, batch: Batch, criterion: Criterion | None) -> Tensor:
         """Return the paper's three losses, and that of the quantiles."""
