@@ -11,6 +11,7 @@ import torch
 from darts import TimeSeries
 
 from knf_forecast import KNFForecaster, KNFModel
+from knf_forecast.persistence.models import to_state
 
 ROOT = Path(__file__).parent.parent
 SILENT = {"enable_progress_bar": False}
@@ -77,6 +78,11 @@ def network_of(estimator):
 
 def weights(estimator):
     return torch.cat([w.detach().flatten() for w in network_of(estimator).parameters()]).numpy()
+
+
+def fingerprint(estimator):
+    """A checksum of the weights, the fitted parts and the settings."""
+    return to_state(network_of(estimator))["weights_sha256"]
 
 
 def mae(actual, forecast):

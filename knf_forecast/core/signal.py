@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -48,13 +49,37 @@ def correlate(left: Tensor, right: Tensor) -> Tensor:
     return torch.fft.irfft(first * second.conj(), size)[..., :length]
 
 
+def harmonics(cycle: Tensor) -> Tensor:
+    """Return the orthonormal Fourier coefficients (..., period // 2 + 1, 2) of (..., period)."""
+    if not exporting():
+        return torch.view_as_real(torch.fft.rfft(cycle, norm="ortho"))
+    return (cycle @ _fourier_basis(cycle.shape[-1]).flatten(1).to(cycle)).unflatten(-1, (-1, 2))
+
+
+def from_harmonics(coefficients: Tensor, period: int) -> Tensor:
+    """Return the cycle (..., period) that has these `harmonics`."""
+    if not exporting():
+        return torch.fft.irfft(torch.view_as_complex(coefficients), period, norm="ortho")
+    # Each harmonic stands for its conjugate too, unless it is its own.
+    counts = torch.tensor([[2.0 if 0 < 2 * k < period else 1.0] for k in range(period // 2 + 1)])
+    basis = _fourier_basis(period).flatten(1).to(coefficients)
+    return (coefficients * counts.to(coefficients)).flatten(-2) @ basis.mT
+
+
+def _fourier_basis(period: int) -> Tensor:
+    """Return the real and imaginary parts (period, period // 2 + 1, 2) of the DFT's matrix."""
+    angles = -2 * np.pi / period * np.outer(np.arange(period), np.arange(period // 2 + 1))
+    return torch.from_numpy(np.stack([np.cos(angles), np.sin(angles)], -1) / np.sqrt(period))
+
+
 def solve(matrix: Tensor, target: Tensor) -> Tensor:
     """Solve positive definite systems: (rows, n, n) and (rows, n) to (rows, n)."""
-    if not exporting():
+    # Apple's GPUs have the solver, but not its gradient.
+    if not exporting() and not (matrix.device.type == "mps" and matrix.requires_grad):
         return torch.linalg.solve_ex(matrix, target.unsqueeze(-1))[0].squeeze(-1)
     # Gauss-Jordan elimination; a positive definite matrix needs no exchange of rows.
     system = torch.cat([matrix, target.unsqueeze(-1)], -1)
-    for i, unit in enumerate(torch.eye(target.shape[-1], dtype=target.dtype)):
+    for i, unit in enumerate(torch.eye(target.shape[-1], dtype=target.dtype, device=target.device)):
         pivot = system[:, i : i + 1] / system[:, i : i + 1, i : i + 1]
         system = system - (system[:, :, i] - unit).unsqueeze(-1) * pivot
     return system[:, :, -1]

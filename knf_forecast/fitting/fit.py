@@ -55,16 +55,15 @@ def fit(
     elif regresses and all(weight.requires_grad for weight in model.parameters()):
         # New scales change what every part reads, so every part must be free to follow.
         model.statistics = refreshed_statistics(model.statistics, windows)
-    if trains:
-        # 2. Fit the forcing and the operators, and keep what the held-out windows bear out.
-        choices = _regression_stage(model, schedule, criterion) if regresses else None
-        if options.takes_steps(schedule):
-            # 3. Train the network by gradient. The run then carries out step 4 itself.
-            train(FitSetup(model, schedule, criterion, choices))
-            model.zero_grad()
-        elif choices is not None:
-            # 4. Fit the forcing and the operators again, on all windows.
-            refit_regression(model, windows, choices)
+    # 2. Fit the forcing and the operators, and keep what the held-out windows bear out.
+    choices = _regression_stage(model, schedule, criterion) if regresses else None
+    if options.takes_steps(schedule):
+        # 3. Train the network by gradient. The run then carries out step 4 itself.
+        train(FitSetup(model, schedule, criterion, choices))
+        model.zero_grad()
+    elif choices is not None:
+        # 4. Fit the forcing and the operators again, on all windows.
+        refit_regression(model, windows, choices)
     if options.input_chunk_length is not None:
         # A lookback that the user chose may be too short for a season of the data.
         warn_of_missed_cycle(model, windows)

@@ -86,22 +86,31 @@ class TrainingModule(pl.LightningModule):
     @contextmanager
     def fitting(self, setup: FitSetup) -> Iterator[None]:
         """Have a trainer that runs within this block carry out the fit that `setup` describes."""
-        earlier = self._trainer, self.network
         self.fit_setup, self.network = setup, setup.model
         try:
             with torch.enable_grad():
                 yield
-        except BaseException:
-            self._trainer, self.network = earlier
-            raise
         finally:
             self.fit_setup = self.run = self._resumed_state = None
 
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
         """Load weights of any saved format, into a model of their kind."""
         if "network._extra_state" in state_dict:
-            self.network = model_for_weights(self.network, _network_weights(state_dict))
+            network = model_for_weights(self.network, _network_weights(state_dict))
+            if self.fit_setup is not None and network is not self.network:
+                raise ValueError(
+                    "The checkpoint holds a network of other sizes than the one that this fit "
+                    "trains, so the fit cannot resume from it. Start it afresh."
+                )
+            self.network = network
         return super().load_state_dict(state_dict, *args, **kwargs)
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        strategy = self.trainer.strategy
+        if isinstance(strategy, pl.strategies.DDPStrategy) and not self.network.config.is_paper:
+            # Only pretraining has a loss for the weights that correlate sampled paths.
+            strategy._ddp_kwargs.setdefault("find_unused_parameters", True)
 
     def loss_of(self, batch: Batch, batch_idx: int) -> torch.Tensor:
         """Return the training loss. Without a logger it is seldom logged, as that slows a step."""

@@ -13,16 +13,15 @@ from knf_forecast.core.training.plan import default_batch_size, pays_to_tune
 from knf_forecast.core.training.schedule import Schedule, make_schedule
 from knf_forecast.fitting.holidays import check_calendar
 from knf_forecast.fitting.start import starts_warm
-from knf_forecast.fitting.trainer import check_trainer_options, sets_effort
+from knf_forecast.fitting.trainer import check_trainer_options, concerns_training, sets_effort
 
-# The arguments of either estimator that ask for gradient steps, however little data there is.
+# The arguments that only gradient steps, or their checkpoints, can honour. To give one of them is
+# to ask for those steps, however little data there is.
 _TRAINING_ARGUMENTS = (
     *("max_steps", "batch_size", "learning_rate", "resume_from", "enable_finetuning", "loss_fn"),
     *("optimizer_cls", "optimizer_kwargs", "lr_scheduler_cls", "torch_metrics"),
-    *("save_checkpoints", "log_tensorboard"),
+    *("save_checkpoints", "log_tensorboard", "dataloader_kwargs"),
 )
-# Any of Lightning's settings but these does too.
-_NEUTRAL_TRAINER_SETTINGS = {"enable_progress_bar", "enable_model_summary", "precision"}
 
 
 @dataclass(frozen=True)
@@ -39,8 +38,7 @@ class TrainingOptions:
     pl_trainer_kwargs: Mapping[str, Any] | None = None
     resume_from: str | None = None
     verbose: bool | None = None
-    # Whether any argument was given that only gradient steps, or their checkpoints, can honour.
-    asks_for_steps: bool = False
+    asks_for_steps: bool = False  # whether to train by gradient even on little data
 
     def __post_init__(self) -> None:
         check_choice("training", self.training, limits.TRAINING_MODES)
@@ -55,12 +53,13 @@ class TrainingOptions:
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "TrainingOptions":
         """Pick the training arguments out of all of an estimator's."""
-        given = {one.name: arguments[one.name] for one in fields(cls) if one.name in arguments}
-        options = cls(**given)
-        asks = options.asks_for_steps
-        asks |= any(arguments.get(name) not in (None, False) for name in _TRAINING_ARGUMENTS)
-        asks |= bool(set(options.pl_trainer_kwargs or ()) - _NEUTRAL_TRAINER_SETTINGS)
-        return replace(options, asks_for_steps=asks)
+        options = cls(
+            **{one.name: arguments[one.name] for one in fields(cls) if one.name in arguments}
+        )
+        # A torch metric overloads `==`, so the values are compared by identity.
+        values = (arguments.get(name) for name in _TRAINING_ARGUMENTS)
+        asks = any(value is not None and value is not False for value in values)
+        return replace(options, asks_for_steps=asks or concerns_training(options.pl_trainer_kwargs))
 
     def counted_epochs(self, given: int | None = None, own_trainer: bool = False) -> int | None:
         """Return the user's number of epochs: -1 if unbounded, and None for the automatic effort.
@@ -76,12 +75,15 @@ class TrainingOptions:
         return epochs
 
     def takes_steps(self, schedule: Schedule) -> bool:
-        """Return whether a fit trains by gradient. Little data leaves trained weights alone."""
+        """Return whether a fit trains by gradient: if it is asked to, needs to, or gains by it."""
+        if self.training == "none":
+            return False
         config = schedule.windows.config
-        is_plain = schedule.warm and schedule.automatic and schedule.holdout is None
+        is_asked = self.asks_for_steps or not schedule.automatic or schedule.holdout is not None
         # The members of an ensemble, like another loss, differ only by what they are taught.
-        is_plain &= not config.is_paper and config.members == 1 and config.architecture.loss == "l1"
-        return self.asks_for_steps or not is_plain or pays_to_tune(config, len(schedule.windows))
+        is_needed = config.members > 1 or config.architecture.loss != "l1"
+        is_needed |= not starts_warm(config, self.training)
+        return is_asked or is_needed or pays_to_tune(config, len(schedule.windows))
 
     def schedule(
         self,

@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
 import pytorch_lightning as pl
@@ -35,6 +36,28 @@ def sets_effort(options: Mapping[str, Any] | None) -> bool:
     """Return whether trainer settings say how long to train; `max_steps=-1` does not."""
     options = options or {}
     return options.get("max_epochs") is not None or options.get("max_steps") not in (None, -1)
+
+
+def concerns_training(options: Mapping[str, Any] | None) -> bool:
+    """Return whether trainer settings say more than where to compute and whether to show a bar."""
+    options = options or {}
+    neutral = ("accelerator", "devices", "precision", "enable_progress_bar", "enable_model_summary")
+    others = {name: value for name, value in options.items() if name not in neutral}
+    others["callbacks"] = any(
+        not isinstance(one, pl.callbacks.ProgressBar) for one in callbacks_of(options)
+    )
+    # These values are Lightning's ways to switch a setting off.
+    return any(value not in (None, False, -1) for value in others.values())
+
+
+def is_first_process(options: Mapping[str, Any] | None) -> bool:
+    """Return whether this process would be the first of a trainer with these settings."""
+    placement = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
+    given = {name: value for name, value in (options or {}).items() if name in placement}
+    if not given:
+        return True
+    with quiet():
+        return pl.Trainer(**deepcopy(given), barebones=True).is_global_zero
 
 
 def callbacks_of(options: Mapping[str, Any]) -> list[pl.Callback]:

@@ -2,11 +2,17 @@
 
 from typing import Any
 
+from knf_forecast.core.config import DEFAULT_POINT
 from knf_forecast.persistence import format1_pickles
 from knf_forecast.persistence.formats import check_version
 
-# The arguments that earlier releases lacked, with the values that leave their models as they were.
-_LATER_ARGUMENTS: dict[str, Any] = {"bounds": None, "holidays": None}
+# The arguments that earlier releases lacked, with their defaults.
+LATER_ARGUMENTS: dict[str, Any] = {
+    "non_negative": True,
+    "point": DEFAULT_POINT,
+    "bounds": None,
+    "holidays": None,
+}
 
 
 def current_darts_state(state: dict[str, Any]) -> dict[str, Any]:
@@ -23,5 +29,5 @@ def current_sktime_state(state: dict[str, Any]) -> dict[str, Any]:
     # The first format did not record its version here.
     version = state.pop("format_version", 1)
     check_version(version, "This saved KNFForecaster")
-    state = _LATER_ARGUMENTS | state
+    state = LATER_ARGUMENTS | state
     return format1_pickles.sktime_state(state) if version == 1 else state

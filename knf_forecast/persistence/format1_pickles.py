@@ -9,7 +9,6 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from knf_forecast.core.config import DEFAULT_POINT
 from knf_forecast.persistence.models import to_bytes
 
 # The path under which format 1 pickled the darts model, which darts' safe loader must allow.
@@ -71,7 +70,6 @@ def darts_state(state: dict[str, Any]) -> dict[str, Any]:
 def sktime_state(state: dict[str, Any]) -> dict[str, Any]:
     """Convert the state of a `KNFForecaster`, which held its networks and history as objects."""
     state.pop("_cutoff_before", None)
-    state |= {"non_negative": True, "point": DEFAULT_POINT}
     if "pretrained_" in state:
         state["pretrained_"] = vars(state["pretrained_"])
     if "_held" in state:

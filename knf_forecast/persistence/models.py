@@ -52,13 +52,11 @@ def blank_model(saved: Mapping[str, Any]) -> Model:
 def model_for_weights(model: Model, weights: Mapping[str, Any]) -> Model:
     """Return a model that a state dict of any format fits: `model` itself, if that one does."""
     saved = packed_config(weights["_extra_state"])
-    if saved is None and not isinstance(model, StagedModel):
-        return model
     with private_generator():
         if saved is None:
             from knf_forecast.persistence.retired_model import config_for_weights
 
-            return blank_model(config_for_weights(model.config, weights)).to(model.calibration)
+            return blank_model(config_for_weights(model, weights)).to(model.calibration)
         theirs = Config.from_dict(saved)
         config = replace(model.config, network=theirs.network, memory=theirs.memory)
         if isinstance(model, StagedModel) and config.network == model.config.network:
@@ -90,6 +88,9 @@ def from_state(state: Mapping[str, Any]) -> Model:
     weights: dict[str, Any] = safetensors.torch.load(state["weights"])
     extra = [name for name in weights if name.startswith(_EXTRA_STATE_PREFIX)]
     weights["_extra_state"] = {n.removeprefix(_EXTRA_STATE_PREFIX): weights.pop(n) for n in extra}
+    packed = packed_config(weights["_extra_state"])
+    if packed is not None and Config.from_dict(packed) != Config.from_dict(state["config"]):
+        raise ValueError("The settings of this saved model are not those saved with its weights.")
     with private_generator():
         model = blank_model(state["config"]).to(weights["calibration"].dtype)
     model.load_state_dict(weights)
@@ -120,7 +121,7 @@ def read_export(path: str | Path) -> tuple[Model, dict[str, Any]]:
         raise ValueError(f"{weights_path} is truncated, or is not the file exported with {path}.")
     try:
         return from_state(description | {"weights": weights}), description["notes"]
-    except (KeyError, TypeError, RuntimeError) as error:
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} does not describe the weights beside it: {error}") from error
 
 

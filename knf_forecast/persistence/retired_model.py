@@ -13,6 +13,7 @@ import torch
 from knf_forecast.core.config import Architecture, Config, Layout, check_bounds
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.statistics import TimeStructure
+from knf_forecast.core.model.forcing import Forcing
 from knf_forecast.core.model.model import Model
 from knf_forecast.core.randomness import private_generator
 from knf_forecast.persistence import retired
@@ -30,6 +31,7 @@ class RetiredModel(Model):
         self._saved = dict(saved)
         self.config = settings_of(saved)
         self.times = TimeStructure()
+        self.forcing = None
         self.register_buffer("calibration", torch.ones(len(_LEVELS) // 2), persistent=False)
         self._weights: dict[str, Any] = {}
         # In a list, it is no submodule, and its weights stay out of the state dict.
@@ -74,6 +76,8 @@ class RetiredModel(Model):
         self._weights, self._frozen = own, [network]
         self.calibration = network.calibration.clone()
         self.times = TimeStructure(network.times.step, tuple(filter(None, network.times.seasons)))
+        # Only `changes` reads this.
+        self.forcing = network.forcing and Forcing(**vars(network.forcing))
 
 
 def settings_of(saved: Mapping[str, Any]) -> Config:
@@ -89,7 +93,7 @@ def settings_of(saved: Mapping[str, Any]) -> Config:
         lookback=old.lookback,
         horizon=old.horizon,
         memory=old.lookback,
-        segment=old.segment if is_paper else None,
+        segment=old.segment if is_paper or old.segment != _usual_segment(old.lookback) else None,
         shift=old.shift,
         members=old.members,
         architecture=Architecture(**switches),
@@ -101,13 +105,21 @@ def settings_of(saved: Mapping[str, Any]) -> Config:
     )
 
 
-def config_for_weights(config: Config, weights: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the old configuration of a bare state dict, for a model with these settings."""
-    saved: dict[str, Any] = {**config.to_dict(), "parts": {}}
-    del saved["memory"], saved["network"]
-    if not config.is_paper:
-        saved["segment"] = config.segment or max(1, min(config.lookback // 2, 16))
-        for name, size in _OLD_SIZES.items():
-            if saved["architecture"][name] == getattr(Architecture, name):
-                saved["architecture"][name] = size
+def config_for_weights(model: Model, weights: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the old configuration of a bare state dict, which is to be loaded into `model`."""
+    saved = model.saved_config()
+    if not isinstance(model, RetiredModel):
+        config = model.config
+        saved["parts"] = {}
+        del saved["memory"], saved["network"]
+        if not config.is_paper:
+            saved["segment"] = config.segment or _usual_segment(config.lookback)
+            for name, size in _OLD_SIZES.items():
+                if saved["architecture"][name] == getattr(Architecture, name):
+                    saved["architecture"][name] = size
     return retired.config_for_weights(saved, weights)
+
+
+def _usual_segment(lookback: int) -> int:
+    """Return the segment that the old default network had if none was given."""
+    return max(1, min(lookback // 2, 16))

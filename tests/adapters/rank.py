@@ -41,13 +41,18 @@ def fit(framework, trainer, **kwargs):
 
 def distributed():
     rank = os.environ["RANK"]
-    for framework in ("darts", "sktime"):
+    for framework, make, data in [
+        ("darts", model, ts(SERIES[0])),
+        ("sktime", forecaster, panel_of(SERIES[:2])),
+    ]:
         FirstBatch.seen = None
         trainer = {"accelerator": "cpu", "strategy": "ddp", "num_nodes": 2, "devices": 1}
         fitted, forecast = fit(framework, trainer | {"callbacks": [FirstBatch()]})
         fitted.save(
             f"{framework}-saved-by-{rank}", **({"clean": True} if framework == "darts" else {})
         )
+        untrained = make(training="none", pl_trainer_kwargs=trainer).fit(data)
+        untrained.export(f"{framework}-untrained-saved-by-{rank}.json")
         np.savez(
             f"{framework}-{rank}", weights=weights(fitted), forecast=forecast, first=FirstBatch.seen
         )

@@ -6,9 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import pytorch_lightning as pl
+import torch
+import torchmetrics
 from darts.utils.data import TorchTrainingDataset
 
-from tests.helpers import forecaster, model, ts, walk, wave, weights
+from knf_forecast import KNFModel
+from tests.helpers import forecaster, model, panel_of, ts, walk, wave, weights
 
 both = pytest.mark.parametrize("framework", ["darts", "sktime"])
 
@@ -36,6 +39,67 @@ def fit(framework, values, trainer=(), inputs=None, **options):
     return forecaster(**options).fit(
         pd.DataFrame(values), None if inputs is None else pd.DataFrame(inputs)
     )
+
+
+LITTLE = wave(40)
+
+
+@pytest.fixture(scope="module")
+def pretrained():
+    return weights(model(8, 2, training="none").fit(ts(LITTLE)))
+
+
+@pytest.mark.parametrize(
+    ("options", "arguments", "trains"),
+    [
+        ({}, {}, False),
+        ({"pl_trainer_kwargs": {"accelerator": "cpu", "devices": 1, "logger": False}}, {}, False),
+        ({"pl_trainer_kwargs": {"max_steps": -1, "callbacks": []}}, {}, False),
+        ({"save_checkpoints": False, "enable_finetuning": None}, {}, False),
+        ({"pl_trainer_kwargs": {"gradient_clip_val": 0.5}}, {}, True),
+        ({"pl_trainer_kwargs": {"callbacks": [pl.Callback()]}}, {}, True),
+        ({"torch_metrics": torchmetrics.MeanAbsoluteError()}, {}, True),
+        ({"loss_fn": torch.nn.L1Loss()}, {}, True),
+        ({"optimizer_kwargs": {"lr": 1e-3}}, {}, True),
+        ({"enable_finetuning": True}, {}, True),
+        ({"architecture": {"loss": "l2"}}, {}, True),
+        ({}, {"epochs": 1}, True),
+        ({}, {"dataloader_kwargs": {"drop_last": True}}, True),
+    ],
+)
+def test_darts_trains_on_little_data_only_if_asked_to(options, arguments, trains, pretrained):
+    fitted = model(8, 2, **options).fit(ts(LITTLE), **arguments)
+    assert (fitted.epochs_trained > 0) == trains
+    assert np.array_equal(weights(fitted), pretrained) != trains
+
+
+@pytest.mark.parametrize("options", [{}, {"learning_rate": 1e-3}, {"batch_size": 4}])
+def test_sktime_trains_on_little_data_only_if_asked_to(options, pretrained):
+    fitted = forecaster(8, 2, **options).fit(pd.Series(LITTLE))
+    assert np.array_equal(weights(fitted), pretrained) == (not options)
+
+
+def test_pretraining_and_a_validation_series_ask_for_training(pretrained):
+    taught = forecaster(8, 2, training="none").pretrain(panel_of([LITTLE, LITTLE]))
+    assert not np.array_equal(weights(taught.fit(pd.Series(LITTLE))), pretrained)
+    assert model(8, 2).fit(ts(LITTLE), val_series=ts(LITTLE)).epochs_trained > 0
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"training": "none"}, {"enable_finetuning": {"freeze": ["*"]}}]
+)
+def test_a_fit_on_little_data_writes_the_checkpoint_that_it_is_asked_for(options):
+    fitted = model(8, 2, save_checkpoints=True, model_name="run", work_dir=".", **options)
+    forecast = fitted.fit(ts(LITTLE)).predict(3)
+    assert KNFModel.load_from_checkpoint("run", ".", best=False).predict(3, ts(LITTLE)) == forecast
+
+
+@pytest.mark.parametrize("mode", ["freeze", "unfreeze"])
+def test_a_freeze_pattern_that_matches_no_weight_is_refused_with_the_names_that_do(mode):
+    subject = model(enable_finetuning={mode: ["*.decoder.*", "*.spread.*"]})
+    with pytest.raises(ValueError, match=r"'\*\.spread\.\*' matches no weight.*'\*\.reader\.\*'"):
+        subject.fit(ts(LITTLE))
+    assert subject.model is None
 
 
 @both
@@ -69,7 +133,9 @@ def test_epochs_come_before_max_epochs_and_that_before_n_epochs(epochs, expected
 def test_loader_options_leave_the_batches_distinct_and_the_newest_windows_trained_on(
     loader, recwarn
 ):
-    fitted = model(max_steps=16, batch_size=64, pl_trainer_kwargs={"callbacks": [Spy()]})
+    # Only a network that trains from scratch holds the newest windows out of its first epochs.
+    effort = {"training": "scratch", "max_steps": 16, "batch_size": 64}
+    fitted = model(**effort, pl_trainer_kwargs={"callbacks": [Spy()]})
     fitted.fit(ts(np.arange(400.0)), dataloader_kwargs=loader)
     targets = [batch.future_target.numpy() for batch in Spy.batches]
     assert len({target.tobytes() for target in targets}) == 16
@@ -149,9 +215,9 @@ def test_an_empty_dataset_is_refused():
         model(n_epochs=1).fit_from_dataset(Empty())
 
 
-def test_a_segment_length_that_nothing_would_read_gets_a_warning():
-    with pytest.warns(UserWarning, match="`segment_length` has no effect"):
-        model(segment_length=4, architecture={"feedback": False})
+def test_a_segment_length_that_little_would_read_gets_a_warning():
+    with pytest.warns(UserWarning, match="`segment_length` acts only on past covariates"):
+        model(segment_length=4, architecture={"global_operator": False})
 
 
 def test_an_empty_list_of_series_is_refused():

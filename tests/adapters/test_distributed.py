@@ -46,6 +46,7 @@ def test_two_nodes_on_loopback_train_one_model_as_well_as_one_process():
         np.testing.assert_array_equal(first["forecast"], second["forecast"])
         assert mae(TRUTH, first["forecast"]) < 1.1 * mae(TRUTH, rank.fit(framework, {})[1])
     assert not list(Path().glob("*saved-by-1*"))
+    assert len(list(Path().glob("*untrained-saved-by-0.json"))) == 2
     loaded = KNFModel.load("darts-saved-by-0").predict(12, ts(rank.SERIES[0, :120]))
     np.testing.assert_allclose(
         loaded.values().ravel(), np.load("darts-0.npz")["forecast"][0], atol=1e-4

@@ -153,7 +153,7 @@ DARTS_ROUTES = {
     "weights in other units": lambda _: weighted(slice(0, 150), factor=1e-4),
     "validation weights": lambda _: with_weighted_validation(),
     "frozen network": lambda _: darts_fit(
-        enable_finetuning={"unfreeze": ["*.control.history", "*.spread.*"]}
+        enable_finetuning={"unfreeze": ["*.control.history", "*.decoder.*"]}
     ),
     "load_best": lambda _: darts_fit(SERIES[:372], VALIDATION | {"load_best": True}, **SAVING),
     "best checkpoint": lambda _: from_checkpoint(best=True),

@@ -10,8 +10,7 @@ from darts import TimeSeries
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from knf_forecast.persistence.networks import to_bytes
-from tests.helpers import forecaster, model, network_of, ts, wave
+from tests.helpers import fingerprint, forecaster, model, ts, wave
 
 LENGTH, LOOKBACK, HORIZON = 190, 12, 4
 KINDS = st.sets(st.sampled_from(["past", "future", "static"]))
@@ -46,7 +45,7 @@ def test_a_darts_fit_reads_no_covariate_beyond_its_windows(seed, cut, dated, kin
     for table in twins(seed, dated, past=cut - HORIZON - shift, future=cut):
         series, covariates = in_darts(table, kinds)
         fitted = model(LOOKBACK, HORIZON, output_chunk_shift=shift, max_steps=8, batch_size=16)
-        saved.append(to_bytes(network_of(fitted.fit(series[:cut], **covariates))))
+        saved.append(fingerprint(fitted.fit(series[:cut], **covariates)))
     assert saved[0] == saved[1]
 
 
@@ -74,7 +73,7 @@ def test_an_sktime_fit_and_update_read_no_input_beyond_their_rows(seed, cut, dat
         y, inputs = table["y"], table[["future"]]
         fitted = forecaster(None, HORIZON, max_steps=8, batch_size=16)
         fitted.fit(y.iloc[: cut - new], inputs).update(y.iloc[cut - new : cut], inputs)
-        return to_bytes(network_of(fitted)), fitted.predict_interval([1, 2]).to_numpy().tolist()
+        return fingerprint(fitted), fitted.predict_interval([1, 2]).to_numpy().tolist()
 
     clean, later = map(results, twins(seed, dated, y=cut, future=cut + 2))
     assert clean == later
@@ -88,7 +87,7 @@ def test_rows_before_the_oldest_window_are_not_read():
     for table in (clean, spoilt):
         series, covariates = in_darts(table, {"past", "future"})
         fitted = model(LOOKBACK, HORIZON, max_steps=8)
-        saved.append(to_bytes(network_of(fitted.fit(series, **covariates, max_samples_per_ts=120))))
+        saved.append(fingerprint(fitted.fit(series, **covariates, max_samples_per_ts=120)))
     assert saved[0] == saved[1]
 
 

@@ -3,15 +3,14 @@ import json
 import os
 import pickle
 import pickletools
-import warnings
+from dataclasses import replace
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import sktime.base
-import torch
-from darts import TimeSeries
 from darts.models import (
     ConformalNaiveModel,
     NaiveEnsembleModel,
@@ -21,21 +20,17 @@ from darts.models import (
 from darts.utils.likelihood_models import QuantileRegression
 
 from knf_forecast import KNFForecaster, KNFModel
-from knf_forecast.core.model.feedback import FeedbackUse
+from knf_forecast.core import config
+from knf_forecast.core.network.config import NetworkConfig
+from knf_forecast.core.network.network import Network
+from knf_forecast.fitting import start
 from knf_forecast.persistence import formats
-from tests.helpers import ROOT, forecaster, model, network_of, python, ts, walk, wave, weights
+from tests.helpers import forecaster, model, network_of, python, ts, walk, wave, weights
 from tests.saved import make
 
 VALUES, INPUT = np.c_[wave(150), walk(150)], walk(170, 1)
 FRAME, X = pd.DataFrame(VALUES, columns=["0", "1"]), pd.DataFrame({"0": INPUT})
-FORMAT_1 = ROOT / "tests" / "saved" / "format-1"
-FORMAT_2 = FORMAT_1.with_name("format-2")
-FORMAT_3 = FORMAT_1.with_name("format-3")
 STEPS = list(range(1, 16))
-with_pandas_3 = pytest.mark.skipif(
-    pd.__version__ < "3",
-    reason="pandas 2 cannot read the saved series, which pandas 3 pickled",
-)
 
 
 @pytest.fixture(scope="module")
@@ -107,6 +102,51 @@ def test_a_truncated_file_is_named(darts_model, name):
         KNFModel.load("m.pt") if ".pt" in name else KNFModel.from_export("m.json")
 
 
+def test_an_export_whose_settings_were_changed_is_refused(darts_model):
+    darts_model.export("m.json")
+    description = json.loads(Path("m.json").read_text())
+    description["config"]["network"]["memories"][0] += 1
+    Path("m.json").write_text(json.dumps(description))
+    with pytest.raises(ValueError, match=r"m\.json does not describe the weights"):
+        KNFModel.from_export("m.json")
+
+
+def test_a_pickle_with_one_wrong_bit_in_its_weights_is_refused(darts_model, sktime_model):
+    for estimator in (darts_model, sktime_model):
+        pickled = bytearray(pickle.dumps(estimator))
+        pickled[pickled.index(weights(estimator)[:8].tobytes())] ^= 1
+        with pytest.raises(ValueError, match="checksum is wrong"):
+            pickle.loads(pickled)
+
+
+def test_files_forecast_the_same_in_a_release_with_another_network(monkeypatch):
+    series, saving = ts(wave(60)), {"save_checkpoints": True, "model_name": "run", "work_dir": "."}
+    other = replace(NetworkConfig(), step_width=6, memories=(2.0, 9.0), levels=(0.1, 0.5, 0.9))
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(
+            config, "NetworkConfig", Mock(return_value=other, wraps=NetworkConfig)
+        )
+        earlier_release.setattr(start, "pretrained_network", Mock(return_value=Network(other)))
+        darts = model(12, 3, max_steps=1, **saving).fit(series)
+        darts.save("m.pt")
+        darts.export("m.json")
+        sktime_model = forecaster(12, 3).fit(pd.Series(wave(60)))
+        pickles = [pickle.dumps(one) for one in (darts, sktime_model, model(12, 3))]
+    assert network_of(darts).config.network == other
+
+    checked, unchecked = model(12, 3), model(12, 3)
+    checked.load_weights("m.pt")
+    unchecked.load_weights("m.pt", skip_checks=True, load_encoders=False)
+    darts_again, sktime_again, unfitted = map(pickle.loads, pickles)
+    from_files = KNFModel.load("m.pt"), KNFModel.from_export("m.json")
+    resumed = KNFModel.load_from_checkpoint("run", ".", best=False)
+    for loaded in (darts_again, *from_files, resumed, checked, unchecked):
+        assert loaded.predict(5, series) == darts.predict(5)
+    assert sktime_again.predict_interval(STEPS).equals(sktime_model.predict_interval(STEPS))
+    assert network_of(darts_again.fit(series)).config.network == other
+    assert unfitted.fit(series).predict(5) == model(12, 3).fit(series).predict(5)
+
+
 def test_a_newer_format_is_refused(darts_model, sktime_model, monkeypatch):
     darts_model.export("m.json")
     Path("m.json").write_text(
@@ -127,93 +167,17 @@ def test_a_newer_format_is_refused(darts_model, sktime_model, monkeypatch):
 
 def test_an_export_that_fails_halfway_leaves_the_old_files(darts_model, sktime_model, monkeypatch):
     darts_model.export("m.json")
-    before, replace = {p: p.read_bytes() for p in Path().iterdir()}, os.replace
+    before, move = {p: p.read_bytes() for p in Path().iterdir()}, os.replace
 
     def full_disk(source, target):
         if str(target).endswith(".json"):
             raise OSError("No space left on device")
-        replace(source, target)
+        move(source, target)
 
     monkeypatch.setattr(os, "replace", full_disk)
     with pytest.raises(OSError, match="No space"):
         sktime_model.export("m.json")
     assert {p: p.read_bytes() for p in Path().iterdir()} == before
-
-
-@with_pandas_3
-def test_format_1_models_give_their_recorded_forecasts():
-    folder = FORMAT_1
-    recorded = json.loads((folder / "forecasts.json").read_text())
-    np.testing.assert_allclose(
-        KNFModel.load(folder / "darts.pt").predict(15).values(), recorded["darts"], atol=1e-3
-    )
-    for name in ("sktime", "sktime-paper"):
-        loaded = sktime.base.load(str(folder / name))
-        np.testing.assert_allclose(
-            loaded.predict_quantiles(STEPS, alpha=[0.1, 0.5]), recorded[name], atol=1e-3
-        )
-    exported = KNFModel.from_export(folder / "export.json").predict(15, ts(recorded["series"]))
-    np.testing.assert_allclose(exported.values(), np.array(recorded["sktime"])[:, 1::2], atol=1e-3)
-
-
-@with_pandas_3
-@pytest.mark.parametrize("kind", make.FORECASTS)
-def test_each_further_kind_of_format_1_model_gives_its_recorded_forecast(kind):
-    recorded = json.loads((FORMAT_1 / "more" / "forecasts.json").read_text())[kind]
-    np.testing.assert_allclose(make.FORECASTS[kind](FORMAT_1 / "more"), recorded, 1e-4, 1e-3)
-
-
-@with_pandas_3
-@pytest.mark.parametrize("kind", make.FORECASTS | make.LATER_FORECASTS)
-def test_each_kind_of_format_2_model_gives_its_recorded_forecast(kind):
-    recorded = json.loads((FORMAT_2 / "forecasts.json").read_text())[kind]
-    forecast = (make.FORECASTS | make.LATER_FORECASTS)[kind](FORMAT_2)
-    np.testing.assert_allclose(forecast, recorded, 1e-4, 1e-3)
-
-
-@with_pandas_3
-def test_the_format_2_models_hold_the_parts_that_regression_fits():
-    assert network_of(make.load(FORMAT_2 / "sktime-forcing")).forcing.reads_time
-    operators = network_of(KNFModel.from_export(FORMAT_2 / "operators.json")).operators
-    assert any(one.lift.phases is not None for one in operators)
-
-
-@with_pandas_3
-@pytest.mark.parametrize("kind", make.EVERY_FORECAST)
-def test_each_kind_of_format_3_model_gives_its_recorded_forecast(kind):
-    recorded = json.loads((FORMAT_3 / "forecasts.json").read_text())[kind]
-    np.testing.assert_allclose(make.EVERY_FORECAST[kind](FORMAT_3), recorded, 1e-4, 1e-3)
-
-
-@with_pandas_3
-def test_the_format_3_models_hold_the_parts_that_the_format_added():
-    network = network_of(make.load(FORMAT_3 / "sktime-feedback"))
-    assert network.adapts_effects and network.replays and network.feedback_use == FeedbackUse()
-    assert None not in (network.gate, network.pretrained, network.forcing.special_days)
-    assert network.config.bounds == (0, 100)
-
-
-@with_pandas_3
-def test_a_format_1_model_can_be_saved_again_and_trained_on():
-    darts, panel = KNFModel.load(FORMAT_1 / "darts.pt"), make.load(FORMAT_1 / "more/sktime-panel")
-    darts.save("again.pt")
-    panel.save("again")
-    assert KNFModel.load("again.pt").predict(15) == darts.predict(15)
-    before = panel.predict(STEPS, make.INPUTS)
-    pd.testing.assert_frame_equal(make.load("again").predict(STEPS, make.INPUTS), before)
-    start = [weights(darts), weights(panel)]
-    given = darts.training_series, darts.past_covariate_series, darts.future_covariate_series
-    darts.fit(*given)
-    panel.update(before.iloc[:4], make.INPUTS)
-    assert not any(map(np.array_equal, start, [weights(darts), weights(panel)]))
-
-
-def test_a_fit_that_format_1_interrupted_is_resumed_for_its_last_epoch():
-    path = FORMAT_1 / "more" / "sktime.ckpt"
-    resumed = forecaster(12, 4, resume_from=str(path), **make.TINY).fit(make.LONG.to_dataframe())
-    saved, name = torch.load(path)["state_dict"], "members.0.control.drive.push.weight"
-    before, after = saved[f"network.{name}"], network_of(resumed).get_parameter(name)
-    assert 0 < (after - before).norm() < 0.2 * before.norm()
 
 
 def test_new_files_name_the_public_classes_alone(darts_model):
@@ -266,50 +230,10 @@ def test_load_weights_keeps_the_forecast_and_the_column_check(preset):
         fresh.predict(3, series[["b", "a"]])
 
 
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="the onnx extra asks for torch 2.13")
-def test_onnx_gives_the_same_quantiles_at_any_batch_size_and_runs_without_the_times():
-    onnxruntime = pytest.importorskip("onnxruntime")
-    days, lead = pd.date_range("2024-01-01", periods=170), np.diff(walk(173, 2))
-    values = VALUES / 4 + 1e9 + (3 * (days.weekday == 5) + lead[:170] + np.sin(INPUT))[:150, None]
-    past, future = lead[2:, None], np.sin(INPUT)[:, None]
-    fitted = model(8, 2, max_steps=8, likelihood=QuantileRegression([0.1, 0.5, 0.9]))
-    fitted.fit(*(TimeSeries(days[: len(part)], part) for part in (values, past, future)))
-    assert network_of(fitted).operators and network_of(fitted).forcing.reads_time
-    with pytest.warns(UserWarning, match="optional input `time`.*days since 1970"):
-        fitted.to_onnx("m.onnx")
-    session = onnxruntime.InferenceSession("m.onnx")
-    values[57, 0] = np.nan
-    for ends in ([40], [40, 60, 61, 90, 150]):
-
-        def windows(array, start, stop, ends=ends):
-            return np.array([array[end + start : end + stop] for end in ends])
-
-        inputs = {
-            "past_target": windows(values, -8, 0),
-            "past_covariates": windows(past, -8, 0),
-            "historic_future_covariates": windows(future, -8, 0),
-            "future_covariates": windows(future, 0, 2),
-        }
-        time = windows(((days - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy(), -8, 2)
-        for index, given in [(days, inputs | {"time": time}), (pd.RangeIndex(170), inputs)]:
-            series = [TimeSeries(index[:end], values[:end]) for end in ends]
-            covariates = ([TimeSeries(index, part)] * len(ends) for part in (past, future))
-            with warnings.catch_warnings(action="ignore"):
-                expected = fitted.predict(
-                    2, series, *covariates, predict_likelihood_parameters=True
-                )
-            np.testing.assert_allclose(
-                session.run(None, given)[0].reshape(len(ends), 2, -1),
-                [forecast.values() for forecast in expected],
-                atol=2e-3,
-                rtol=0,
-            )
-
-
 def test_numpy_numbers_in_the_architecture_can_be_exported():
-    switches = {"bundle": np.int64(4), "calendar": np.False_}
-    forecaster(training="none", architecture=switches).fit(FRAME).export("m.json")
-    assert KNFForecaster.from_export("m.json").architecture == {"bundle": 4, "calendar": False}
+    switches = {"hidden_size": np.int64(4), "calendar": np.False_}
+    forecaster(training="scratch", max_steps=1, architecture=switches).fit(FRAME).export("m.json")
+    assert KNFForecaster.from_export("m.json").architecture == {"hidden_size": 4, "calendar": False}
 
 
 def test_an_export_names_the_arguments_that_it_fixes_or_would_not_use(sktime_model):

@@ -13,8 +13,8 @@ from pytorch_lightning.callbacks import Callback
 
 from knf_forecast import KNFModel
 from knf_forecast.core.training import update
-from knf_forecast.persistence.networks import to_bytes
-from tests.helpers import forecaster, model, network_of, ts, walk, wave
+from knf_forecast.fitting import fit
+from tests.helpers import fingerprint, forecaster, model, network_of, ts, walk, wave
 
 DAYS = pd.date_range("2021-01-01", periods=375)
 NOISE = np.random.default_rng(0).standard_normal(len(DAYS))
@@ -41,29 +41,42 @@ class Stop(Callback):
 def test_a_stopped_second_fit_leaves_the_model_as_it_was(hook, error):
     stop, handler = Stop(), signal.getsignal(signal.SIGINT)
     fitted = model(24, 6, max_steps=8, pl_trainer_kwargs={"callbacks": [stop]}).fit(paydays(15))
-    before = to_bytes(network_of(fitted)), fitted.predict(6), fitted.epochs_trained
+    before = fingerprint(fitted), fitted.predict(6), fitted.epochs_trained
     stop.hook, stop.error = hook, error
     # Lightning turns Ctrl-C into an exit.
     with pytest.raises((error, SystemExit)):
         fitted.fit(paydays(20) * 1000)
     signal.signal(signal.SIGINT, handler)
-    assert (to_bytes(network_of(fitted)), fitted.predict(6), fitted.epochs_trained) == before
+    assert (fingerprint(fitted), fitted.predict(6), fitted.epochs_trained) == before
     assert all(weight.requires_grad for weight in fitted.model.parameters())
+
+
+@pytest.mark.parametrize("effort", [{}, {"max_steps": 1}], ids=["no steps", "steps"])
+def test_a_second_fit_that_fails_at_its_very_end_leaves_the_model_as_it_was(effort, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    fitted = model(24, 6, **effort).fit(paydays(15))
+    before = fingerprint(fitted), fitted.predict(6), fitted.epochs_trained
+    monkeypatch.setattr(fit, "warn_of_missed_cycle", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        fitted.fit(paydays(20) * 1000)
+    assert (fingerprint(fitted), fitted.predict(6), fitted.epochs_trained) == before
 
 
 def test_a_stopped_update_leaves_the_weights_as_they_were(monkeypatch):
     y = pd.Series(wave(160))
     fitted = forecaster(max_steps=1).fit(y[:120])
-    before, steps = to_bytes(network_of(fitted)), iter(range(3, -1, -1))
+    before, steps = fingerprint(fitted), iter(range(2, -1, -1))
 
-    def interrupt_the_fourth_step(optimiser):
+    def interrupt_the_third_step(optimiser):
         if not next(steps):
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(update, "clip_gradients", interrupt_the_fourth_step)
+    monkeypatch.setattr(update, "clip_gradients", interrupt_the_third_step)
     with pytest.raises(KeyboardInterrupt):
         fitted.update(y[120:])
-    assert to_bytes(network_of(fitted)) == before and fitted.cutoff[0] == 119
+    assert fingerprint(fitted) == before and fitted.cutoff[0] == 119
 
 
 def test_a_dataset_without_dates_leaves_the_calendar_and_says_so():
@@ -111,13 +124,16 @@ def test_loader_workers_are_sent_the_windows_and_no_model():
 
     spy = Pickle()
     model(max_steps=8, pl_trainer_kwargs={"callbacks": [spy]}).fit(ts(wave(200)))
-    assert not [name for name in (b"KNFModule", b"KoopmanNetwork", b"Trainer") if name in spy.sent]
+    assert not [name for name in (b"KNFModule", b"DefaultModel", b"Trainer") if name in spy.sent]
     assert pickle.loads(spy.sent).__getitems__(range(5)).past_target.shape == (5, 24, 1)
 
 
 @pytest.mark.parametrize(
     ("arguments", "lookback"),
-    [({"output_chunk_shift": 0}, 512), ({"output_chunk_shift": 10_000}, 5_000_000 // 18_760)],
+    [
+        ({"output_chunk_shift": 0}, 5_000_000 // 8760),
+        ({"output_chunk_shift": 10_000}, 5_000_000 // 18_760),
+    ],
 )
 def test_a_picked_lookback_stays_within_the_limits(arguments, lookback):
     fitted = model(None, 8760, training="none", **arguments).fit(ts(wave(20_000)))

@@ -1,8 +1,7 @@
-"""The table of formats, and what saved files record."""
+"""What saved files record."""
 
 import json
 import pickle
-from dataclasses import asdict
 
 import pandas as pd
 import pytest
@@ -10,30 +9,21 @@ import torch
 
 import knf_forecast
 from knf_forecast.core import training
-from knf_forecast.core.config import NetworkParts, resolve
-from knf_forecast.persistence import formats
+from knf_forecast.core.config import resolve
+from knf_forecast.persistence.models import read_config
+from knf_forecast.persistence.pretrained import pretrained_network
 from tests.helpers import forecaster, model, ts, wave
 
 
-def parts_on(parts):
-    return {name for name, is_on in asdict(parts).items() if is_on}
-
-
-def test_the_last_format_lists_the_parts_of_a_new_model():
-    assert formats.FORMATS[formats.FORMAT_VERSION].parts == parts_on(NetworkParts())
-
-
-def test_a_part_that_a_saved_model_does_not_list_is_off():
+def test_a_setting_that_this_release_lacks_is_not_dropped_in_silence():
     saved = resolve(24, 6).to_dict()
-    del saved["parts"]["levels"]
-    assert parts_on(formats.read_config(saved).parts) == parts_on(NetworkParts()) - {"levels"}
-
-
-def test_a_part_that_this_release_lacks_is_not_dropped_in_silence():
-    saved = resolve(24, 6).to_dict()
-    saved["parts"]["telepathy"] = True
+    saved["network"]["telepathy"] = True
     with pytest.raises(TypeError, match="telepathy"):
-        formats.read_config(saved)
+        read_config(saved)
+
+
+def test_the_shipped_weights_have_the_sizes_and_constants_of_a_new_model():
+    assert pretrained_network().config == resolve(24, 6).network
 
 
 def test_every_kind_of_file_records_the_release_that_wrote_it():

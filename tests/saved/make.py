@@ -61,13 +61,14 @@ def save(folder):
     model(12, 4, **quantiles).fit(SHOPS).save(folder / "darts-static.pt")
     (folder / "darts.pickle").write_bytes(pickle.dumps(model(12, 4, **TINY, **PATHS).fit(WIDE)))
     forecaster(14, 4, **TINY).fit(PANEL, INPUTS.loc[PANEL.index]).save(folder / "sktime-panel")
-    pretrained = forecaster(14, 4, training="none", max_steps=40, learning_rate=3e-3)
+    pretrained = forecaster(14, 4, **TINY | {"training": "none"})
     pretrained.pretrain(PANEL).save(folder / "sktime-pretrained")
+    # This one alone has the shipped weights, which take most of the folder's room.
     forecaster(None, 6, point="mean").fit(COUNTS, OFFERS[:400]).save(folder / "sktime-forcing")
     model(12, 4, **TINY, **PATHS).fit(CHAOS).export(folder / "operators.json")
     paper = {**TINY, "preset": "paper", "segment_length": 2}
     model(12, 4, **paper, **PATHS).fit(LONG).export(folder / "paper.json")
-    adaptive = forecaster(56, 7, holidays="ES", bounds=(0, 100))
+    adaptive = forecaster(56, 7, holidays="ES", bounds=(0, 100), **TINY)
     adaptive.fit(VISITS[:450].rename(None), WEATHER[:450]).save(folder / "sktime-feedback")
 
 

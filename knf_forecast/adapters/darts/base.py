@@ -10,7 +10,6 @@ from darts.models.forecasting.torch_forecasting_model import (
 )
 
 from knf_forecast.adapters.darts.module import KNFModule
-from knf_forecast.adapters.darts.planning import checked_config
 from knf_forecast.adapters.darts.series import Many, to_records
 from knf_forecast.core.config import Config, Layout
 from knf_forecast.core.data.record import Record
@@ -22,6 +21,7 @@ from knf_forecast.fitting.trainer import (
     quiet,
 )
 from knf_forecast.persistence import formats, models
+from knf_forecast.persistence.estimators import LATER_ARGUMENTS
 from knf_forecast.tables import categories
 
 
@@ -31,11 +31,15 @@ def guarded(method: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(method)
     def call(self: "KNFBase", *args: Any, **kwargs: Any) -> Any:
         before = dict(vars(self))
+        module = self.model
+        held = None if module is None else (module.network, module._trainer)
         try:
             with private_generator(), quiet(not self.model_params.get("show_warnings")):
                 return method(self, *args, **kwargs)
         except BaseException:
             self.__dict__ = before
+            if held is not None:
+                module.network, module._trainer = held
             raise
 
     return call
@@ -90,7 +94,7 @@ class KNFBase(MixedCovariatesTorchModel):
     @property
     def _arguments(self) -> dict[str, Any]:
         """Return the constructor's arguments, with any that a model of an old release lacks."""
-        return {"non_negative": True, "point": "median", "bounds": None, **self.model_params}
+        return LATER_ARGUMENTS | self.model_params
 
     @property
     def _options(self) -> TrainingOptions:
@@ -98,12 +102,10 @@ class KNFBase(MixedCovariatesTorchModel):
 
     def _config(self, layout: Layout) -> Config:
         """Return the network's configuration, for data with the columns of `layout`."""
-        if self.model is not None:
-            return replace(self.model.network.config, layout=layout)
-        if formats.is_retired(self._settings):
-            # A model that was saved before it was fitted has no forecast to keep.
-            self._settings = checked_config(self._arguments).to_dict()
-        return replace(models.read_config(self._settings), layout=layout)
+        config = (
+            models.read_config(self._settings) if self.model is None else self.model.network.config
+        )
+        return replace(config, layout=layout)
 
     def _module(self, saved_config: dict[str, Any]) -> KNFModule:
         """Return a new Lightning module, with a network of random weights."""

@@ -47,31 +47,34 @@ class KNFModel(TrainingHooks, ForecastingHooks, SavingHooks):
     Parameters
     ----------
     input_chunk_length
-        The lookback. By default `fit` picks it from the data. Make your own at least two of the
-        longest cycles; shorter series are padded.
+        The lookback: the most steps that a forecast reads. By default `fit` picks up to 1,100 from
+        the data. Make your own at least two of the longest cycles; a series may be shorter.
     output_chunk_length
-        Steps that training forecasts; half the lookback, up to 48, by default. Any `n` can be
+        Steps that training, `to_onnx` and `spectrum` forecast; up to 48 by default. Any `n` can be
         predicted.
     output_chunk_shift
         Steps between the lookback and the first forecast step.
     segment_length
-        Consecutive steps that an operator is fitted on; at most half the lookback.
+        The most lags of the operators that are fitted to the history, or the paper preset's
+        segment; at most half the lookback.
     ensemble_size
         Networks that are trained side by side and averaged.
     preset
         "default", or "paper" for the paper's equations, trained from scratch.
     training
-        "auto" adapts the pretrained weights, "none" uses them as they are, and "scratch" starts
-        from random weights.
+        "auto" fits the effects and the operators. It also tunes the pretrained weights if there is
+        much data, or if any argument concerns training or checkpoints. "none" uses those weights
+        alone and fits nothing, and "scratch" starts from random ones.
     architecture
-        Switches that override the preset's, such as ``{"feedback": False}``.
+        Switches that override the preset's, such as ``{"calendar": False}``. With one that the
+        pretrained weights do not fit, such as `hidden_size`, the network trains from scratch.
     max_steps
-        Optimiser steps, in place of the number that follows from the amount of data. They are
-        rounded up to fill eight epochs.
+        Optimiser steps, in place of the number that follows from the amount of data. From eight
+        on, they are rounded up to fill eight epochs.
     n_epochs
         Passes over every window. If given, nothing is held out and all training is kept.
     batch_size
-        Windows in each member's batch; 256 for one channel, and fewer for more, by default.
+        Windows in each member's batch. By default they are fewer the longer and wider a window is.
     use_static_covariates
         Whether to read the series' static covariates, if they have any.
     non_negative
@@ -186,8 +189,8 @@ class KNFModel(TrainingHooks, ForecastingHooks, SavingHooks):
         past_covariates, future_covariates
             One for each series: inputs that are known up to a forecast's origin, or beyond it.
         val_series, val_past_covariates, val_future_covariates
-            Data to judge training on and to log `val_loss` for. By default the latest windows of
-            `series` are held out for judging, unless the epochs are counted.
+            Data that picks the best epoch, calibrates the intervals and gives `val_loss`. Without
+            it, only a network that trains from scratch holds the latest windows out for that.
         trainer
             A Lightning trainer, in place of one made from `pl_trainer_kwargs`.
         verbose
@@ -201,7 +204,8 @@ class KNFModel(TrainingHooks, ForecastingHooks, SavingHooks):
             Arguments for torch's `DataLoader`.
         sample_weight, val_sample_weight
             How much each target value counts: series with one column or one for each component,
-            or "linear" or "exponential" for weights that grow towards the end.
+            or "linear" or "exponential" for weights that grow towards the end. A value of weight
+            zero is a gap, which no lookback reads either.
         stride
             Steps between one training window and the next.
         load_best
@@ -253,9 +257,10 @@ class KNFModel(TrainingHooks, ForecastingHooks, SavingHooks):
         series
             What to forecast from; by default the training series, if there was only one.
         past_covariates
-            Needed over the lookback, and never read beyond the end of `series`.
+            Needed over the lookback, and never read beyond the end of `series`. Of a lookback that
+            `fit` picked they need cover only the newest part, of at most 512 steps.
         future_covariates
-            Needed over the lookback, the shift and the `n` steps.
+            Needed over those same steps, the shift and the `n` steps.
         trainer
             A Lightning trainer. By default one device is used.
         batch_size
@@ -265,7 +270,8 @@ class KNFModel(TrainingHooks, ForecastingHooks, SavingHooks):
         n_jobs
             Processes that turn the forecasts into `TimeSeries`.
         roll_size
-            If below `output_chunk_length`, the window is encoded again after so many steps.
+            If below `output_chunk_length`, the paper preset encodes its window again after so many
+            steps. The default network forecasts all steps at once, and has nothing to roll.
         num_samples
             Paths to sample, for a model with a `likelihood`.
         dataloader_kwargs

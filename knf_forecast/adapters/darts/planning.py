@@ -99,6 +99,24 @@ def criterion_for(loss_fn: Any, datasets: Sequence[Any]) -> Criterion:
     return loss_fn
 
 
+def check_freeze_patterns(finetuning: Any, module: torch.nn.Module) -> None:
+    """Refuse a pattern of `enable_finetuning` that matches no weight, and so would do nothing."""
+    if not isinstance(finetuning, dict):
+        return
+    names = [name for name, _ in module.named_parameters()]
+    (patterns,) = finetuning.values()
+    for pattern in patterns:
+        # An old model's weights have no names, but then it does not train either.
+        if names and not fnmatch.filter([*names, _REGRESSION_NAME], pattern):
+            # A name begins with "network.members." and the member's number.
+            parts = dict.fromkeys(f"*.{name.split('.')[3]}.*" for name in names)
+            raise ValueError(
+                f"The `enable_finetuning` pattern {pattern!r} matches no weight. The network's "
+                f"parts are {list(parts)}, and '*.control.history' is what regression fits: the "
+                "effects and the operators."
+            )
+
+
 def refits_regression(finetuning: Any) -> bool:
     """Return whether `enable_finetuning` leaves the parts that regression fits free to change."""
     if not isinstance(finetuning, dict):

@@ -37,6 +37,8 @@ _NETWORK_ARGUMENTS = (
     "preset",
     "architecture",
 )
+# The settings that a model keeps when it loads another's weights.
+_FREE_SETTINGS = ("non_negative", "point", "bounds")
 # Attributes that describe this process, or name a module that is free to move.
 _UNSAVED_ATTRIBUTES = ("_module_path", "_module_name", "_device", "_writes")
 
@@ -243,8 +245,7 @@ class SavingHooks(KNFBase):
     @property
     def _ckpt_skipped_params(self) -> list[str]:
         """The arguments in which a model may differ from the one whose weights it loads."""
-        ours = ["training", "max_steps", "non_negative", "point", "bounds"]
-        return [*super()._ckpt_skipped_params, *ours]
+        return [*super()._ckpt_skipped_params, "training", "max_steps", *_FREE_SETTINGS]
 
     def _check_ckpt_parameters(self, tfm_save: Any) -> None:
         """Refuse the weights of another network, and take the saved model's columns and lengths.
@@ -252,7 +253,8 @@ class SavingHooks(KNFBase):
         `tfm_save` is the saved estimator, which darts shows to no other hook and then discards.
         """
         saved = models.read_config(tfm_save._settings)
-        if _same_network(saved, models.read_config(self._settings)):
+        own = models.read_config(self._settings)
+        if _same_network(saved, own):
             # One model may state a length that the other left to its default, as exports do.
             for name in _NETWORK_ARGUMENTS:
                 tfm_save.model_params[name] = self.model_params[name]
@@ -262,6 +264,11 @@ class SavingHooks(KNFBase):
         self._columns = tfm_save._columns
         self._static_categories = tfm_save._static_categories
         self._set_lengths(saved)
+        # The module that darts now builds for the weights must be of the saved network's kind.
+        network = tfm_save.model and tfm_save.model.network
+        self._settings = (network.saved_config() if network else tfm_save._settings) | {
+            name: getattr(own, name) for name in _FREE_SETTINGS
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         """Return darts' state with the network added, so that a pickle or a copy can forecast."""

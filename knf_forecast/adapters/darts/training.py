@@ -3,11 +3,15 @@
 import inspect
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import replace
-from functools import partial, wraps
+from dataclasses import asdict
+from functools import wraps
+from pathlib import Path
 from typing import Any
 
-from darts.models.forecasting.torch_forecasting_model import TorchForecastingModel
+from darts.models.forecasting.torch_forecasting_model import (
+    TorchForecastingModel,
+    _get_checkpoint_folder,
+)
 from darts.utils.data.utils import _process_sample_weight
 from darts.utils.ts_utils import series2seq
 
@@ -23,6 +27,7 @@ from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.training.run import FitSetup, TrainingRun
+from knf_forecast.core.training.schedule import Schedule
 from knf_forecast.fitting import start
 from knf_forecast.fitting.fit import fit
 from knf_forecast.fitting.lightning import RunDataset, keep_batch
@@ -46,7 +51,7 @@ class TrainingHooks(KNFBase):
     def fit(self, *args: Any, **kwargs: Any) -> Any:
         # darts would keep an earlier fit's series, and a bare `predict` would forecast that.
         self.training_series = self.past_covariate_series = self.future_covariate_series = None
-        self._drop_retired_network()
+        self._prepare_to_fit()
         super().fit(*args, **kwargs)
         given = inspect.signature(super().fit).bind(*args, **kwargs).arguments
         if self.training_series is not None and given.get("sample_weight") is not None:
@@ -54,28 +59,27 @@ class TrainingHooks(KNFBase):
             self.training_series = without_weightless(self.training_series, weight)
         return self
 
-    @guarded
-    @wraps(TorchForecastingModel.fit_from_dataset)
-    def fit_from_dataset(self, *args: Any, **kwargs: Any) -> Any:
-        self._drop_retired_network()
-        return super().fit_from_dataset(*args, **kwargs)
+    fit_from_dataset = guarded(TorchForecastingModel.fit_from_dataset)
 
-    def _drop_retired_network(self) -> None:
-        """Make a model of an old format a new one with the same arguments, if it is to train."""
-        if self.model is None or isinstance(self.model.network, StagedModel):
-            return
-        if self._requires_training:
+    def _prepare_to_fit(self) -> None:
+        """Drop a network that cannot be trained, and give a model without one today's settings."""
+        is_retired = self.model is not None and not isinstance(self.model.network, StagedModel)
+        if is_retired and self._requires_training:
             start.warn_of_old_model("This fit does not go on from its weights.")
-            self._settings = planning.checked_config(self._arguments).to_dict()
             self.model = self.trainer = self.train_sample = self.load_ckpt_path = None
             self._fit_called = False
+        if self.model is None:
+            # Those of a model that was saved before it was fitted may be an earlier release's.
+            self._settings = planning.checked_config(self._arguments).to_dict()
+            # `load` may have replaced these, and darts would then follow the series' dtype.
+            self.trainer_params = {"precision": "32-true", **self.trainer_params}
 
     @wraps(TorchForecastingModel.lr_find)
     def lr_find(self, *args: Any, **kwargs: Any) -> Any:
         # The search runs on a copy, which may take as many steps as the search has.
         probe = deepcopy(self)
         probe._searches_rate = True
-        probe._drop_retired_network()
+        probe._prepare_to_fit()
         call = inspect.signature(TorchForecastingModel.lr_find).bind(self, *args, **kwargs)
         given = {name: value for name, value in call.arguments.items() if name != "self"}
         steps = given.get("num_training", 100)
@@ -90,11 +94,15 @@ class TrainingHooks(KNFBase):
     def _requires_training(self) -> bool:
         return super()._requires_training and self.model_params["training"] != "none"
 
-    @property
-    def _fit_options(self) -> TrainingOptions:
-        """Return the training options, in which `enable_finetuning=False` means no training."""
-        options = self._options
-        return options if self._requires_training else replace(options, training="none")
+    def _fit_options(self, loader: Mapping[str, Any] | None) -> TrainingOptions:
+        """Return the options of a fit that was given `loader` as its `dataloader_kwargs`."""
+        arguments = self.model_params | {
+            "training": self.model_params["training"] if self._requires_training else "none",
+            "batch_size": (loader or {}).get("batch_size", self.model_params["batch_size"]),
+            "dataloader_kwargs": loader or None,
+            "resume_from": self.load_ckpt_path,
+        }
+        return TrainingOptions.of(arguments)
 
     def _setup_for_fit_from_dataset(self, series: Any, *args: Any, **kwargs: Any) -> Any:
         """Pick any lengths that were left out, and check the series' columns."""
@@ -143,7 +151,7 @@ class TrainingHooks(KNFBase):
         return training_windows(series, past, future, weight, windows)
 
     def _create_model(self, train_sample: Any) -> KNFModule:
-        return self._module(self._config(layout_of(train_sample)).to_dict())
+        return self._module(self._settings | {"layout": asdict(layout_of(train_sample))})
 
     def _verify_dtypes(self, ds_output: Any) -> None:
         """Accept every dtype, since the core casts its inputs."""
@@ -152,18 +160,18 @@ class TrainingHooks(KNFBase):
         """Schedule the fit, and have darts build the module, data loaders and trainer for it."""
         self._verify_train_dataset_type(train_dataset)
         is_ours = isinstance(train_dataset, TrainingWindows)
-        if self._picks_lengths and not is_ours:
-            raise ValueError("Training on your own dataset needs `input_chunk_length`.")
+        if not is_ours:
+            self._prepare_to_fit()
+            if self._picks_lengths:
+                raise ValueError("Training on your own dataset needs `input_chunk_length`.")
         trainer = given.get("trainer")
         validation = given.get("val_dataset")
         if not self._requires_training:
             start.warn_of_unused(epochs=given.get("epochs"), trainer=trainer, val_series=validation)
         if isinstance(validation, TrainingWindows):
             validation.windows = validation.windows.unpadded()
-        asks_for_steps = bool(given.get("dataloader_kwargs"))
+        options = self._fit_options(given.get("dataloader_kwargs"))
         loader = {"pin_memory": False, **(given.get("dataloader_kwargs") or {})}
-        options = self._options
-        options = replace(options, batch_size=loader.get("batch_size", options.batch_size))
         epochs = options.counted_epochs(given.get("epochs"), trainer is not None)
         # A run that resumes from a checkpoint keeps the schedule that it began with.
         trained = self.model is not None and not self.load_ckpt_path
@@ -177,9 +185,8 @@ class TrainingHooks(KNFBase):
         self.n_epochs = given["epochs"] = schedule.epochs if epochs is None else epochs
         given["dataloader_kwargs"] = loader | {"batch_size": schedule.loader_batch_size}
         params = super()._setup_for_train(train_dataset, **given)
-        params["datamodule"].schedule = schedule
-        params["datamodule"].asks_for_steps = asks_for_steps
         module = params["model"]
+        planning.check_freeze_patterns(self.enable_finetuning, module)
         module.plan = schedule.plan
         criterion = None
         if self.model_params.get("loss_fn") is not None:
@@ -189,7 +196,8 @@ class TrainingHooks(KNFBase):
         if self._searches_rate and self.model is None:
             windows = schedule.windows
             start.initialise(module.network, windows, options.training, options.preset)
-        return params
+        # darts passes all of these on to `_train`.
+        return params | {"options": options, "schedule": schedule}
 
     def _setup_trainer(
         self, trainer: Any, model: Any, verbose: bool | None = None, epochs: int = 0
@@ -198,33 +206,30 @@ class TrainingHooks(KNFBase):
             return trainer
         return self._init_trainer(with_progress(self.trainer_params, verbose), epochs)
 
-    def _train(self, trainer: Any, model: Any, datamodule: Any, load_best: bool = False) -> None:
-        options = self._fit_options
-        if self.load_ckpt_path or datamodule.asks_for_steps:
-            options = replace(options, asks_for_steps=True)
-        model.network = fit(
-            model.network,
+    def _train(self, options: TrainingOptions, schedule: Schedule, **for_darts: Any) -> None:
+        """Fit the network. `for_darts` holds the module, the trainer and the data loaders."""
+        module, trainer = for_darts["model"], for_darts["trainer"]
+        has_free_weights = any(weight.requires_grad for weight in module.parameters())
+
+        def train(setup: FitSetup) -> None:
+            if not has_free_weights:
+                # Lightning cannot train a model whose every weight is frozen.
+                TrainingRun(setup, broadcast=lambda value: value).finish()
+                return
+            with module.fitting(setup):
+                TorchForecastingModel._train(self, **for_darts)
+
+        module.network = fit(
+            module.network,
             options,
-            datamodule.schedule,
-            partial(self._run_trainer, trainer, model, datamodule, load_best),
+            schedule,
+            train,
             is_new=self.model is None,
-            criterion=model.user_criterion,
+            criterion=module.user_criterion,
             refits_regression=planning.refits_regression(self.enable_finetuning),
         )
-        if not (self._requires_training and options.takes_steps(datamodule.schedule)):
-            self._adopt(model, trainer)
-
-    def _run_trainer(
-        self, trainer: Any, model: KNFModule, datamodule: Any, load_best: bool, setup: FitSetup
-    ) -> None:
-        """Take the gradient steps of a fit, with darts' own training loop."""
-        if any(weight.requires_grad for weight in model.parameters()):
-            with model.fitting(setup):
-                super()._train(trainer, model, datamodule, load_best)
-        else:
-            # Lightning cannot train a model whose every weight is frozen.
-            TrainingRun(setup, broadcast=lambda value: value).finish()
-            self._adopt(model, trainer)
+        if not (has_free_weights and options.takes_steps(schedule)):
+            self._adopt(module, trainer)
         self._writes = trainer.is_global_zero
         self._device = None
         if trainer.world_size > 1:
@@ -232,10 +237,13 @@ class TrainingHooks(KNFBase):
             self._device = str(trainer.strategy.root_device)
             self.trainer = None
 
-    def _adopt(self, model: KNFModule, trainer: Any) -> None:
-        """Mark the model as fitted without running the trainer."""
-        trainer.strategy.connect(model)
-        self.model = model
+    def _adopt(self, module: KNFModule, trainer: Any) -> None:
+        """Mark the model as fitted without running the trainer, and write its one checkpoint."""
+        trainer.strategy.connect(module)
+        self.model = module
         self.trainer = trainer
         self.load_ckpt_path = None
         self._fit_called = True
+        if self.save_checkpoints:
+            folder = _get_checkpoint_folder(self.work_dir, self.model_name)
+            trainer.save_checkpoint(Path(folder, "last-epoch=0.ckpt"))

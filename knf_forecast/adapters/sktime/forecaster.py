@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -28,6 +29,7 @@ from knf_forecast.core.model import inference
 from knf_forecast.core.model.model import Model
 from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.training.update import updated
+from knf_forecast.fitting.options import TrainingOptions
 from knf_forecast.fitting.start import warn_of_old_model
 from knf_forecast.persistence import models
 from knf_forecast.tables import frames
@@ -42,26 +44,32 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
     Parameters
     ----------
     input_chunk_length : int, optional
-        The lookback. By default it is picked from the data; see ``input_chunk_length_``.
+        The lookback: the most steps that a forecast reads. By default up to 1,100 are picked from
+        the data; see ``input_chunk_length_``.
     output_chunk_length : int, optional
-        The number of steps that training forecasts. By default it is the `fh` given to `fit`, or
-        else half the lookback, up to 48. Any horizon can be predicted.
+        The number of steps that training and `spectrum` forecast. By default it is the `fh` given
+        to `fit`, or else up to 48. Any horizon can be predicted.
     segment_length : int, optional
-        The number of consecutive steps that an operator is fitted on, at most half the lookback.
+        The most lags of the operators that are fitted to the history, or the paper preset's
+        segment; at most half the lookback.
     ensemble_size : int, default=1
         The number of networks that are trained side by side and averaged.
     preset : {"default", "paper"}, default="default"
         "paper" is the paper's equations, trained from scratch.
     training : {"auto", "scratch", "none"}, default="auto"
-        "auto" fine-tunes the pretrained weights, and "scratch" does without them. With "none",
-        `fit` and `update` use the pretrained weights, or what `pretrain` learned, as they are.
+        "auto" fits the effects and the operators. It also tunes the pretrained weights if there is
+        much data, or if any argument concerns training or checkpoints. "scratch" starts from random
+        weights. With "none", `fit` and `update` use the pretrained weights, or what `pretrain`
+        learned, as they are.
     architecture : dict, optional
-        Switches that override the preset's, such as ``{"feedback": False}``.
+        Switches that override the preset's, such as ``{"calendar": False}``. With one that the
+        pretrained weights do not fit, such as `hidden_size`, the network trains from scratch.
     max_steps : int, optional
-        The number of optimiser steps, rounded up to fill eight epochs. By default it follows from
-        the amount of data.
+        The number of optimiser steps, which from eight on is rounded up to fill eight epochs. By
+        default it follows from the amount of data.
     batch_size : int, optional
-        The windows in each network's batch: by default 256 for one column, and fewer for more.
+        The windows in each network's batch. By default they are fewer the longer and wider a
+        window is.
     learning_rate : float, optional
         The peak learning rate. By default it follows from the amount of data.
     pl_trainer_kwargs : dict, optional
@@ -291,7 +299,7 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         history = data.new_history(y, data.as_numbers(X, self._categories))
         pretrained_columns = getattr(self, "pretrained_columns_", {})
         check_columns(pretrained_columns, history.column_names(), renaming=True)
-        self._network = self._train_network(history, fh, self.training)
+        self._network = self._train_network(history, fh, TrainingOptions.of(vars(self)))
         self._history = history
         self.input_chunk_length_ = self._network.config.lookback
         self.output_chunk_length_ = self._network.config.horizon
@@ -302,22 +310,20 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         history = data.new_history(y, data.as_numbers(X, categories))
         # "none" applies to the later fits; pretraining always trains.
         training = "auto" if self.training == "none" else self.training
-        network = self._train_network(history, fh, training, asks_for_steps=True)
+        options = replace(TrainingOptions.of(vars(self)), training=training, asks_for_steps=True)
+        network = self._train_network(history, fh, options)
         self.pretrained_: dict[str, Any] = models.to_state(network)
         self.pretrained_columns_: dict[str, list[str]] = expected_columns(history.column_names())
         self.pretrained_categories_: data.SavedCategories = categories
         return self
 
-    def _train_network(
-        self, history: History, fh: Any, training: str, asks_for_steps: bool = False
-    ) -> Model:
+    def _train_network(self, history: History, fh: Any, options: TrainingOptions) -> Model:
         """Return a network fitted to `history`. A pretrained one keeps its own horizon."""
         pretrained = vars(self).get("pretrained_")
         steps_ahead = None
         if fh is not None and not pretrained:
             steps_ahead = int(resolve_horizon(history, fh).steps.max())
-        arguments = vars(self) | {"training": training, "asks_for_steps": asks_for_steps}
-        network, self._writes = fit_history(arguments, history, steps_ahead, pretrained)
+        network, self._writes = fit_history(vars(self), options, history, steps_ahead, pretrained)
         return network
 
     def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> Self:

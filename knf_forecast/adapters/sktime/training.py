@@ -23,7 +23,7 @@ from knf_forecast.fitting import start
 from knf_forecast.fitting.fit import fit
 from knf_forecast.fitting.lightning import RunDataset, TrainingModule, keep_batch
 from knf_forecast.fitting.options import TrainingOptions, config_of
-from knf_forecast.fitting.trainer import callbacks_of, quiet, with_progress
+from knf_forecast.fitting.trainer import callbacks_of, is_first_process, quiet, with_progress
 from knf_forecast.persistence.files import check_archive
 from knf_forecast.persistence.formats import FORMAT_VERSION, check_version
 from knf_forecast.persistence.models import from_state, new_model
@@ -39,6 +39,7 @@ def check_arguments(arguments: Mapping[str, Any]) -> None:
 
 def fit_history(
     arguments: Mapping[str, Any],
+    options: TrainingOptions,
     history: History,
     horizon: int | None,
     pretrained: Mapping[str, Any] | None,
@@ -48,14 +49,15 @@ def fit_history(
     `horizon` is the furthest step that is to be forecast, if that is known. `pretrained` is the
     saved state of the network that sktime's `pretrain` left, if it was called.
     """
-    options = TrainingOptions.of(arguments)
     trains = options.training != "none"
     panel = history.panel(least=MIN_OBSERVATIONS)
     with seeded(arguments["random_state"]) as seed:
         network: Model
         if pretrained is None:
             horizon = horizon if horizon and horizon > 0 else None
-            network = new_model(config_of(arguments, panel, horizon))
+            network = new_model(
+                config_of({**arguments, "training": options.training}, panel, horizon)
+            )
         else:
             network = start.adapted_to(from_state(pretrained), panel, trains)
             bounds = check_bounds(arguments["bounds"])
@@ -66,14 +68,16 @@ def fit_history(
         if not isinstance(network, StagedModel):
             if trains:
                 start.warn_of_old_model("It forecasts these series with what it had learned.")
-            return network, True
+            return network, is_first_process(options.pl_trainer_kwargs)
         if trains and options.resume_from is not None and _is_old(Path(options.resume_from)):
             start.warn_of_old_model(f"The fit does not resume from {options.resume_from}.")
             options = replace(options, resume_from=None)
         schedule = options.schedule(windows, pretrained is not None, options.counted_epochs(), seed)
         module = _Module(network, options)
         fitted = fit(network, options, schedule, module.carry_out, is_new=pretrained is None)
-    return fitted.cpu(), module.writes_files
+    if options.takes_steps(schedule):
+        return fitted.cpu(), module.trainer.is_global_zero
+    return fitted, is_first_process(options.pl_trainer_kwargs)
 
 
 def _is_old(checkpoint: Path) -> bool:
@@ -94,8 +98,6 @@ class _Module(TrainingModule):
         super().__init__()
         self.network = network
         self.options = options
-        # After distributed training, only the first process writes files.
-        self.writes_files = True
 
     def carry_out(self, setup: FitSetup) -> None:
         """Build a trainer from the user's settings, and run the gradient training with it."""
@@ -112,7 +114,6 @@ class _Module(TrainingModule):
         with quiet(), self.fitting(setup):
             trainer = pl.Trainer(**with_progress(settings, self.options.verbose))
             trainer.fit(self, loader, ckpt_path=self.options.resume_from, weights_only=True)
-        self.writes_files = trainer.is_global_zero
 
     def training_step(self, batch: Batch, batch_idx: int) -> torch.Tensor:
         return self.loss_of(batch, batch_idx)

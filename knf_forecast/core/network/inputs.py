@@ -71,7 +71,7 @@ def measure_inputs(window: Window, inputs: Inputs | None, ahead: Tensor) -> Meas
         paths.clamp(-1e5, 1e5).to(dtype),
         fitted.to(dtype),
         inputs.multiplies.to(dtype),
-        doubt.clamp(0, 1e5).to(dtype),
+        doubt.clamp(0.0, 1e5).to(dtype),
     )
 
 

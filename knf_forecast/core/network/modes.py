@@ -24,7 +24,7 @@ from knf_forecast.core.network.weighting import (
     weighted_mean,
 )
 from knf_forecast.core.network.window import Window
-from knf_forecast.core.signal import solve
+from knf_forecast.core.signal import from_harmonics, harmonics, solve
 
 # What the next reader is told for each measurement function: of each step, and of the window.
 ERROR_FEATURES = 6
@@ -230,14 +230,13 @@ def seasonal_profile(
     means = sum_by_phase(weights * values, period) / (
         counts + (prior + log_prior).clamp(-9, 6).exp()
     )
-    harmonics = torch.view_as_real(torch.fft.rfft(means, norm="ortho"))
-    power = Columns.net(harmonics.flatten(-2), gains).unflatten(-1, (-1, 2)).square().sum(-1)
+    coefficients = harmonics(means)
+    power = Columns.net(coefficients.flatten(-2), gains).unflatten(-1, (-1, 2)).square().sum(-1)
     signal = power * counts.mean(-1, keepdim=True) / scale.square()
     order = torch.arange(period // 2 + 1, device=values.device).to(values.dtype)
     logit = 2 * base + share_logit + (1 + by_signal) * (signal + 0.5).log()
     share = (logit + by_order * order.log1p()).sigmoid() * (order > 0)
-    shrunk = torch.view_as_complex(harmonics * share.unsqueeze(-1))
-    return torch.fft.irfft(shrunk, period, norm="ortho")
+    return from_harmonics(coefficients * share.unsqueeze(-1), period)
 
 
 def input_gains(

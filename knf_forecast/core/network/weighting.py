@@ -21,12 +21,12 @@ def weighted_mean(values: Tensor, weights: Tensor, prior: Tensor | float = 1e-20
 
 def retention(log_rate: Tensor) -> Tensor:
     """Return the share of all earlier weight that each step keeps, given its rate of forgetting."""
-    return (-log_rate.clamp(-12, 2.5).exp()).exp()
+    return (-log_rate.clamp(-12.0, 2.5).exp()).exp()
 
 
 def survival(log_rate: Tensor) -> Tensor:
     """Return the weight that each step has left at the origin: the later steps' retentions."""
-    forgotten = log_rate.clamp(-12, 2.5).exp().flip(-1).cumsum(-1)
+    forgotten = log_rate.clamp(-12.0, 2.5).exp().flip(-1).cumsum(-1)
     # Smaller weights would be denormal numbers, which are slow.
     return (-lagged(forgotten, 1).clamp(max=25)).exp().flip(-1)
 

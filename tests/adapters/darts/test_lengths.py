@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from darts import TimeSeries
 from darts.utils.data import SequentialTorchInferenceDataset
 from darts.utils.likelihood_models import QuantileRegression
@@ -50,29 +49,6 @@ def test_darts_own_dataset_warns_that_it_skips_them(shifted):
     unknown = np.where(np.isin(np.arange(430), [400, 401, 402]), np.nan, FLAG)
     expected = shifted.predict(1, future_covariates=ts(unknown))
     np.testing.assert_allclose(forecast.values(), expected.values(), atol=1e-4)
-
-
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="the onnx extra asks for torch 2.13")
-def test_onnx_takes_them_as_an_optional_input():
-    onnxruntime = pytest.importorskip("onnxruntime")
-    # The smallest network, since the export's time grows with its operations.
-    smallest = {"training": "scratch", "architecture": {"dynamics": "mlp", "scaling": "revin"}}
-    shifted = model(4, 1, output_chunk_shift=1, max_steps=8, **smallest)
-    shifted.fit(SERIES, future_covariates=ts(FLAG))
-    with pytest.warns(UserWarning, match="optional input `covariates_in_shift`"):
-        shifted.to_onnx("model.onnx")
-    session = onnxruntime.InferenceSession("model.onnx")
-    inputs = {
-        "past_target": VALUES[None, 396:400, None],
-        "historic_future_covariates": FLAG[None, 396:400, None],
-        "future_covariates": FLAG[None, 401:402, None],
-    }
-    for value, extra in [(1.0, {"covariates_in_shift": np.ones((1, 1, 1))}), (np.nan, {})]:
-        flag = np.r_[FLAG[:400], value, FLAG[401:]]
-        expected = shifted.predict(1, future_covariates=ts(flag)).values().ravel()
-        np.testing.assert_allclose(
-            session.run(None, inputs | extra)[0].ravel(), expected, atol=0.01
-        )
 
 
 def test_quantiles_and_encoders_reach_beyond_a_shifted_chunk():

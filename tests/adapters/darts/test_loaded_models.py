@@ -13,7 +13,7 @@ from tests.helpers import SILENT, model, ts, walk, wave, weights
 
 SERIES, OTHER = ts(wave(60)), ts(10 + walk(60))
 SAVING = {"save_checkpoints": True, "model_name": "run", "work_dir": "logs"}
-FROZEN = {"enable_finetuning": {"unfreeze": ["*.spread.*"]}}
+FROZEN = {"enable_finetuning": {"unfreeze": ["*.decoder.*"]}}
 
 
 def exported(**options):
@@ -66,7 +66,7 @@ def test_frozen_weights_stay_frozen_by_every_route():
         pickle.loads(pickle.dumps(fitted)),
     ):
         for name, weight in loaded.model.named_parameters():
-            assert weight.requires_grad == (".spread." in name)
+            assert weight.requires_grad == (".decoder." in name)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,8 @@ from darts.utils.likelihood_models import QuantileRegression
 from pytorch_lightning.callbacks import Callback, EarlyStopping
 
 from knf_forecast import KNFModel
-from tests.helpers import mae, model, python, sawtooth, ts, walk, wave, weights
+from knf_forecast.persistence.pretrained import pretrained_network
+from tests.helpers import mae, model, network_of, python, sawtooth, ts, walk, wave, weights
 
 
 class Spy(Callback):
@@ -38,8 +39,15 @@ def test_the_bare_call_is_accurate_quiet_and_leaves_no_files(lookback, dtype, ca
     assert mae(series[-12:], forecast.values()) < 200
     assert forecast.dtype == dtype and forecast.start_time() == 120
     out, err = capfd.readouterr()
-    assert not out and "Training KNF" in err and "GPU" not in err
+    assert not out and not err
     assert not [str(w.message) for w in caught] and not os.listdir()
+
+
+def test_gradient_steps_show_one_bar_and_nothing_else(capfd):
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        KNFModel(24, max_steps=2).fit(ts(wave()))
+    out, err = capfd.readouterr()
+    assert not out and "Training KNF" in err and "GPU" not in err and not os.listdir()
 
 
 def test_predict_follows_the_prefix_rule(fitted):
@@ -48,7 +56,12 @@ def test_predict_follows_the_prefix_rule(fitted):
     )
 
 
-def test_roll_size_re_encodes_that_often(fitted):
+def test_roll_size_leaves_the_default_network_alone(fitted):
+    assert fitted.predict(6, roll_size=2) == fitted.predict(6)
+
+
+def test_roll_size_makes_the_paper_preset_encode_that_often():
+    fitted = model(24, 6, preset="paper", max_steps=2).fit(ts(walk(40)))
     series = fitted.training_series
     for _ in range(3):
         series = series.append(fitted.predict(2, series))
@@ -124,7 +137,9 @@ def test_optimiser_scheduler_trainer_and_metric_arguments_take_effect():
 
 
 def test_random_state_fixes_the_fit():
-    first, again, other = (weights(model(random_state=s).fit(ts(walk()))) for s in (1, 1, 2))
+    first, again, other = (
+        weights(model(random_state=s, max_steps=2).fit(ts(walk()))) for s in (1, 1, 2)
+    )
     assert np.array_equal(first, again) and not np.array_equal(first, other)
 
 
@@ -167,8 +182,11 @@ def test_a_default_fits_checkpoints_forecast_as_it_does():
 
 
 def test_frozen_weights_stay_and_load_weights_brings_them_back():
-    frozen = model(enable_finetuning={"unfreeze": ["*.spread.*"]}).fit(ts(wave()))
-    assert frozen.predict(6) == model(training="none").fit(ts(wave())).predict(6)
+    frozen = model(enable_finetuning={"unfreeze": ["*.decoder.*"]}, max_steps=2).fit(ts(wave()))
+    for name, start in pretrained_network().named_parameters():
+        stayed = torch.equal(network_of(frozen).members[0].get_parameter(name), start)
+        # Tuning has no loss for the correlation of sampled paths.
+        assert stayed == (not name.startswith("decoder.") or name.startswith("decoder.paths."))
     frozen.save("frozen.pt")
     fresh = model()
     fresh.load_weights("frozen.pt")

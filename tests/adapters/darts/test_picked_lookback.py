@@ -17,7 +17,7 @@ NOISE = 0.15  # the best possible error is 0.08, and the last value's about 0.8
 def test_it_is_picked_as_in_sktime_and_again_after_a_reset():
     fitted, other = model(None, training="none"), forecaster(None, training="none").fit(VALUES)
     forecast = fitted.fit(SERIES).predict(5).values().ravel()
-    assert fitted.input_chunk_length == other.input_chunk_length_ == 96
+    assert fitted.input_chunk_length == other.input_chunk_length_ == 150
     np.testing.assert_allclose(forecast, other.predict(range(1, 6)), rtol=1e-5)
     fitted.reset_model()
     assert fitted.fit(SERIES[:40]).input_chunk_length == 40

@@ -40,7 +40,7 @@ def frozen(**kwargs):
 def test_with_no_arguments_it_picks_a_lookback_that_holds_the_cycle():
     series = pd.Series(wave(620, period=100))
     fitted = KNFForecaster(training="none").fit(series[:600])
-    assert 200 <= fitted.input_chunk_length_ <= 250
+    assert fitted.input_chunk_length_ == 600
     assert mae(series[600:], fitted.predict(range(1, 21))) < 0.4 * mae(series[600:], series[599])
 
 
@@ -212,13 +212,13 @@ def test_an_ensemble_averages_it_on_an_index_that_steps_by_five():
     np.testing.assert_allclose(forecast, (alone + series.iloc[-1]) / 2, atol=0.01)
 
 
-@pytest.mark.parametrize(("known", "steps"), [(200, 0), (199, 1), (188, 3)])
+@pytest.mark.parametrize(("known", "steps"), [(200, 0), (199, 1), (160, 3)])
 def test_an_update_trains_for_its_new_rows_alone(known, steps):
     series = pd.Series(wave(200))
     fitted = forecaster(max_steps=1).fit(series[:known])
-    with patch.object(update, "training_loss", wraps=update.training_loss) as loss:
+    with patch.object(update, "clip_gradients", wraps=update.clip_gradients) as step:
         fitted.update(series)
-    assert loss.call_count == steps
+    assert step.call_count == steps
 
 
 def test_an_in_sample_forecast_is_the_one_step_forecast_from_the_row_before():

@@ -1,0 +1,94 @@
+"""An ONNX graph gives the forecasts of `predict`. Tracing is slow, so each model has many parts."""
+
+import logging
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from darts import TimeSeries
+from darts.utils.likelihood_models import QuantileRegression
+
+from tests.helpers import model, network_of, ts, walk, wave
+
+onnxruntime = pytest.importorskip("onnxruntime")
+pytestmark = pytest.mark.skipif(
+    torch.__version__ < "2.13", reason="the onnx extra asks for torch 2.13"
+)
+
+
+@pytest.fixture(autouse=True)
+def without_trace_log(monkeypatch):
+    """torch describes every traced step to this logger if it has a handler, such as pytest's."""
+    monkeypatch.setattr(torch._logging._internal, "trace_log", logging.Logger("unheard"))
+
+
+def windows(array, ends, start, stop):
+    """Return the rows from `start` to `stop` around each of `ends`, with NaN before the first."""
+    padded = np.concatenate([np.full((-min(start, 0), *array.shape[1:]), np.nan), array])
+    return np.array([padded[end + max(start, 0) :][: stop - start] for end in ends])
+
+
+def test_the_default_gives_the_same_quantiles_at_any_batch_size_and_runs_without_optional_inputs():
+    days, lead = pd.date_range("2024-01-01", periods=170), np.diff(walk(174, 2))
+    past, future = lead[3:, None], np.sin(walk(170, 1))[:, None]
+    effects = 3 * (days.weekday == 5) + lead[:170] + future[:, 0]
+    # Single precision could not tell the first column's values apart.
+    values = np.c_[wave(170, 7) / 4 + 1e9, walk(170) / 4][:150] + effects[:150, None]
+    fitted = model(16, 2, output_chunk_shift=1, likelihood=QuantileRegression([0.1, 0.5, 0.9]))
+    fitted.fit(*(TimeSeries(days[: len(part)], part) for part in (values, past, future)))
+    network = network_of(fitted)
+    assert network.operators and network.reads_time and network.times.periods[0] == 7
+    with pytest.warns(UserWarning, match="optional input") as caught:
+        fitted.to_onnx("m.onnx")
+    advice = " ".join(str(one.message) for one in caught)
+    assert "days since 1970" in advice and "`covariates_in_shift`" in advice
+    session = onnxruntime.InferenceSession("m.onnx")
+    values[57, 0] = values[88:90, 1] = np.nan
+    for ends in ([40], [5, 12, 40, 60, 61, 90, 150]):
+        inputs = {
+            "past_target": windows(values, ends, -16, 0),
+            "past_covariates": windows(past, ends, -16, 0),
+            "historic_future_covariates": windows(future, ends, -16, 0),
+            "covariates_in_shift": windows(future, ends, 0, 1),
+            "future_covariates": windows(future, ends, 1, 3),
+        }
+        time = (days[0] - pd.Timestamp(0)).days + np.add.outer(ends, np.arange(-16.0, 3))
+        bare = {name: one for name, one in inputs.items() if name != "covariates_in_shift"}
+        for index, given in [
+            (days, inputs | {"time": time}),
+            (pd.RangeIndex(170), inputs),
+            (days, bare | {"time": time}),
+        ]:
+            series = [TimeSeries(index[:end], values[:end]) for end in ends]
+            # What the graph is not given, it reads as unknown.
+            in_shift = np.equal.outer(ends, np.arange(170)) & ("covariates_in_shift" not in given)
+            covariates = (
+                [TimeSeries(index, past)] * len(ends),
+                [TimeSeries(index, np.where(one[:, None], np.nan, future)) for one in in_shift],
+            )
+            with warnings.catch_warnings(action="ignore"):
+                expected = fitted.predict(
+                    2, series, *covariates, predict_likelihood_parameters=True
+                )
+            np.testing.assert_allclose(
+                session.run(None, given)[0].reshape(len(ends), 2, -1),
+                [forecast.values() for forecast in expected],
+                atol=2e-3,
+                rtol=0,
+            )
+
+
+def test_the_paper_preset_gives_the_same_forecast_in_single_precision():
+    values = wave(60, 4).astype(np.float32)[:, None]
+    fitted = model(12, 3, preset="paper", max_steps=2).fit(ts(values))
+    fitted.to_onnx("m.onnx")
+    values[38], values[45:57] = np.nan, 7
+    ends = [2, 8, 30, 40, 57]
+    inputs = {"past_target": windows(values, ends, -12, 0).astype(np.float32)}
+    np.testing.assert_allclose(
+        onnxruntime.InferenceSession("m.onnx").run(None, inputs)[0][..., 0],
+        [one.values() for one in fitted.predict(3, [ts(values[:end]) for end in ends])],
+        atol=2e-3,
+    )
