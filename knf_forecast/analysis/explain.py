@@ -107,7 +107,7 @@ def _shift_score(subject: ExplainedSeries) -> np.ndarray:
     for start in range(memory - 1, subject.length, size):
         origins = np.arange(start, min(start + size, subject.length))
         batch = subject.panel.gather(np.zeros_like(origins), origins, memory, 1)
-        forecast = model(batch.to(model.device), 1)
+        forecast = model.network_forecast(batch.to(model.device), 1)
         error = subject.panel.records[0].values[origins] - to_numpy(forecast.median[:, 0])
         errors.append(np.where(batch.past.isnan().all(1).numpy(), np.nan, error))
         scales.append(to_numpy(forecast.scale[:, 0]))

@@ -118,31 +118,25 @@ def test_an_awkward_window_has_finite_parts_that_add_up(values):
     assert np.isfinite(spectrum.lookback.modes).all()
 
 
-@pytest.fixture(scope="module")
-def shop():
-    """Sales with a week and an offer, and a model that was fitted to them."""
+@pytest.mark.parametrize("calendar", [True, False])
+def test_a_week_that_has_vanished_is_in_no_part_of_the_forecast(calendar):
+    time = np.arange(260)
+    week = 10 * np.sin(2 * np.pi * time / 7) * (time < 200)
+    noise = np.random.default_rng(0).normal(size=260)
+    series = pd.Series(100 + week + noise, pd.date_range("2024-01-01", periods=260))
+    fitted = forecaster(56, 14, architecture={"calendar": calendar}).fit(series[:200])
+    spectrum = fitted.spectrum(series)
+    assert spectrum.to_frame().query("6.9 < period < 7.1")["name"].item() == calendar * "week"
+    assert spectrum.remainder_share < 1e-3
+    largest = max(part.std() for part in spectrum.forecast.modes)
+    assert largest < spectrum.forecast.total.std() + 1
+
+
+def test_without_feedback_an_offer_that_wore_off_has_its_fitted_effect():
     days, rng = pd.date_range("2024-01-01", periods=334), np.random.default_rng(0)
     X = pd.DataFrame({"offer": 1.0 * (rng.random(334) < 0.2)}, days)
-    base = pd.Series(100 + rng.normal(size=334), days)
-    week = 10 * np.sin(2 * np.pi * np.arange(334) / 7)
-    fitted = forecaster(112, 14).fit((base + week + 30 * X["offer"])[:200], X[:200])
-    return fitted, base, week, X
-
-
-def test_a_week_that_has_vanished_is_in_no_part_of_the_forecast(shop):
-    fitted, base, week, X = shop
-    series = base + week * (np.arange(334) < 260) + 30 * X["offer"]
-    spectrum = fitted.spectrum(series[:320], X)
-    frame = spectrum.to_frame()
-    assert "week" in set(frame["name"]) and spectrum.remainder_share < 1e-3
-    rest = spectrum.forecast.total - part_of(spectrum, "name == 'offer'")[1]
-    others = frame.index[frame["name"] != "offer"]
-    assert max(spectrum.forecast.modes[row].std() for row in others) < rest.std() + 1
-
-
-def test_without_feedback_an_offer_that_wore_off_has_its_fitted_effect(shop):
-    fitted, base, week, X = shop
-    series = (base + week + 30 * X["offer"] * (np.arange(334) < 200))[:320]
+    series = (100 + rng.normal(size=334) + 30 * X["offer"] * (np.arange(334) < 200))[:320]
+    fitted = forecaster(112, 14).fit(series[:200], X[:200])
     offered = X["offer"].to_numpy()[320:] > 0
     assert offered.any()
     for feedback, truth in [(True, 0), (False, 30)]:
@@ -151,6 +145,19 @@ def test_without_feedback_an_offer_that_wore_off_has_its_fitted_effect(shop):
         np.testing.assert_allclose(effect[offered], truth, atol=6)
         assert not effect[~offered].any()
     assert spectrum.feedback_operator.min() < -0.3
+
+
+def test_each_component_has_its_own_effect_of_a_covariate():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"offer": 1.0 * (rng.random(212) < 0.3)})
+    sizes = {"a": 20, "b": -8}
+    frame = pd.DataFrame({k: rng.normal(size=212) + size * X["offer"] for k, size in sizes.items()})
+    fitted = forecaster(48, 12).fit(frame[:200], X[:200])
+    for component, size in sizes.items():
+        spectrum = fitted.spectrum(X=X, component=component)
+        assert spectrum.remainder_share < 1e-3
+        effect = np.concatenate(part_of(spectrum, "name == 'offer'"))
+        np.testing.assert_allclose(effect, size * X["offer"][-60:], atol=1.5)
 
 
 def test_a_model_of_an_older_format_says_how_to_get_a_spectrum_and_still_has_a_shift_score():

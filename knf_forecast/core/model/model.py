@@ -31,6 +31,13 @@ class Model(nn.Module, ABC):
         A model that goes on from its own forecast does so after at most `bundle` steps.
         """
 
+    def network_forecast(self, batch: Batch, steps: int) -> Forecast:
+        """Forecast without the operators that were fitted to the history, if they can be left out.
+
+        Their errors show how a series differs from the training data, and not from its own past.
+        """
+        return self.forward(batch, steps)
+
     def explain(self, batch: Batch, channel: int, feedback: bool = True) -> Explanation:
         """Split one channel of a single window, and its median over one chunk, into parts.
 

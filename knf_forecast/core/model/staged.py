@@ -86,6 +86,10 @@ class StagedModel(Model):
             forecast = blend(forecast, self.operator_inputs(batch), self.operators)
         return with_bounds(forecast, batch, self.config)
 
+    def network_forecast(self, batch: Batch, steps: int) -> Forecast:
+        """Forecast without the operators that were fitted to the history."""
+        return with_bounds(self.ensemble(batch, steps), batch, self.config)
+
     def explain(self, batch: Batch, channel: int, feedback: bool = True) -> Explanation:
         """Split one channel of a single window, and its median over one chunk, into parts."""
         explanation = self.member_modes(batch, channel, feedback)
