@@ -213,6 +213,16 @@ class Config:
         return self.shift + self.horizon
 
     @property
+    def replayed_steps(self) -> int:
+        """Return how many of the lookback's newest steps the fitted operators are replayed on."""
+        return min(self.lookback // 4, 16)
+
+    @property
+    def operator_steps(self) -> int:
+        """Return how many steps a fitted operator may read, which leaves room for its replay."""
+        return min(self.memory, self.lookback - self.replayed_steps)
+
+    @property
     def is_paper(self) -> bool:
         """Return whether the network is the paper's."""
         return self.architecture.dynamics == "segment"

@@ -1,12 +1,12 @@
 """Explain the third stage: what the fitted operators make of the network's forecast."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from knf_forecast.core.data.batch import Forecast
-from knf_forecast.core.model.blending import OperatorInputs, blend
+from knf_forecast.core.model.blending import OperatorInputs
 from knf_forecast.core.model.explanation import (
     Explanation,
     Label,
@@ -15,12 +15,11 @@ from knf_forecast.core.model.explanation import (
     summed_by_label,
     to_numpy,
 )
-from knf_forecast.core.model.fitted_operator import FittedOperator
 
 
 def with_operator_parts(
     network: Explanation,
-    operators: Sequence[FittedOperator],
+    blend: Callable[[Forecast, OperatorInputs], Forecast],
     inputs: OperatorInputs,
     effects_on: Callable[[np.ndarray], list[Mode]],
     channel: int,
@@ -36,7 +35,7 @@ def with_operator_parts(
     def blended(point: float, given: OperatorInputs) -> np.ndarray:
         points = inputs.residual.new_full((1, steps, inputs.residual.shape[2]), point)
         flat = Forecast(points, points[:, :1], points.unsqueeze(-1), levels=(0.5,))
-        return to_numpy(blend(flat, given, operators).point[0, :, channel])
+        return to_numpy(blend(flat, given).point[0, :, channel])
 
     # The blend is linear in the network's forecast, so two points give the operators' share.
     own = blended(0.0, inputs)

@@ -22,7 +22,7 @@ from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.outliers import mask_extremes
 from knf_forecast.core.data.scaling import safe_divide
 from knf_forecast.core.data.statistics import TimeStructure
-from knf_forecast.core.model.blending import OperatorInputs, blend
+from knf_forecast.core.model.blending import OperatorInputs, blend, expected_deviation
 from knf_forecast.core.model.bounds import with_bounds
 from knf_forecast.core.model.explanation import Explanation, Mode, forcing_modes
 from knf_forecast.core.model.fitted_operator import FittedOperator
@@ -83,7 +83,8 @@ class StagedModel(Model):
         """Forecast `steps` from the end of each lookback, through all four stages."""
         forecast = self.ensemble(batch, steps, bundle)
         if self.operators:
-            forecast = blend(forecast, self.operator_inputs(batch), self.operators)
+            inputs = self.operator_inputs(batch)
+            forecast = blend(forecast, inputs, self.operators, self._gains(inputs, forecast))
         return with_bounds(forecast, batch, self.config)
 
     def network_forecast(self, batch: Batch, steps: int) -> Forecast:
@@ -95,10 +96,12 @@ class StagedModel(Model):
         explanation = self.member_modes(batch, channel, feedback)
         if not self.operators:
             return explanation
+        inputs = self.operator_inputs(batch)
+        gains = self._gains(inputs, self.ensemble(batch, self.config.steps_ahead))
         return with_operator_parts(
             explanation,
-            self.operators,
-            self.operator_inputs(batch),
+            lambda forecast, given: blend(forecast, given, self.operators, gains),
+            inputs,
             lambda residual: self.effects_on(batch.newest(self.config.memory), residual, channel),
             channel,
             self.config.steps_ahead,
@@ -157,7 +160,8 @@ class StagedModel(Model):
 
     def operator_inputs(self, batch: Batch) -> OperatorInputs:
         """Return the newest steps as the fitted operators read them."""
-        batch = batch.newest(self.config.memory)
+        config = self.config
+        batch = batch.newest(config.operator_steps + config.replayed_steps)
         link = self.link(batch)
         past = to_double(batch.past)
         return OperatorInputs(
@@ -165,7 +169,13 @@ class StagedModel(Model):
             past_covariates=self.standardised(batch.past_covariates, "past"),
             static=self.standardised(batch.static, "static"),
             link=link and link.after(past.shape[1]),
+            replayed=max(past.shape[1] - config.operator_steps, 0),
         )
+
+    def _gains(self, inputs: OperatorInputs, forecast: Forecast) -> list[Tensor]:
+        """Return each operator's gain in the replay, beside the network's `forecast`."""
+        expected = expected_deviation(forecast)
+        return [inputs.replay_gain(operator, expected) for operator in self.operators]
 
     def standardised(self, covariates: Tensor | None, kind: str) -> Tensor | None:
         """Return the "past" or "static" covariates as z-scores of the training data."""

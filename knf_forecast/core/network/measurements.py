@@ -37,7 +37,7 @@ class Measurements:
         centred = (past - centre).nan_to_num()
         spread = weighted_mean(centred.abs(), known)
         step = _typical_size(centred - lagged(centred, 1), known * lagged(known, 1))
-        unit = step + 0.01 * _typical_size(centred, known) + 1e-9 * centre.abs()
+        unit = step + 0.01 * _typical_size(centred, known) + 1e-12 * centre.abs()
         # A flat window has only its level to go by.
         unit = torch.where(spread > 0, unit, 0.1 * centre.abs() + (centre == 0))
         floor = torch.where(non_negative, 0.0, centre + centred.amin(1, keepdim=True) - 2 * spread)

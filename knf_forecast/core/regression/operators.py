@@ -120,7 +120,7 @@ class _Tuner:
 
 def _search_single_channel(problem: OperatorRegression, tuner: _Tuner) -> list[OperatorSettings]:
     """Return the best operator of one channel in relative units, and the best in absolute ones."""
-    lags = min(problem.config.segment or problem.config.memory, _MAX_LAGS)
+    lags = _lags_allowed(problem.config)
     candidates = [
         OperatorSettings(False, absolute, lags, problem.config.steps_ahead, compressed=compressed)
         for absolute, compressed in _possible_units(problem)
@@ -178,8 +178,13 @@ def _max_lags(config: Config, joint: bool) -> int:
     """Return the most steps that a state can hold within `_MAX_STATE` entries and the memory."""
     layout = config.layout
     joint_width = min(layout.channels, MAX_COMPONENTS) + min(layout.past, MAX_COMPONENTS)
-    lags = config.memory if config.is_paper else config.segment or config.memory
-    return min(lags, max(_MAX_STATE // (joint_width if joint else 1), 1))
+    return min(_lags_allowed(config), max(_MAX_STATE // (joint_width if joint else 1), 1))
+
+
+def _lags_allowed(config: Config) -> int:
+    """Return the most steps that an operator may read. `segment_length` lowers the default's."""
+    given = None if config.is_paper else config.segment
+    return min(given or config.operator_steps, _MAX_LAGS)
 
 
 def _learns_dynamics(config: Config) -> bool:

@@ -167,11 +167,6 @@ class Calendar:
         return [Basis(field, 0, first, last)]
 
 
-def is_short_cycle(basis: Basis) -> bool:
-    """Return whether a basis is a function of time that repeats within about a week."""
-    return basis.kind == "weekday" or (basis.kind == "harmonics" and basis.of <= _WEEK + _DAY)
-
-
 def is_yearly(term: Term) -> bool:
     """Return whether a term is a function of time alone that has harmonics of the year."""
     has_year = any(basis.kind == "harmonics" and basis.of == YEAR for basis in term)

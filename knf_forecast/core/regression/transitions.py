@@ -42,7 +42,7 @@ def sample_transitions(model: StagedModel, windows: Windows, weights: SampleWeig
 
     The windows stay on the CPU, whichever device the model is on.
     """
-    lookback, steps_ahead = windows.config.memory, windows.config.steps_ahead
+    lookback, steps_ahead = windows.config.operator_steps, windows.config.steps_ahead
     series, origins = _sample_origins(windows, weights)
     # Each stretch runs on past its origin, so that the past covariates have targets too.
     batch = windows.visible_panel.gather(series, origins + steps_ahead, lookback + steps_ahead, 0)
@@ -74,7 +74,7 @@ def _sample_origins(windows: Windows, weights: SampleWeights) -> tuple[np.ndarra
     """Return the series and origins, evenly spaced over all that have a row on either side."""
     config = windows.config
     columns = config.layout.channels + config.layout.past
-    values_per_window = columns * (config.memory + config.steps_ahead)
+    values_per_window = columns * (config.operator_steps + config.steps_ahead)
     count = min(_MAX_WINDOWS, max(_MAX_VALUES // values_per_window, _MIN_WINDOWS))
     starts, stops = windows.spans
     every_origin = Windows(windows.panel, config, starts + 1, stops - 1)

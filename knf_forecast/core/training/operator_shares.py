@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from knf_forecast.core.data.batch import map_tensors
+from knf_forecast.core.model.blending import expected_deviation
 from knf_forecast.core.model.fitted_operator import FittedOperator, by_step
 from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.training.scoring import PointScorer
@@ -42,7 +43,9 @@ class OperatorTrial:
     def __init__(self, model: StagedModel, scorer: PointScorer) -> None:
         self._scorer = scorer
         self._config = scorer.config
-        self._point, self._floor = scorer.network_forecast(model)
+        forecast = scorer.network_forecast(model)
+        self._point, self._floor = forecast.point, model.floor(scorer.batch)
+        self._expected = expected_deviation(forecast)
         self._inputs = model.operator_inputs(scorer.batch)
         self._states = {absolute: self._inputs.state(absolute) for absolute in (False, True)}
         count = max(_SEARCH_STEPS // self._config.steps_ahead, _FEWEST_SEARCH_WINDOWS)
@@ -65,7 +68,8 @@ class OperatorTrial:
         """Return the held-out loss with `operators` blended in at the shares that they have."""
         point = self._point
         for operator in operators:
-            point = point + by_step(operator.share, point.shape[1]) * self._change(operator, point)
+            change = self._gain(operator) * self._change(operator, point)
+            point = point + by_step(operator.share, point.shape[1]) * change
         return self._loss(point)
 
     def with_shares(self, operators: tuple[FittedOperator, ...]) -> tuple[FittedOperator, ...]:
@@ -76,7 +80,7 @@ class OperatorTrial:
         point = self._point
         weighed = []
         for operator in operators:
-            change = self._change(operator, point)
+            change = self._gain(operator) * self._change(operator, point)
             shares = self._best_shares(point, change)
             blended = point + shares.to(point) * change
             # The table holds the shares, and the factors by which they narrow the intervals.
@@ -87,6 +91,9 @@ class OperatorTrial:
                 point = blended
             weighed.append(replace(operator, by_step=table))
         return tuple(weighed)
+
+    def _gain(self, operator: FittedOperator) -> Tensor:
+        return self._inputs.replay_gain(operator, self._expected)
 
     def _change(self, operator: FittedOperator, point: Tensor, rows: slice = _ALL) -> Tensor:
         """Return what a whole share of an operator would add to a forecast."""

@@ -2,14 +2,14 @@
 
 The forcing is the effect of the calendar and of future covariates. A fitted operator is a Koopman
 operator that least squares fits to the whole history. Each is fitted on the training windows, and
-must improve a baseline's forecasts of the held-out ones. What is kept is fitted again on all
-windows when gradient training has ended.
+judged by a baseline's forecasts of the held-out ones. What is kept is fitted again on all windows
+when gradient training has ended.
 """
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
-from functools import partial
+from dataclasses import asdict, astuple, dataclass, replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -25,39 +25,29 @@ from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.regression.forcing import ForcingRegression, forcing_at_rows
 from knf_forecast.core.regression.operator_fit import OperatorRegression, OperatorSettings
 from knf_forecast.core.regression.operators import search_operators, wants_operators
-from knf_forecast.core.regression.terms import is_short_cycle, is_yearly, span_of
+from knf_forecast.core.regression.terms import is_yearly, span_of
 from knf_forecast.core.training.holdout import Holdout
 from knf_forecast.core.training.operator_shares import OperatorTrial, has_share
 from knf_forecast.core.training.scoring import PointScorer
-from knf_forecast.core.training.selection import SelectionRule
 
-# The families of terms that are kept or dropped together, each with its burden of proof. Holidays
-# and a covariate's rare values may not occur among the held-out windows, so a tie keeps them.
-_BURDENS = {"long cycles": 1.0, "days and weeks": 0.0, "holidays": -1.0, "covariates": -1.0}
-# The year is judged before those: whole, without its sharp detail, or not at all.
-_YEAR_CHOICES = {
-    0.0: {"year": 0.0, "year's detail": 0.0},
-    0.5: {"year": 1.0, "year's detail": 0.0},
-    1.0: {"year": 1.0, "year's detail": 1.0},
-}
-# The year's burden of proof is highest where the network can read the season from its lookback.
-# Elsewhere, a tie keeps a year that the history has shown twice, because the held-out windows may
-# cover only a part of it.
-_YEAR_IN_LOOKBACK_BURDEN = 2.0
-_YEAR_SEEN_ONCE_BURDEN = 1.0
-_YEAR_SEEN_TWICE_BURDEN = -0.5
+# A history this long has shown the year twice, and so can tell it from a trend.
 _TWO_YEARS = 1.85 * YEAR
-# Effects that multiply keep their meaning when the level changes, so a tie goes to them.
-_MULTIPLYING_BURDEN = -0.5
-_FIRST_DETAILED_HARMONIC = 7
 
 
 @dataclass(frozen=True)
 class ForcingChoice:
-    """The scale on which the forcing acts, and which families of its terms are kept."""
+    """The scale on which the forcing acts, and whether it has a year."""
 
     log_offset: float | None  # None for effects that add
-    shares: dict[str, float]  # for each family, 1 if it is kept and 0 if not
+    has_year: bool
+
+    def of(self, regression: ForcingRegression) -> Forcing | None:
+        """Return the forcing that `regression` gives under this choice."""
+        return _kept(regression.solve(self.log_offset), self.keeps)
+
+    def keeps(self, term: Term) -> bool:
+        """Return whether a term stays."""
+        return self.has_year or not (is_yearly(term) and all(one.is_time for one in term))
 
 
 @dataclass(frozen=True)
@@ -69,7 +59,7 @@ class RegressionChoices:
 
     def to_state(self) -> dict[str, Any]:
         """Return the choices as plain data, for a checkpoint."""
-        forcing = self.forcing and (self.forcing.log_offset, self.forcing.shares)
+        forcing = self.forcing and astuple(self.forcing)
         settings = None if self.operators is None else [asdict(one) for one in self.operators]
         return {"forcing": forcing, "settings": settings}
 
@@ -98,7 +88,7 @@ def choose_regression(
     """
     if not same_step(windows.panel.step, model.times.step):
         # What was learned of times at another frequency is of no use for these.
-        model.forcing = model.forcing and _scaled(model.forcing.without_time_terms(), {})
+        model.forcing = model.forcing and _kept(model.forcing.without_time_terms())
         model.times = time_structure_of(windows)
     if holdout is None:
         _fit_untested(model, windows)
@@ -135,8 +125,7 @@ def refit_regression(
     The operators that have no share are dropped.
     """
     if choices.forcing is not None:
-        forcing = ForcingRegression(windows).solve(choices.forcing.log_offset)
-        model.forcing = _scaled(forcing, choices.forcing.shares)
+        model.forcing = choices.forcing.of(ForcingRegression(windows))
     if choices.operators:
         pairs = zip(choices.operators, model.operators, strict=True)
         choices = replace(
@@ -165,7 +154,7 @@ def _fit_untested(model: StagedModel, windows: Windows) -> None:
     if model.forcing is None:
         regression = ForcingRegression(windows, given_only=True)
         if regression.solvable:
-            model.forcing = _scaled(regression.solve(None), _untested_shares())
+            model.forcing = _kept(regression.solve(None), _was_given)
     if windows.config.layout.past and not model.operators:
         warnings.warn(
             "The series are too short to hold any windows out, so the past covariates cannot "
@@ -189,66 +178,28 @@ def _choose_forcing(
         return earlier, None
     on_each_scale = {offset: regression.solve(offset) for offset in regression.offsets_for(whole)}
 
-    def loss_with(forcing: Forcing | None) -> float:
-        baseline.forcing = forcing
+    @cache
+    def loss_of(choice: ForcingChoice) -> float:
+        baseline.forcing = _kept(on_each_scale[choice.log_offset], choice.keeps)
         return scorer.loss_of(baseline)
 
-    losses: dict[tuple[float | None, tuple[Term, ...]], float] = {}
-
-    def loss_at(offset: float | None, shares: Mapping[str, float]) -> float:
-        forcing = _scaled(on_each_scale[offset], shares)
-        key = (None, ()) if forcing is None else (offset, forcing.terms)
-        if key not in losses:
-            losses[key] = loss_with(forcing)
-        return losses[key]
-
-    # The scale is the one that suits all terms together. Then each family is judged in turn.
-    offset, *multiplying = on_each_scale
-    for other in multiplying:
-        if scorer.rule.improves(loss_at(offset, {}), loss_at(other, {}), _MULTIPLYING_BURDEN):
-            offset = other
-    shares = _choose_shares(
-        partial(loss_at, offset),
-        scorer.rule,
-        present={_family(term) for term in on_each_scale[offset].terms},
-        year_burden=_year_burden(training, span),
-    )
-    if earlier is not None and loss_with(earlier) <= loss_at(offset, shares):
-        return earlier, None
-    forcing = _scaled(on_each_scale[offset], shares)
+    # Effects that multiply keep their meaning when the level changes, so adding must prove better.
+    *adding, offset = on_each_scale
+    choice = ForcingChoice(offset, has_year=True)
+    rivals: list[dict[str, Any]] = [{"log_offset": None}] * len(adding)
+    if span < _TWO_YEARS and any(map(is_yearly, regression.terms)):
+        # A year that was seen only once may be growth, and so must prove itself.
+        choice = replace(choice, has_year=False)
+        rivals.append({"has_year": True})
+    for change in rivals:
+        if scorer.rule.improves(loss_of(choice), loss_of(rival := replace(choice, **change))):
+            choice = rival
+    if earlier is not None:
+        baseline.forcing = earlier
+        if scorer.loss_of(baseline) <= loss_of(choice):
+            return earlier, None
     # The held-out rows may hold a holiday's second sighting, so there is always a last refit.
-    return forcing, ForcingChoice(offset, shares)
-
-
-def _year_burden(windows: Windows, span: float) -> float:
-    """Return the year's burden of proof. A new series has a short lookback, whatever is set."""
-    panel = windows.panel
-    if panel.step * min(windows.config.memory, panel.lengths.min()) >= _TWO_YEARS:
-        return _YEAR_IN_LOOKBACK_BURDEN
-    return _YEAR_SEEN_TWICE_BURDEN if span >= _TWO_YEARS else _YEAR_SEEN_ONCE_BURDEN
-
-
-def _choose_shares(
-    loss_at: Callable[[Mapping[str, float]], float],
-    rule: SelectionRule,
-    present: set[str],
-    year_burden: float,
-) -> dict[str, float]:
-    """Return 1 for each family of terms that is kept, and 0 for each that is not."""
-    # A family that the trial fit has no term of cannot be tested.
-    untested = {name: share for name, share in _untested_shares().items() if name not in present}
-    year = rule.best_share(lambda one: loss_at(_YEAR_CHOICES[one]), [*_YEAR_CHOICES], year_burden)
-    shares = _YEAR_CHOICES[year] | untested
-    for family, burden in _BURDENS.items():
-        if family in present:
-            without = loss_at(shares | {family: 0.0})
-            shares[family] = float(rule.improves(without, loss_at(shares), burden))
-    return shares
-
-
-def _untested_shares() -> dict[str, float]:
-    """Return the shares of families that nothing has tested: only those that a tie keeps stay."""
-    return _YEAR_CHOICES[0.0] | {family: float(burden < 0) for family, burden in _BURDENS.items()}
+    return _kept(on_each_scale[choice.log_offset], choice.keeps), choice
 
 
 def _choose_operators(
@@ -271,18 +222,12 @@ def _choose_operators(
     return tuple(kept.values()), tuple(kept)
 
 
-def _family(term: Term) -> str:
-    """Return the family that a term of the forcing belongs to."""
-    if any(basis.column is not None for basis in term):
-        return "covariates"
-    if is_yearly(term):
-        return "year's detail" if term[0].first >= _FIRST_DETAILED_HARMONIC else "year"
-    if any(basis.kind in ("events", "rest") for basis in term):
-        return "holidays"
-    return "days and weeks" if all(map(is_short_cycle, term)) else "long cycles"
+def _was_given(term: Term) -> bool:
+    """Return whether a term is that of a covariate or of a holiday."""
+    return any(basis.column is not None or basis.kind in ("events", "rest") for basis in term)
 
 
-def _scaled(forcing: Forcing, shares: Mapping[str, float]) -> Forcing | None:
-    """Return `forcing` with each family scaled by its share, or None if it can do nothing."""
-    forcing = forcing.scaled_by([shares.get(_family(term), 1.0) for term in forcing.terms])
+def _kept(forcing: Forcing, keeps: Callable[[Term], bool] = bool) -> Forcing | None:
+    """Return `forcing` with the terms that it `keeps`, or None if it can then do nothing."""
+    forcing = forcing.scaled_by([keeps(term) for term in forcing.terms])
     return forcing if forcing.terms or forcing.watched_columns else None

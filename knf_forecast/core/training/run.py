@@ -108,8 +108,8 @@ class TrainingRun:
         """End the trial if training was cut short, and refit the regression on all windows."""
         self._end_trial()
         self._check_not_diverged()
-        if self._validator is None and not self._schedule.warm:
-            # The operators' shares were chosen beside the pretrained network, and not this one.
+        if self._validator is None and (not self._schedule.warm or self._setup.criterion):
+            # The operators' shares were chosen beside a network that is now far from this one.
             self._adjust_to_held_out(self._model)
         self._regression = self._refit(self._model, self._regression)
 

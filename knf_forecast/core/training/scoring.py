@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from knf_forecast.core.data.batch import Forecast, map_tensors
 from knf_forecast.core.data.scaling import safe_divide, window_mean_and_std
 from knf_forecast.core.model.inference import in_batches
 from knf_forecast.core.model.loss import ERROR_LIMIT, Criterion, distance
@@ -79,13 +80,14 @@ class PointScorer:
             return float(gains.mean() > 0)
         return max(1 - float(gains.var() / len(gains) / gains.mean() ** 2), 0.0)
 
-    def network_forecast(self, model: StagedModel) -> tuple[Tensor, Tensor]:
-        """Return the medians before the fitted operators and the bounds, and the series' floors."""
+    def network_forecast(self, model: StagedModel) -> Forecast:
+        """Return the forecast of all windows before the fitted operators, on the CPU."""
         steps = self.config.steps_ahead
         forecasts = [model.ensemble(batch, steps) for batch in in_batches(model, self.batch)]
-        floor = model.floor(self.batch)
-        return torch.cat([one.point.cpu() for one in forecasts]).to(floor), floor
+        forecasts = [replace(one, penalty=0.0) for one in forecasts]
+        joined = map_tensors(lambda *parts: torch.cat(parts).cpu(), *forecasts)
+        return replace(joined, point=joined.point.double(), scale=joined.scale.double())
 
     def loss_of(self, model: StagedModel) -> float:
         """Return the mean loss of a model's medians, without its fitted operators."""
-        return self.loss(torch.maximum(*self.network_forecast(model)))
+        return self.loss(self.network_forecast(model).median)
