@@ -2,8 +2,11 @@
 
 import re
 
+import numpy as np
+
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.panel import Panel
+from knf_forecast.core.regression.holiday_rules import public_calendar
 from knf_forecast.core.regression.special_days import LONGEST_STEP
 
 _CODE = re.compile(r"(?P<country>[A-Z]{2,3})(-(?P<subdivision>.+))?")
@@ -52,5 +55,16 @@ def check_holidays_can_be_learned(code: str, panel: Panel, fits_regression: bool
     elif panel.step > LONGEST_STEP:
         reason = "each step of these series is longer than a quarter, and so holds the same ones"
     else:
-        return
+        ends = [one.time[[0, len(one.values) - 1]] for one in panel.records if one.time is not None]
+        first, last = _years_of(np.array([np.min(ends), np.max(ends)]))
+        if public_calendar(code, range(first, last + 1)).holidays:
+            return
+        known = _years_of(np.concatenate([[], *public_calendar(code, range(1800, 2200)).holidays]))
+        covered = f"the years {known.min()} to {known.max()}" if len(known) else "no year"
+        reason = f"it has holidays for {covered}, and none for the data's years {first} to {last}"
     raise ValueError(f"`holidays={code!r}` would have no effect: {reason}.")
+
+
+def _years_of(days: np.ndarray) -> np.ndarray:
+    """Return the year of each time, which is in days since 1970."""
+    return np.floor(days).astype("datetime64[D]").astype("datetime64[Y]").astype(int) + 1970

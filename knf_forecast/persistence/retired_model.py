@@ -77,7 +77,7 @@ class RetiredModel(Model):
         self.calibration = network.calibration.clone()
         self.times = TimeStructure(network.times.step, tuple(filter(None, network.times.seasons)))
         # Only `changes` reads this.
-        self.forcing = network.forcing and Forcing(**vars(network.forcing))
+        self.forcing = None if network.forcing is None else Forcing(**vars(network.forcing))
 
 
 def settings_of(saved: Mapping[str, Any]) -> Config:

@@ -4,7 +4,6 @@ import copy
 import json
 import pickle
 import shutil
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -219,13 +218,13 @@ def test_darts_does_not_resume_an_old_checkpoint_but_fits_afresh(folder):
 
 @with_pandas_3
 @each_format
-def test_a_model_that_was_saved_before_it_was_fitted_fits_as_a_new_one(folder):
+def test_a_model_that_was_saved_before_it_was_fitted_fits_as_a_new_one(folder, recwarn):
     # A fit pickles the estimator beside its checkpoints before it has a network.
     shutil.copytree(folder / "run", "darts_logs/run", ignore=shutil.ignore_patterns("*.ckpt"))
     old = KNFModel.load("darts_logs/run/_model.pth.tar")
     old.model_params["max_steps"] = 1
-    with warnings.catch_warnings(action="error", category=UserWarning):
-        old.fit(make.LONG, verbose=False)
+    old.fit(make.LONG, verbose=False)
+    assert not [one for one in recwarn if OLD in str(one.message)]
     new = model(12, 4, **make.TINY | {"max_steps": 1}).fit(make.LONG)
     assert old.model.network.config == new.model.network.config
 

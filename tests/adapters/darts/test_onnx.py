@@ -35,7 +35,8 @@ def test_the_default_gives_the_same_quantiles_at_any_batch_size_and_runs_without
     past, future = lead[3:, None], np.sin(walk(170, 1))[:, None]
     effects = 3 * (days.weekday == 5) + lead[:170] + future[:, 0]
     # Single precision could not tell the first column's values apart.
-    values = np.c_[wave(170, 7) / 4 + 1e9, walk(170) / 4][:150] + effects[:150, None]
+    # The second is negative in every window, since the graph knows nothing of earlier rows.
+    values = np.c_[wave(170, 7) / 4 + 1e9, walk(170) / 4 - 20][:150] + effects[:150, None]
     fitted = model(16, 2, output_chunk_shift=1, likelihood=QuantileRegression([0.1, 0.5, 0.9]))
     fitted.fit(*(TimeSeries(days[: len(part)], part) for part in (values, past, future)))
     network = network_of(fitted)
@@ -45,6 +46,10 @@ def test_the_default_gives_the_same_quantiles_at_any_batch_size_and_runs_without
     advice = " ".join(str(one.message) for one in caught)
     assert "days since 1970" in advice and "`covariates_in_shift`" in advice
     session = onnxruntime.InferenceSession("m.onnx")
+
+    def run(inputs, left_out=None):
+        return session.run(None, {k: v for k, v in inputs.items() if k != left_out})[0]
+
     values[57, 0] = values[88:90, 1] = np.nan
     for ends in ([40], [5, 12, 40, 60, 61, 90, 150]):
         inputs = {
@@ -55,29 +60,28 @@ def test_the_default_gives_the_same_quantiles_at_any_batch_size_and_runs_without
             "future_covariates": windows(future, ends, 1, 3),
         }
         time = (days[0] - pd.Timestamp(0)).days + np.add.outer(ends, np.arange(-16.0, 3))
-        bare = {name: one for name, one in inputs.items() if name != "covariates_in_shift"}
-        for index, given in [
-            (days, inputs | {"time": time}),
-            (pd.RangeIndex(170), inputs),
-            (days, bare | {"time": time}),
-        ]:
-            series = [TimeSeries(index[:end], values[:end]) for end in ends]
+        inputs["time"] = time
+        series = [TimeSeries(days[:end], values[:end]) for end in ends]
+        for left_out in (None, "covariates_in_shift"):
             # What the graph is not given, it reads as unknown.
-            in_shift = np.equal.outer(ends, np.arange(170)) & ("covariates_in_shift" not in given)
-            covariates = (
-                [TimeSeries(index, past)] * len(ends),
-                [TimeSeries(index, np.where(one[:, None], np.nan, future)) for one in in_shift],
-            )
+            unknown = np.equal.outer(ends, np.arange(170))[..., None] & bool(left_out)
             with warnings.catch_warnings(action="ignore"):
                 expected = fitted.predict(
-                    2, series, *covariates, predict_likelihood_parameters=True
+                    2,
+                    series,
+                    [TimeSeries(days, past)] * len(ends),
+                    [TimeSeries(days, np.where(one, np.nan, future)) for one in unknown],
+                    predict_likelihood_parameters=True,
                 )
             np.testing.assert_allclose(
-                session.run(None, given)[0].reshape(len(ends), 2, -1),
+                run(inputs, left_out).reshape(len(ends), 2, -1),
                 [forecast.values() for forecast in expected],
                 atol=2e-3,
                 rtol=0,
             )
+        undated = run(inputs, "time")
+        assert np.isfinite(undated).all() and not np.array_equal(undated, run(inputs))
+        np.testing.assert_array_equal(undated, run(inputs | {"time": time * np.nan}))
 
 
 def test_the_paper_preset_gives_the_same_forecast_in_single_precision():
