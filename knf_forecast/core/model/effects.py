@@ -49,7 +49,7 @@ def network_inputs(forcing: Forcing, batch: Batch, usual: Tensor, start: int) ->
     paths = [zero + unit * effect.to(usual) for effect in effects.values()]
     paths += [zero + covariate.unsqueeze(-1).to(usual) for covariate in raw]
     rows = torch.stack(paths, 1).permute(0, 3, 1, 2).flatten(0, 1)[..., start:]
-    doubt = zero + unit * _doubt(effects, batch).to(usual)
+    doubt = zero + unit * _doubt(forcing, effects, batch).to(usual)
     is_effect = torch.arange(len(paths), device=rows.device) < len(effects)
     return Inputs(
         paths=rows,
@@ -112,11 +112,13 @@ def _unit(forcing: Forcing, usual: Tensor) -> Tensor:
     return forcing.unit(deviation) if forcing.offset is None else torch.ones_like(deviation)
 
 
-def _doubt(effects: dict[int, Tensor], batch: Batch) -> Tensor:
+def _doubt(forcing: Forcing, effects: dict[int, Tensor], batch: Batch) -> Tensor:
     """Return the deviation (batch, steps, channels) of the effects of unknown covariates.
 
     A blank was read as the covariate's mean, and so misses by the deviation of its effect. A value
     that was estimated from the recent ones misses by about the effect's change over a few steps.
+    The part of an effect that lies beyond what the fit saw may be off by half, and by less the more
+    such steps the lookback shows.
     """
     variance = torch.zeros_like(batch.past[:, :1], dtype=torch.float32)
     if batch.future_covariates is None:
@@ -125,6 +127,7 @@ def _doubt(effects: dict[int, Tensor], batch: Batch) -> Tensor:
     blanks = batch.future_covariates.isnan()
     estimates = torch.zeros_like(blanks) if batch.estimated is None else batch.estimated
     observed = ~batch.past.isnan()
+    unseen_shares = forcing.scales.unseen_share(batch.future_covariates)
     for cause, effect in effects.items():
         if cause == CALENDAR:
             continue
@@ -137,4 +140,7 @@ def _doubt(effects: dict[int, Tensor], batch: Batch) -> Tensor:
         change = known[:, 4:] - known[:, :-4]
         variance = variance + blank * window_mean_and_std(known)[1].square()
         variance = variance + estimated * window_mean_and_std(change)[1].square() / 2
+        unseen = unseen_shares[..., columns].mean(2, keepdim=True)
+        sightings = (observed & (unseen[:, :lookback] > 0)).sum(1, keepdim=True)
+        variance = variance + (unseen * effect / 2).square() / (1 + sightings)
     return variance.sqrt()

@@ -25,7 +25,7 @@ _NO_TIME = -1e15
 _MAX_LOG_EFFECT = 8
 # A static covariate is clipped at this many deviations from its mean.
 _MAX_STATIC_DEVIATIONS = 5
-_SUNDAY = 6
+_WEDNESDAY, _SUNDAY = 2, 6
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,8 @@ class Basis:
     - "weekday", "monthday", "monthend", "date": an indicator for each value from `first` to `last`.
     - "events": the regressors `first` to `last` of the table of special days. `of` is the year.
     - "rest": how the days off in that table change the indicators of the weekdays `first` to
-      `last`. Under a weekday term's weights, it replaces the day's own effect with a Sunday's.
+      `last`. Under a weekday term's weights, it replaces the day's own effect with a Sunday's,
+      or that of a working weekend day with a Wednesday's.
     - "flagged_rest": the same for the days off that the future covariate in column `of` flags.
     - "linear": the future covariate in column `of`, averaged over the lags `first` to `last`.
     - "hinges": a hinge function of that same average at each of the covariate's knots.
@@ -72,7 +73,7 @@ Term = tuple[Basis, ...]
 class CovariateScales:
     """The statistics by which covariates are standardised."""
 
-    # (5, columns): the mean, the median, the deviation, and the lowest and highest value read.
+    # (7, columns): the mean, the median, the deviation, the range that is read, and the range seen.
     future: Tensor
     knots: Tensor  # (columns, knots), in deviations from the median; NaN where there are fewer
     static: Tensor  # (2, columns): the mean and the deviation
@@ -95,10 +96,18 @@ class CovariateScales:
     def standardise_future(self, raw: Tensor, column: int) -> Tensor:
         """Return a future covariate in deviations from its median; NaN is read as its mean."""
         raw = to_double(raw)
-        mean, median, deviation, lowest, highest = self.future[:, column].to(raw)
+        mean, median, deviation, lowest, highest = self.future[:5, column].to(raw)
         filled = torch.where(raw.isnan(), mean, raw)
         clipped = filled.maximum(lowest).minimum(highest)
         return safe_divide(clipped - median, deviation).float()
+
+    def unseen_share(self, raw: Tensor) -> Tensor:
+        """Return the share of each value's distance from its median that the fit never saw."""
+        raw = to_double(raw)
+        lowest, highest = self.future[-2:].to(raw)
+        beyond = (raw - raw.maximum(lowest).minimum(highest)) * (lowest < highest)
+        distance = (raw - self.future_median.to(raw)).abs()
+        return safe_divide(beyond.abs(), distance).nan_to_num().float()
 
     def standardise_static(self, raw: Tensor, column: int) -> Tensor:
         """Return a static covariate in deviations from its mean; NaN is read as the mean."""
@@ -172,7 +181,10 @@ class BasisValues:
         elif basis.kind == "rest":
             assert self._special_days is not None
             shares = self._special_days.rest_shares_at(time).unsqueeze(-1)
-            values = shares * change_to_sunday(self.compact(_weekdays_of(basis)), basis)
+            acts_as = torch.where(shares < 0, _WEDNESDAY, _SUNDAY)
+            values = shares.abs() * change_of_weekday(
+                self.compact(_weekdays_of(basis)), basis, acts_as
+            )
         else:
             indicated = torch.arange(basis.first, basis.last + 1, device=time.device)
             values = (calendar.field(basis.kind, time).unsqueeze(-1) == indicated).float()
@@ -188,7 +200,7 @@ class BasisValues:
         for column, factor in self._rest_flags:
             shares[column] = working * (factor * self[Basis("linear", column)]).clamp(0, 1)
             working = working - shares[column]
-        return shares[int(basis.of)] * change_to_sunday(self[_weekdays_of(basis)], basis)
+        return shares[int(basis.of)] * change_of_weekday(self[_weekdays_of(basis)], basis)
 
     def _known_times(self) -> tuple[Tensor, Tensor]:
         """Return the distinct times with zero for the padding, and a mask of the real ones."""
@@ -342,10 +354,10 @@ class Link:
         return self.shift[:, :steps] + self.gain[:, :steps] * residual
 
 
-def change_to_sunday(weekdays: Tensor, basis: Basis) -> Tensor:
-    """Return a Sunday's indicators less `weekdays`, which are those from `first` to `last`."""
+def change_of_weekday(weekdays: Tensor, basis: Basis, to: Tensor | int = _SUNDAY) -> Tensor:
+    """Return the indicators of the weekday `to` less `weekdays`, from `first` to `last`."""
     indicated = torch.arange(basis.first, basis.last + 1, device=weekdays.device)
-    return (indicated == _SUNDAY).float() - weekdays
+    return (indicated == to).float() - weekdays
 
 
 def _weekdays_of(basis: Basis) -> Basis:

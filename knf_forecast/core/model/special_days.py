@@ -19,7 +19,7 @@ class SpecialDays:
     """The type of each day, and what each type means. Type 0 is an ordinary day.
 
     A day's rest share says how far it is a day off. At 1, the day has the effects of a Sunday in
-    place of those of its own weekday.
+    place of those of its own weekday, and at -1 those of a Wednesday.
     """
 
     first_day: int  # since 1970. Days outside the table are ordinary.

@@ -25,6 +25,8 @@ _ODD_SHARE = 0.03
 _ODD_SCALE = 8.0
 # From one year to the next, an event's effect varies by this share of its size.
 _EFFECT_VARIATION = 0.2
+# The prior odds that an event takes a series far beyond anything like its usual values.
+_WILD_SIZE_ODDS = 0.02
 # The rest shares that are tried.
 _REST_SHARES = np.array([1.0, 0.5, 0.0])
 # The least noise, on the scale on which effects add, where a usual deviation is about one.
@@ -81,9 +83,12 @@ class DayEvidence:
     errors: np.ndarray
     to_sunday: np.ndarray  # the change that would make each day a Sunday
     log_likelihood: np.ndarray  # (days,): of the errors, under the events accepted so far
+    size_prior: np.ndarray  # (days,)
 
     @classmethod
-    def of(cls, days: np.ndarray, errors: np.ndarray, to_sunday: np.ndarray) -> "DayEvidence":
+    def of(
+        cls, days: np.ndarray, errors: np.ndarray, to_sunday: np.ndarray, size_prior: np.ndarray
+    ) -> "DayEvidence":
         """Return the evidence from the `DailyMeans` of the errors and of the change to a Sunday."""
         errors = errors.copy()
         errors[:, 0] -= _running_quantile(errors[:, 0], 0.5, _BASELINE_DAYS)
@@ -95,7 +100,7 @@ class DayEvidence:
         )
         noise = np.maximum(noise, _LEAST_NOISE)
         errors /= noise
-        return cls(days, noise, errors, to_sunday / noise, _log_density(errors))
+        return cls(days, noise, errors, to_sunday / noise, _log_density(errors), size_prior)
 
     def places_of(self, days: np.ndarray) -> np.ndarray:
         """Return the place of each of `days` among the observed ones, or -1 if it has none."""
@@ -125,6 +130,7 @@ class DayEvidence:
             # Laplace's approximation: the level's prior density times its posterior's width.
             width = np.sqrt(2 * np.pi / (_spread(with_level) ** -2).sum(1))
             prior = _student(np.median(levels, 1)[:, None], _ODD_SCALE) * width
+            prior *= np.median(self.size_prior[places])
             effects = np.concatenate([effects, with_level])
             log_priors = np.r_[log_priors, log_priors + np.log(prior).clip(max=0)]
         log_evidence = _log_density(errors - effects, _spread(effects)).sum(1) + log_priors
@@ -142,6 +148,19 @@ class DayEvidence:
         """Make `fit` the account of these days that any other event must improve on."""
         errors = self.errors[places] - fit.effect
         self.log_likelihood[places] = _log_density(errors, _spread(fit.effect))
+
+
+def size_prior(values: np.ndarray, non_negative: bool) -> np.ndarray:
+    """Return how plausible each day's value (days, features, channels) is for an event: (days,).
+
+    An event may close a series or multiply it a few times, whereas a faulty reading has any size.
+    Where zero is no floor, a level far below the usual values stands in for it.
+    """
+    means = values[:, 0]
+    low, high = np.quantile(means, [0.05, 0.95], 0)
+    closed = np.where(non_negative & (low >= 0), 0, low - 5 * (high - low))
+    is_wild = (means < closed - (high - closed) / 5) | (means > closed + 4 * (high - closed))
+    return np.where(is_wild.any(1), _WILD_SIZE_ODDS, 1)
 
 
 def _log_density(errors: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:

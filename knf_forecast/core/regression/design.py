@@ -16,7 +16,7 @@ from knf_forecast.core.model.forcing import (
     Basis,
     BasisValues,
     CovariateScales,
-    change_to_sunday,
+    change_of_weekday,
 )
 from knf_forecast.core.model.special_days import SpecialDays
 from knf_forecast.core.regression import holiday_rules
@@ -42,8 +42,8 @@ _SHORT_STRETCH_DAYS = 7
 _LEAST_REST = 0.25
 # The quantiles of a covariate at which its effect may bend.
 _KNOT_QUANTILES = (0.05, 0.2, 0.4, 0.6, 0.8, 0.95)
-# A covariate is read up to this share of its range beyond the values seen, and is clipped there.
-_EXTRAPOLATION_SHARE = 0.5
+# A covariate is read up to this many times its range beyond the values seen, and is clipped there.
+_EXTRAPOLATED_RANGES = 3
 
 
 class Sample:
@@ -126,7 +126,7 @@ class Sample:
 
     def change_to_sunday(self, basis: Basis) -> Tensor:
         """Return how indicators of the weekday would change if every day were a Sunday."""
-        return change_to_sunday(self.values_of(basis), basis)
+        return change_of_weekday(self.values_of(basis), basis)
 
     def known_values_of(self, column: int) -> Tensor:
         """Return a future covariate, standardised, at the rows that have it and some weight."""
@@ -170,15 +170,16 @@ def measure_covariates(panel: Panel) -> CovariateScales:
     )
     means, deviations = mean_and_deviation(future)
     # A column that never varies keeps a deviation of zero, and gets no term.
-    table = np.zeros((5, len(means)))
+    table = np.zeros((7, len(means)))
     knots = np.full((len(means), len(_KNOT_QUANTILES)), np.nan)
     for column in np.flatnonzero(deviations):
         values = future[~np.isnan(future[:, column]), column]
         levels = [0, 0.5, 1, *_KNOT_QUANTILES]
         lowest, median, highest, *candidates = np.quantile(values, levels, method="lower")
-        margin = _EXTRAPOLATION_SHARE * (highest - lowest)
+        margin = _EXTRAPOLATED_RANGES * (highest - lowest)
         deviation = deviations[column]
-        table[:, column] = means[column], median, deviation, lowest - margin, highest + margin
+        table[:3, column] = means[column], median, deviation
+        table[3:, column] = lowest - margin, highest + margin, lowest, highest
         inner_knots = np.setdiff1d(candidates, [lowest, highest])
         knots[column, : len(inner_knots)] = (inner_knots - median) / deviation
     return CovariateScales(
@@ -244,7 +245,7 @@ def _stretches_with_likely_holidays(
     years = holiday_rules.years_around(starts.min(), starts.max())
     rules = holiday_rules.yearly_rules(years)
     code = windows.config.holidays
-    public = holiday_rules.public_holidays(code, years) if code else ()
+    public = holiday_rules.public_calendar(code, years).holidays if code else ()
     days = np.unique(np.concatenate([rules.days[rules.is_common].ravel(), *public]))
     stops = starts + days_in_stretch
     return np.flatnonzero(days.searchsorted(stops) > days.searchsorted(starts - 1))

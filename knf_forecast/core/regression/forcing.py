@@ -114,7 +114,7 @@ class ForcingRegression:
         is_wanted = config.holidays is not None or not self._given_only
         if not (is_wanted and config.architecture.calendar and self._sample.step > 0):
             return Holidays()
-        return find_holidays(self._sample, first, errors, config.holidays)
+        return find_holidays(self._sample, first, errors, config)
 
     def _find_shocks(self, errors: Tensor, is_special: Tensor) -> Tensor:
         """Return the part of the `errors` that would echo if it were taken for the year's."""

@@ -41,6 +41,13 @@ class YearlyRules(NamedTuple):
     is_common: np.ndarray  # (rules,): whether it is a widely kept holiday
 
 
+class PublicCalendar(NamedTuple):
+    """The days of each public holiday, and the weekend days that are worked in exchange."""
+
+    holidays: tuple[np.ndarray, ...] = ()
+    working_days: np.ndarray = np.zeros(0, int)
+
+
 def years_around(first_day: float, last_day: float) -> range:
     """Return the years that a table covers for data between two days, in whole decades."""
     first, last = (1970 + int(day // YEAR) for day in (first_day, last_day))
@@ -78,8 +85,8 @@ def easter(years: range) -> np.ndarray:
 
 
 @lru_cache(maxsize=8)
-def public_holidays(code: str, years: range) -> tuple[np.ndarray, ...]:
-    """Return the days of each holiday in a public calendar, such as "ES" or "ES-MD"."""
+def public_calendar(code: str, years: range) -> PublicCalendar:
+    """Return the holidays and the working weekend days of a calendar such as "ES" or "ES-MD"."""
     import holidays
 
     country, _, subdivision = code.partition("-")
@@ -94,7 +101,8 @@ def public_holidays(code: str, years: range) -> tuple[np.ndarray, ...]:
         # A note in brackets, such as "observed" or "estimated", makes no other holiday.
         name = re.sub(r"\s*[(\uff08].*?[)\uff09]", "", calendar.get_list(date)[0])
         by_name.setdefault(name, []).append(int(np.datetime64(date, "D").astype(int)))
-    return tuple(np.array(days) for days in by_name.values())
+    working_days = np.array(sorted(calendar.weekend_workdays), "datetime64[D]").astype(int)
+    return PublicCalendar(tuple(map(np.array, by_name.values())), working_days)
 
 
 def days_around(days_off: np.ndarray) -> list[np.ndarray]:

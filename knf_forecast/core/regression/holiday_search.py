@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from knf_forecast.core.regression import holiday_rules
 from knf_forecast.core.regression.day_evidence import DayEvidence
-from knf_forecast.core.regression.holiday_rules import MONDAY, YearlyRules, days_around, weekday_of
+from knf_forecast.core.regression.holiday_rules import MONDAY, days_around, weekday_of
 
 # The prior odds of a fixed date, of another arbitrary rule, and of a rule that is likely anyway.
 _DATE_ODDS = 0.005
@@ -52,24 +53,27 @@ class HolidaySearch:
     """Finds the events among `rules` and the `public` holidays. No two events share a day."""
 
     def __init__(
-        self, evidence: DayEvidence, rules: YearlyRules, public: tuple[np.ndarray, ...]
+        self, evidence: DayEvidence, years: range, public: holiday_rules.PublicCalendar
     ) -> None:
         self._evidence = evidence
-        self._rules = rules
-        self._public = public
+        self._rules = holiday_rules.yearly_rules(years)
+        self._public = public.holidays
         self._taken_days: set[int] = set()
         self._is_free = np.ones(len(evidence.days), bool)
         self.events: list[Event] = []
         # All public holidays as one event, which holds wherever none of `events` overrides it.
         self.shared: Event | None = None
-        if public:
-            self._fit_shared_event(np.concatenate(public))
+        if len(public.working_days):
+            self._accept(public.working_days, rest_share=-1)
+        if public.holidays:
+            self._fit_shared_event(np.concatenate(public.holidays))
         self._select(self._first_candidates())
         if self.shared is None and sum(e.rest_share == 1 for e in self.events) >= _DAYS_OFF_KEPT:
             self._select(self._further_days_off())
         self._select_days_around()
 
     def _fit_shared_event(self, days: np.ndarray) -> None:
+        days = self._without_glitches(days)
         places = self._free_places(days)
         fit = self._evidence.fit(places)
         self._evidence.expect(places, fit)
@@ -137,12 +141,22 @@ class HolidaySearch:
             if queue and queue[0][0] < -log_odds:
                 heapq.heappush(queue, (-log_odds, next(order), candidate))
                 continue
-            days = np.array(sorted(set(candidate.days.tolist()) - self._taken_days))
-            self._taken_days.update(days.tolist())
-            self._is_free[places] = False
-            self.events.append(Event(days, fit.rest_share))
+            self._accept(self._without_glitches(candidate.days), fit.rest_share)
             for neighbour in _neighbours(candidate):
                 heapq.heappush(queue, (-math.inf, next(order), neighbour))
+
+    def _accept(self, days: np.ndarray, rest_share: float) -> None:
+        """Make an event of those `days` that no other has taken."""
+        self._is_free[self._free_places(days)] = False
+        self.events.append(Event(np.setdiff1d(days, list(self._taken_days)), rest_share))
+        self._taken_days.update(days.tolist())
+
+    def _without_glitches(self, days: np.ndarray) -> np.ndarray:
+        """Return `days` less any few of a wild size, which would set the level of them all."""
+        places = self._free_places(days)
+        prior = self._evidence.size_prior[places]
+        usual = np.median(prior) if len(places) else 0
+        return np.setdiff1d(days, self._evidence.days[places[prior < usual]])
 
     def _free_places(self, days: np.ndarray) -> np.ndarray:
         """Return the places of those `days` that were observed, and that no event has taken."""

@@ -11,12 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from knf_forecast.core.config import Config
 from knf_forecast.core.data.calendar import YEAR, months_in, period_start
+from knf_forecast.core.data.scaling import forward_fill
 from knf_forecast.core.model.forcing import Basis, Term
 from knf_forecast.core.model.special_days import SpecialDays
 from knf_forecast.core.regression import holiday_rules
-from knf_forecast.core.regression.day_evidence import DailyMeans, DayEvidence
+from knf_forecast.core.regression.day_evidence import DailyMeans, DayEvidence, size_prior
 from knf_forecast.core.regression.design import Sample
+from knf_forecast.core.regression.holiday_rules import PublicCalendar, public_calendar
 from knf_forecast.core.regression.holiday_search import Event, HolidaySearch
 from knf_forecast.core.regression.term_fit import TermFit
 
@@ -43,27 +46,28 @@ class Holidays:
     terms: tuple[Term, ...] = ()
 
 
-def find_holidays(sample: Sample, first_fit: TermFit, errors: Tensor, code: str | None) -> Holidays:
-    """Return the holidays of a dated sample, with those of the public calendar `code`, if any.
+def find_holidays(sample: Sample, first_fit: TermFit, errors: Tensor, config: Config) -> Holidays:
+    """Return the holidays of a dated sample, with those of the public calendar, if one is named.
 
     `errors` (rows, channels) are what `first_fit` leaves, with the yearly season still in them.
     """
     years = holiday_rules.years_around(sample.moment.min(), sample.moment.max())
-    public = holiday_rules.public_holidays(code, years) if code else ()
+    public = public_calendar(config.holidays, years) if config.holidays else PublicCalendar()
     if sample.spacing >= 2:
-        return _within_steps(sample, years, public)
+        return _within_steps(sample, years, public.holidays)
     flags = _rare_flags(sample)
     to_sunday = first_fit.change_to_sunday(lambda term: not any(_reads(term, c) for c in flags))
     daily = DailyMeans(sample.moment, sample.sample_weight.mean(1).numpy(), to_sunday.numpy())
-    if len(daily.days) < _MIN_DAYS and not public:
+    if len(daily.days) < _MIN_DAYS and not public.holidays:
         return Holidays()
-    evidence = DayEvidence.of(daily.days, daily(errors.numpy()), daily(to_sunday.numpy()))
+    prior = size_prior(daily(forward_fill(sample.values).nan_to_num().numpy()), config.non_negative)
+    evidence = DayEvidence.of(daily.days, daily(errors.numpy()), daily(to_sunday.numpy()), prior)
     rest_of_flags = tuple(
         (column, share / value_when_set)
         for column, value_when_set in flags.items()
         if (share := _rest_share_of_flag(sample, first_fit, daily, evidence, column))
     )
-    search = HolidaySearch(evidence, holiday_rules.yearly_rules(years), public)
+    search = HolidaySearch(evidence, years, public)
     if not search.events and search.shared is None:
         return Holidays(flags=rest_of_flags)
     days_off = Basis("events", YEAR, 0, 0)
@@ -122,7 +126,7 @@ def _table_of_events(shared: Event | None, events: list[Event]) -> SpecialDays:
         day_types[event.days - first_day] = number
     rest_shares = torch.tensor([0, *(e.rest_share for e in everything)], dtype=torch.float32)
     indicators = torch.zeros(len(everything) + 1, len(events) + 1, dtype=torch.float32)
-    indicators[:, 0] = rest_shares
+    indicators[:, 0] = rest_shares.relu()
     if shared is not None:
         indicators[1, 0] = 1
     indicators[len(indicators) - len(events) :, 1:] = torch.eye(len(events))

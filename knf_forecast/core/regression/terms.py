@@ -190,8 +190,8 @@ def rest_terms(
 ) -> list[Term]:
     """Return the terms that, under the weights of `term`, make it read a day off as a Sunday.
 
-    They are kept apart from it, so that holidays still replace the weekday's effect in a model that
-    leaves the ordinary week to its network.
+    They are kept apart from it, so that a flag's effect is credited to the flag, and so that named
+    holidays can be kept without the ordinary week.
     """
     return [
         (*term[:place], change, *term[place + 1 :])

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 import torch
 
+from knf_forecast.core.data.batch import Batch
+from knf_forecast.core.model.effects import network_inputs
 from knf_forecast.core.regression import design
 from knf_forecast.core.regression.forcing import ForcingRegression, forcing_at_rows
 from tests.core.regression.histories import noise, record, windows_of
@@ -38,6 +40,21 @@ def test_an_effect_that_multiplies_is_found_on_the_log_scale():
     shift = 0.1 * values.mean()
     expected = np.log((150 + shift) / (100 + shift))
     np.testing.assert_allclose(flag_effect(values, offset=0.1), expected, atol=0.01)
+
+
+@pytest.mark.parametrize("sightings", [0, 8])
+def test_an_effect_goes_on_beyond_the_range_seen_and_is_doubted_until_it_is_seen(sightings):
+    price = np.random.default_rng(0).choice([9, 9.5, 10, 10.5, 11], 600)
+    windows = windows_of(record(300 - 20 * price + noise(600), future=price))
+    forcing = ForcingRegression(windows).solve(None)
+    prices = np.r_[np.full(24 - sightings, 10.0), np.full(sightings, 8), 9, 6, 13, np.nan, -999]
+    past = torch.tensor(300 - 20 * price[:24]).view(1, -1, 1)
+    batch = Batch(past, future_covariates=torch.tensor(prices).view(1, -1, 1))
+    inputs = network_inputs(forcing, batch, past, 24)
+    # A wild value is read as three ranges beyond those seen, which is a price of 3.
+    np.testing.assert_allclose(inputs.paths[0, 0], [20, 80, -60, 0, 140], rtol=0.03, atol=1)
+    expected = np.array([0, 60, 40]) / 2 / np.sqrt(1 + sightings)
+    np.testing.assert_allclose(inputs.doubt[0, :3], expected, rtol=0.03)
 
 
 def test_a_date_keeps_an_effect_that_returns_each_year_and_not_one_that_came_once():

@@ -13,6 +13,7 @@ from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.model.packing import pack, unpack
 from knf_forecast.core.regression import holiday_rules
 from knf_forecast.core.regression.forcing import ForcingRegression
+from knf_forecast.fitting.holidays import check_holidays_can_be_learned
 from tests.core.regression.histories import noise, record, windows_of
 
 DAYS = pd.date_range("2021-01-01", "2026-12-31")
@@ -78,6 +79,29 @@ def test_an_odd_day_that_was_seen_once_does_not_return(seen):
     np.testing.assert_allclose(forecast_of(truth, seen)[seen:], WEEK[seen:], atol=5)
 
 
+@pytest.mark.parametrize(
+    ("level", "value", "returns"),
+    [(0, -999, False), (0, 9999, False), (1000, -999, False), (1000, 0, True), (0, 300, True)],
+)
+def test_one_sighting_of_a_common_holiday_returns_unless_its_size_is_wild(level, value, returns):
+    truth = np.where(on("11-11") & (returns | (DAYS.year == 2021)), value, level + WEEK)
+    later = DAYS == "2024-11-11"  # a Monday, whose usual value is that of the Thursday seen
+    np.testing.assert_allclose(forecast_of(truth, 400)[later], truth[later], atol=10)
+
+
+def test_an_event_of_any_size_returns_once_it_has_been_seen_twice():
+    truth = WEEK + 3000 * on("11-11")
+    found = forecast_of(truth, TWO_YEARS)
+    np.testing.assert_allclose(found[on("11-11")], truth[on("11-11")], rtol=0.03)
+
+
+def test_a_glitch_on_a_named_holiday_does_not_return():
+    days_off = np.concatenate(holiday_rules.public_calendar("US", range(2021, 2027)).holidays)
+    truth = np.where(DAYS.isin(days_off.astype("datetime64[D]")), 40, WEEK)
+    found = forecast_of(np.where(DAYS == "2021-11-11", -999, truth), 400, holidays="US")
+    np.testing.assert_allclose(found[400:], truth[400:], atol=6)
+
+
 def test_noise_has_no_holidays():
     windows = windows_of(record(WEEK + 5 * noise(len(DAYS), seed=4), 1))
     assert ForcingRegression(windows).solve(None).special_days is None
@@ -97,8 +121,29 @@ def test_a_named_calendar_forecasts_lunar_holidays_and_those_that_were_never_see
     np.testing.assert_allclose(forecast_of(truth, 250, holidays="SG"), truth, atol=6)
 
 
+@pytest.mark.parametrize("on_working_weekends", [100, 70])
+def test_a_named_calendars_working_weekend_days_are_working_days(on_working_weekends):
+    import holidays
+
+    china = holidays.country_holidays("CN", years=range(2021, 2027))
+    truth = np.where((DAYS.dayofweek > 4) | DAYS.isin(pd.DatetimeIndex(list(china))), 40, 100)
+    truth[DAYS.isin(pd.DatetimeIndex(list(china.weekend_workdays)))] = on_working_weekends
+    assert truth[DAYS == "2024-04-07"] == on_working_weekends  # a Sunday
+    # The first such day is 7 February, so that the shorter history has seen none.
+    seen = 36 if on_working_weekends == 100 else TWO_YEARS
+    np.testing.assert_allclose(forecast_of(truth, seen, holidays="CN"), truth, atol=6)
+
+
+def test_a_calendar_without_days_in_the_years_of_the_data_is_refused():
+    series = record(WEEK[:400], 1)
+    check_holidays_can_be_learned("ES-MD", windows_of(series).panel, True)
+    earlier = windows_of(replace(series, time=series.time - 36_525)).panel
+    with pytest.raises(ValueError, match=r"'ES-MD'.*years \d{4} to 2\d{3}.*years 1921 to 1922"):
+        check_holidays_can_be_learned("ES-MD", earlier, True)
+
+
 def test_a_public_holiday_that_the_series_ignores_is_forecast_as_an_ordinary_day():
-    days_off = np.concatenate(holiday_rules.public_holidays("US", range(2021, 2027)))
+    days_off = np.concatenate(holiday_rules.public_calendar("US", range(2021, 2027)).holidays)
     is_off = DAYS.isin(days_off.astype("datetime64[D]")) & (DAYS.month != 10)
     truth = np.where(is_off, 40, WEEK)
     np.testing.assert_allclose(forecast_of(truth, TWO_YEARS, holidays="US"), truth, atol=6)

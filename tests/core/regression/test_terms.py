@@ -62,7 +62,7 @@ def test_a_flag_gets_no_curve_and_a_constant_no_term():
 def test_covariates_are_measured_by_their_quantiles():
     values = np.arange(101.0)
     scales = scales_of(values)
-    np.testing.assert_allclose(scales.future[:, 0], [50, 50, values.std(), -50, 150])
+    np.testing.assert_allclose(scales.future[:, 0], [50, 50, values.std(), -300, 400, 0, 100])
     np.testing.assert_allclose(scales.knots[0] * values.std() + 50, [5, 20, 40, 60, 80, 95])
 
 
