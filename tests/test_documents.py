@@ -43,8 +43,9 @@ def test_the_sktime_example_scores_three_models(capsys):
 
 
 def test_the_explain_example_draws_both_pictures(capsys):
-    before, after, _ = figures(printed("explain.py", capsys))[-3:]
-    assert before < 2 < after
+    before, faster, noisier = figures(printed("explain.py", capsys))[-3:]
+    assert before < 4.5
+    assert min(faster, noisier) > 6
     assert {path.name for path in Path().glob("*.png")} == {"shift.png", "spectrum.png"}
 
 

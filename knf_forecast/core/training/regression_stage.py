@@ -47,7 +47,7 @@ class ForcingChoice:
 
     def keeps(self, term: Term) -> bool:
         """Return whether a term stays."""
-        return self.has_year or not (is_yearly(term) and all(one.is_time for one in term))
+        return self.has_year or not is_yearly(term)
 
 
 @dataclass(frozen=True)
