@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from knf_forecast.forecasting.api import forecast
     from knf_forecast.forecasting.plots import plot_forecast
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["KNFForecaster", "KNFModel", "compare", "diagnose", "forecast", "plot_forecast"]
 
 # Imported on first use, so that one framework's users do not load the other.
