@@ -53,6 +53,7 @@ class KNFBase(MixedCovariatesTorchModel):
     trainer: Any
     train_sample: Any
     pl_module_params: dict[str, Any]
+    trainer_params: dict[str, Any]
     # After distributed training: this process's device, and whether it is the one to write files.
     _device: str | None = None
     _writes = True
