@@ -171,7 +171,8 @@ def test_onnx_keeps_the_bounds_and_recognises_a_running_total():
     onnxruntime = pytest.importorskip("onnxruntime")
     total = sign_ups().to_numpy()
     # The smallest network, since the export's time grows with its operations.
-    smallest = {"training": "scratch", "architecture": {"dynamics": "mlp", "scaling": "revin"}}
+    switches = {"local_operator": False, "feedback": False, "hidden_layers": 0}
+    smallest = {"preset": "paper", "architecture": switches}
     bounds = (0, total[-1] + 5)
     fitted = model(
         64, 4, max_steps=1, bounds=bounds, likelihood=QuantileRegression(LEVELS), **smallest

@@ -13,8 +13,6 @@ from tests.helpers import forecaster, mae, model, network_of, ts
 WEEK = np.array([1, 0.9, 0.95, 1, 1.2, 1.5, 0.7])
 DAYS = pd.date_range("2019-01-01", "2023-12-31")
 NOISE = np.random.default_rng(1).normal(0, 5, len(DAYS))
-# What regression finds does not depend on the gradient steps, which take most of the time.
-QUICK = {"max_steps": 8}
 
 
 def daily(clean):
@@ -26,7 +24,7 @@ def yearly():
     level = 100 + 40 * np.sin(2 * np.pi * (DAYS.dayofyear.to_numpy() - 100) / 365.25)
     clean = level * WEEK[DAYS.weekday]
     series = TimeSeries.from_series(daily(clean)[:-365])
-    return clean, series, model(28, 14, **QUICK).fit(series)
+    return clean, series, model(28, 14).fit(series)
 
 
 @pytest.mark.xfail(reason="0.59: a chance slope in a 28-day window goes on for 13 lookbacks")
@@ -78,7 +76,7 @@ def test_other_times_than_those_of_the_fit_are_forecast_without_the_calendar_and
 )
 def test_a_day_that_stands_out_every_month_or_year_is_forecast(special):
     clean = 100 * WEEK[DAYS.weekday] + 150 * special
-    forecast = forecaster(None, **QUICK).fit(daily(clean)[:-90], fh=range(1, 91)).predict()
+    forecast = forecaster(None).fit(daily(clean)[:-90], fh=range(1, 91)).predict()
     days = special[-90:]
     np.testing.assert_allclose(forecast[days], clean[-90:][days], rtol=0.15)
     assert mae(clean[-90:][~days], forecast[~days]) < 4
@@ -87,7 +85,7 @@ def test_a_day_that_stands_out_every_month_or_year_is_forecast(special):
 def test_a_spike_that_came_once_is_not_forecast_for_its_anniversary():
     clean = 100 * WEEK[DAYS.weekday]
     series = daily(clean + 600 * (DAYS == "2022-12-11"))
-    forecast = forecaster(None, **QUICK).fit(series[:-30], fh=range(1, 31)).predict()
+    forecast = forecaster(None).fit(series[:-30], fh=range(1, 31)).predict()
     assert abs(forecast - clean[-30:]).max() < 20
 
 
@@ -95,12 +93,12 @@ def test_habits_follow_the_local_clock_into_summer_time():
     hours = pd.date_range("2021-01-01", "2021-03-28 23:00", freq="h", tz="Europe/Paris")
     clean = 10.0 + 8 * (hours.hour == 9)
     series = pd.Series(clean + 0.05 * np.resize(NOISE, len(hours)), hours)
-    forecast = forecaster(48, **QUICK).fit(series[:-24], fh=range(1, 25)).predict()
+    forecast = forecaster(48, max_steps=1).fit(series[:-24], fh=range(1, 25)).predict()
     assert forecast.idxmax().hour == 9 and mae(clean[-24:], forecast) < 0.3
 
 
 def test_the_calendar_can_be_switched_off():
-    fitted = forecaster(architecture={"calendar": False}, **QUICK).fit(daily(100 * (DAYS.day == 1)))
+    fitted = forecaster(architecture={"calendar": False}).fit(daily(100 * (DAYS.day == 1)))
     assert not network_of(fitted).reads_time
 
 
@@ -111,7 +109,7 @@ def test_a_cycle_longer_than_any_lookback_is_found(period, dated):
     clean = 3 * np.sin(2 * np.pi * time / period) + np.cos(4 * np.pi * time / period)
     index = pd.date_range("2024-01-01", periods=7000, freq="min") if dated else None
     series = pd.Series(clean + 0.06 * np.resize(NOISE, 7000), index)
-    forecast = forecaster(96, 48, **QUICK).fit(series[:-600]).predict(range(1, 601))
+    forecast = forecaster(96, 48, max_steps=1).fit(series[:-600]).predict(range(1, 601))
     assert mae(clean[-600:], forecast) < 0.2
 
 

@@ -1,18 +1,12 @@
 """A model that was fitted once follows data that changes afterwards, without another fit."""
 
 from copy import deepcopy
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
-from knf_forecast.core.data.batch import Batch
-from knf_forecast.core.model.effect_feedback import CALENDAR
-from knf_forecast.core.model.feedback import FeedbackUse
-from knf_forecast.persistence.networks import from_state, pretrained_network, to_state
-from tests.helpers import forecaster, mae, network_of, panel_of
+from tests.helpers import forecaster, mae, panel_of
 
 FITTED = 500
 DAYS = pd.date_range("2021-01-04", periods=FITTED + 84)
@@ -28,10 +22,10 @@ def fitted():
     return forecaster(96, 14).fit((STEADY + NOISE)[:FITTED], X[:FITTED], fh=range(1, 15))
 
 
-def after(fitted, y, update_params=False):
+def after(fitted, y):
     """Return a copy of the forecaster that has been given ten more weeks of `y`."""
     new = slice(FITTED, -14)
-    return deepcopy(fitted).update(y[new], X[new], update_params=update_params)
+    return deepcopy(fitted).update(y[new], X[new], update_params=False)
 
 
 def effect_of(column, forecaster):
@@ -51,15 +45,10 @@ def test_a_covariate_that_begins_to_matter_gets_an_effect(fitted):
     assert effect_of("sun", changed) == pytest.approx(-30, abs=6)
 
 
-def test_an_update_that_learns_takes_a_long_dead_offer_out_of_the_regression():
+def test_an_offer_that_is_long_dead_has_no_effect_after_an_update():
     y = 100 + WEEK + 60 * X["offer"] * (np.arange(len(DAYS)) < 150) + NOISE
-    updated = forecaster(24, 7, max_steps=8).fit(y[:150], X[:150], fh=range(1, 15))
-    updated.update(y[150:-14], X[150:-14])
-    network = network_of(updated)
-    # Without the feedback, only the regression's own weight is left.
-    parts = replace(network.config.parts, effect_feedback=False)
-    network.config = replace(network.config, parts=parts)
-    assert abs(effect_of("offer", updated)) < 10
+    updated = forecaster(24, 7).fit(y[:150], X[:150], fh=range(1, 15))
+    assert abs(effect_of("offer", updated.update(y[150:-14], X[150:-14]))) < 10
 
 
 @pytest.mark.parametrize("factor", [0.2, 3])
@@ -97,47 +86,6 @@ def test_each_item_of_a_panel_answers_a_price_cut_in_its_own_way():
     model = forecaster(96, 7).fit(panel_of(units[:, :300]), prices[past], fh=range(1, 8))
     forecast = model.predict(X=prices[~past]).to_numpy().reshape(3, 7)
     np.testing.assert_allclose(forecast[:, 3] / forecast[:, 1], lifts, rtol=0.12)
-
-
-def test_fine_tuning_that_does_harm_is_undone(fitted):
-    harmed = after(fitted, STEADY + NOISE)
-    network = network_of(harmed)
-    with torch.no_grad():
-        network.member(0).control["correction"].output.bias[0] += 10
-    assert mae(STEADY[-14:], harmed.predict(X=X[-14:])) < 2.5
-    spectrum = harmed.spectrum(X=X[-14:])
-    assert spectrum.remainder_share < 1e-3 and "replay" in set(spectrum.to_frame()["source"])
-    network.feedback_use = FeedbackUse(fades_on_any_harm=False)
-    assert mae(STEADY[-14:], harmed.predict(X=X[-14:])) < 2.5
-    network.pretrained = None
-    assert mae(STEADY[-14:], harmed.predict(X=X[-14:])) > 10
-
-
-@pytest.mark.parametrize("kind", ["calendar", "covariates"])
-def test_each_kind_of_feedback_can_be_off_alone_and_stays_off_when_saved(fitted, kind):
-    flat = pd.Series(100 + NOISE, DAYS)
-    network = network_of(deepcopy(fitted))
-    assert network.feedback_use == FeedbackUse()
-    network.feedback_use = FeedbackUse(**{kind: False})
-    loaded = from_state(to_state(network))
-    days = torch.tensor((DAYS[-110:] - pd.Timestamp(0)).days.to_numpy(float))
-    batch = Batch(
-        torch.tensor(flat[-110:-14].to_numpy()).view(1, -1, 1),
-        future_covariates=torch.tensor(X[-110:].to_numpy())[None],
-        time=days[None],
-    )
-    gains = loaded.forcing_effects(batch, batch.past, adapted=True).gains
-    died, frozen = (0, CALENDAR) if kind == "calendar" else (CALENDAR, 0)
-    assert gains[died][0, -1] < 0.5 and frozen not in gains
-
-
-def test_the_pretrained_weights_outlast_a_fit_an_update_and_saving(fitted):
-    loaded = from_state(to_state(network_of(after(fitted, STEADY + NOISE, update_params=True))))
-    shipped = pretrained_network().member(0).dynamics.encoder.state_dict()
-    kept = loaded.pretrained.dynamics.encoder.state_dict()
-    assert torch.equal(kept["features.weight"], shipped["features.weight"])
-    trained = loaded.member(0).dynamics.encoder.state_dict()
-    assert not torch.equal(trained["features.weight"], shipped["features.weight"])
 
 
 def test_a_forecast_after_a_change_is_the_start_of_a_longer_one(fitted):

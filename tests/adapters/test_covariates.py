@@ -14,7 +14,7 @@ PROMOTIONS = (RNG.random(1200) < 0.15).astype(float)
 NOISE = RNG.standard_normal(1200)
 SALES = wave(1200, period=7, noise=0.2, slope=0.002) + 5 * PROMOTIONS
 # What regression finds does not depend on the gradient steps, which take most of the time.
-QUICK = {"max_steps": 24}
+QUICK = {"max_steps": 1}
 
 
 def backtest(values, lookback=28, horizon=7, column=0, options=None, **covariates):
@@ -98,7 +98,7 @@ def test_a_covariates_effect_grows_in_proportion_during_a_wild_spell():
 
 def test_hundreds_of_channels_are_forecast_well_and_learn_from_each_other():
     values = np.array([wave(104, period=6 + i % 7, seed=i) for i in range(321)]).T
-    forecast = model(36, 4, max_steps=8).fit(ts(values[:100])).predict(4)
+    forecast = model(36, 4, **QUICK).fit(ts(values[:100])).predict(4)
     assert mae(values[100:], forecast.values()) < 0.15
     # Twenty noisy copies of a leader, and twenty of what it was four steps before.
     shocks = 0.1 * np.random.default_rng(1).standard_normal((600, 40))
@@ -131,9 +131,7 @@ def test_a_static_covariate_tells_apart_series_with_the_same_past():
         values = np.r_[NOISE[:12], 2.0 * sign * np.ones(4)][:length]
         return ts(values, static_covariates=pd.Series({"sign": float(sign)}))
 
-    fitted = model(12, 4, n_epochs=60).fit(
-        [series(sign, 16) for sign in (1, -1)] * 60, max_samples_per_ts=1
-    )
+    fitted = model(12, 4).fit([series(sign, 16) for sign in (1, -1)] * 60, max_samples_per_ts=1)
     up, down = fitted.predict(4, [series(1, 12), series(-1, 12)])
     assert mae(up.values(), 2) < 0.5 and mae(down.values(), -2) < 0.5
 
@@ -180,9 +178,9 @@ def test_a_curved_effect_that_multiplies_and_depends_on_the_hour_is_learned():
     assert mae(clean[-48:], with_heat) < 0.35 * mae(clean[-48:], without)
 
 
-@pytest.mark.parametrize("options", [{"preset": "paper"}, {"n_epochs": 1, "max_steps": None}])
+@pytest.mark.parametrize("options", [{"preset": "paper", "max_steps": 24}, {"n_epochs": 1}])
 def test_the_paper_preset_and_counted_epochs_learn_a_known_input_too(options):
-    fitted = model(28, 7, **QUICK | options).fit(ts(SALES[:400]), future_covariates=ts(PROMOTIONS))
+    fitted = model(28, 7, **options).fit(ts(SALES[:400]), future_covariates=ts(PROMOTIONS))
     on, off = (
         fitted.predict(7, future_covariates=ts(np.r_[PROMOTIONS[:400], np.full(7, flag)]))
         for flag in (1, 0)
@@ -205,7 +203,7 @@ def test_a_negative_value_in_the_newest_rows_does_not_switch_a_promotion_off():
     sales = 40 * (1 + PROMOTIONS[:600]) * np.exp(0.1 * NOISE[:600]) * np.linspace(0.5, 1, 600)
     sales[595] = -1
     X = pd.DataFrame({"promotion": np.r_[PROMOTIONS[:600], 0, 1]})
-    fitted = forecaster(96, 2, max_steps=8).fit(pd.Series(sales), X[:600], fh=[1, 2])
+    fitted = forecaster(96, 2).fit(pd.Series(sales), X[:600], fh=[1, 2])
     usual, promoted = fitted.predict(X=X[600:])
     assert promoted - usual == pytest.approx(40, rel=0.35)
 
@@ -236,7 +234,7 @@ def test_the_spectrum_explains_the_forecast_when_a_covariate_is_missing_within_t
     price = np.repeat(NOISE[:64], 5)
     price[296:] = 2.5
     series = ts((wave(320) + 6 * price + 4 * np.roll(price, 1))[:300])
-    fitted = model(28, 7, output_chunk_shift=3, max_steps=2)
+    fitted = model(28, 7, output_chunk_shift=3)
     fitted.fit(series, future_covariates=ts(price))
     price[298:303] = np.nan
     gappy = {"future_covariates": ts(price)}

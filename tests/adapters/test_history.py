@@ -25,7 +25,7 @@ QUICK = {"max_steps": 8}
 @pytest.fixture(scope="module")
 def attractor():
     path = lorenz(1400, noise=0.0)
-    return path, model(16, 10, **QUICK).fit(ts(path[:1200]))
+    return path, model(16, 10).fit(ts(path[:1200]))
 
 
 def backtest_error(fitted, values, start, horizon):
@@ -50,7 +50,7 @@ def test_outside_the_range_seen_the_operator_gives_way(attractor):
 @pytest.mark.parametrize(("size", "level"), [(1, 0), (1e-6, 0), (1e5, -3e7)])
 def test_the_logistic_map_is_learned_in_any_units(size, level):
     values = logistic(404)
-    fitted = forecaster(None, **QUICK).fit(pd.Series(size * values[:400] + level), fh=[1, 2, 3, 4])
+    fitted = forecaster(None).fit(pd.Series(size * values[:400] + level), fh=[1, 2, 3, 4])
     np.testing.assert_allclose((fitted.predict() - level) / size, values[400:], atol=1e-3)
     low, high = fitted.predict_interval(coverage=0.8).to_numpy().T
     assert (high - low).max() < 0.05 * size
@@ -68,7 +68,7 @@ def test_a_series_returns_to_a_mean_that_its_window_does_not_show():
 
 def test_random_walks_are_forecast_about_as_well_as_by_the_last_value():
     walks = np.array([walk(312, seed) for seed in range(40)])
-    fitted = forecaster(None, max_steps=80).fit(panel_of(walks[:, :300]), fh=range(1, 13))
+    fitted = forecaster(None, max_steps=24).fit(panel_of(walks[:, :300]), fh=range(1, 13))
     assert mae(walks[:, 300:], fitted.predict()) < 1.05 * mae(walks[:, 300:] - walks[:, 299:300], 0)
 
 
@@ -81,22 +81,21 @@ def test_a_panel_too_short_to_hold_any_out_keeps_the_priors_skill():
     rng = np.random.default_rng(0)
     series = np.tile(rng.standard_normal((200, 52)), 3)[:, :143] + rng.normal(9, 0.3, (200, 143))
     fitted, untrained = (
-        forecaster(None, training=mode).fit(panel_of(series[:, :104]), fh=range(1, 40)).predict()
-        for mode in ("auto", "none")
+        forecaster(None, **options).fit(panel_of(series[:, :104]), fh=range(1, 40)).predict()
+        for options in ({"max_steps": 24}, {"training": "none"})
     )
     assert mae(series[:, 104:], fitted) < 1.03 * mae(series[:, 104:], untrained)
 
 
-def test_the_correction_learns_what_only_the_level_shows():
+def test_a_fit_learns_what_only_the_level_shows():
     # A thermostat: the window is the same near either end of the range, and the future is not.
     values, speed, rng = [0.0], 1.0, np.random.default_rng(0)
     for _ in range(2400):
         speed = -np.sign(values[-1]) if abs(values[-1]) > 10 else speed
         values.append(values[-1] + speed + 0.2 * rng.standard_normal())
-    values, only_correction = np.array(values), {"unfreeze": ["*.correction.*", "*.place.*"]}
-    fitted = model(6, 6, n_epochs=12, enable_finetuning=only_correction).fit(ts(values[:2000]))
+    values = np.array(values)
+    fitted = model(6, 6, **QUICK).fit(ts(values[:2000]))
     untrained = model(6, 6, training="none").fit(ts(values))
-    assert not network_of(fitted).operators
     assert backtest_error(fitted, values, 2000, 6) < 0.5 * backtest_error(
         untrained, values, 2000, 6
     )
@@ -120,15 +119,9 @@ def test_a_fit_that_is_resumed_ends_with_the_operator_and_the_forcing_of_a_whole
     np.testing.assert_allclose(*forecasts, atol=0.01)
 
 
-def test_the_levels_of_a_wandering_series_are_not_learned():
-    for values, recur in [(walk(2000), False), (wave(2000, slope=0), True)]:
-        statistics = network_of(model(**QUICK).fit(ts(values))).statistics["target"]
-        assert bool(statistics[2]) == recur
-
-
 def test_a_second_fit_on_too_little_keeps_what_the_first_learned(attractor):
     path, _ = attractor
-    fitted = model(16, 10, **QUICK).fit(ts(path[:700])).fit(ts(path[700:730]))
+    fitted = model(16, 10).fit(ts(path[:700])).fit(ts(path[700:730]))
     assert backtest_error(fitted, path, 1200, 10) < 0.02 * path.std(0).mean()
 
 

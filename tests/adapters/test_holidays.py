@@ -1,4 +1,4 @@
-"""Holidays, the year and a forcing that `update` keeps current, through both estimators."""
+"""Holidays, the year and effects that follow an `update`, through both estimators."""
 
 import pickle
 
@@ -9,9 +9,8 @@ from darts import TimeSeries
 
 from knf_forecast import KNFForecaster, KNFModel
 from knf_forecast.adapters.sktime import forecaster as forecaster_module
-from tests.helpers import forecaster, model, network_of, wave
+from tests.helpers import forecaster, model, wave
 
-QUICK = {"max_steps": 8}
 DAYS = pd.date_range("2023-01-01", "2023-11-14")
 MADRID = ["01-06", "03-20", "04-06", "04-07", "05-01", "05-02", "08-15", "10-12", "11-01"]
 WEEK = np.array([100.0, 90, 95, 100, 120, 80, 40])
@@ -21,7 +20,7 @@ RIDERS = TRUTH + np.random.default_rng(0).normal(0, 2, len(DAYS))
 
 @pytest.fixture(scope="module")
 def madrid():
-    return model(56, 21, holidays="ES-MD", **QUICK).fit(TimeSeries.from_series(RIDERS[:-21]))
+    return model(56, 21, holidays="ES-MD").fit(TimeSeries.from_series(RIDERS[:-21]))
 
 
 def test_a_named_holiday_is_forecast_before_it_has_been_seen(madrid):
@@ -71,7 +70,7 @@ def test_a_holiday_whose_second_sighting_was_held_out_is_kept():
     days = pd.date_range("2021-09-01", "2023-09-20")
     truth = pd.Series(WEEK[days.dayofweek] + 80 * (days.strftime("%m-%d") == "09-14"), days)
     y = truth + np.random.default_rng(0).normal(0, 2, len(days))
-    fitted = forecaster(56, 14, **QUICK).fit(y[:"2022-11-30"])
+    fitted = forecaster(56, 14).fit(y[:"2022-11-30"])
     assert fitted.predict(range(1, 300))["2023-09-14"] == pytest.approx(180, abs=20)
 
 
@@ -79,7 +78,7 @@ def test_a_horizon_too_long_to_hold_out_does_not_cost_the_year():
     weeks = pd.date_range("2019-01-06", periods=312, freq="W")
     truth = pd.Series(100 + 30 * np.sin(2 * np.pi * weeks.dayofyear / 365.25), weeks)
     y = truth + np.random.default_rng(0).normal(0, 1, 312)
-    forecast = forecaster(16, **QUICK).fit(y[:156], fh=range(1, 157)).predict()
+    forecast = forecaster(16).fit(y[:156], fh=range(1, 157)).predict()
     assert np.corrcoef(forecast[-52:], truth[-52:])[0, 1] > 0.95
 
 
@@ -89,7 +88,7 @@ def test_a_new_item_gets_the_season_of_the_panel_at_its_own_level():
     season, rng = pd.Series(shape[months.month - 1], months), np.random.default_rng(0)
     sold = {f"old{i}": (50 + 9 * i) * season[:36] * rng.normal(1, 0.03, 36) for i in range(8)}
     y = pd.concat(sold | {"new": 500 * season[33:36]}).to_frame("units")
-    forecast = forecaster(None, **QUICK).fit(y, fh=range(1, 7)).predict().units
+    forecast = forecaster(None).fit(y, fh=range(1, 7)).predict().units
     np.testing.assert_allclose(forecast["new"], 500 * season[36:], rtol=0.1)
 
 
@@ -97,12 +96,12 @@ def test_an_update_follows_an_effect_that_changed_and_a_failed_one_does_not(monk
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"offer": 1.0 * (rng.random(500) < 0.3)})
     y = 100 + np.where(np.arange(500) < 300, 10, 25) * X.offer + rng.normal(0, 1, 500)
-    fitted = forecaster(24, 6, non_negative=False, **QUICK).fit(y[:300], X[:300])
+    fitted = forecaster(24, 6, non_negative=False).fit(y[:300], X[:300])
 
     def lift(estimator):
-        forcing = network_of(estimator).forcing
-        per_offer = forcing.sizes[1] / forcing.scales.future_deviation
-        return float(forcing.weights[0] * per_offer)
+        ahead = [estimator.cutoff[0] + 1]
+        on, off = (estimator.predict([1], pd.DataFrame({"offer": x}, ahead)) for x in (1.0, 0.0))
+        return (on - off).item()
 
     with monkeypatch.context() as patch:
         patch.setattr(forecaster_module.data, "latest_cutoff", None)

@@ -41,7 +41,7 @@ def test_a_model_forecasts_alike_from_other_stamps_of_the_same_months(trained_on
         TimeSeries(pd.date_range("2000-01-01", periods=228, freq=freq), values[:228])
         for freq in (trained_on, other)
     ]
-    fitted = model(12, 6, max_steps=8).fit(series[0])
+    fitted = model(12, 6).fit(series[0])
     first, second = (fitted.predict(12, one).values() for one in series)
     np.testing.assert_array_equal(first, second)
     assert mae(values[228:], first) < 1

@@ -62,7 +62,7 @@ def test_inputs_may_cover_closed_days_but_an_update_on_one_is_refused():
     times = CALENDARS["Monday to Saturday"]
     price = pd.DataFrame({"price": np.random.default_rng(0).normal(size=len(DAYS))}, DAYS)
     y = trade(times) + 20 * price["price"][times]
-    fitted = forecaster(None, max_steps=8).fit(y[:-12], price.loc[times[:-12]], fh=range(1, 7))
+    fitted = forecaster(None).fit(y[:-12], price.loc[times[:-12]], fh=range(1, 7))
     fitted.update(y[-12:-6], price.loc[times[-12:-6]], update_params=False)
     assert mae(y[-6:], fitted.predict(X=price[-7:])) < 3
     with pytest.raises(ValueError, match=r"2024-05-26.*closed"):
@@ -142,7 +142,7 @@ def test_a_panel_with_unlike_open_days_keeps_them_and_learns_one_calendar():
     open_days = {"shop": 6, "office": 5, "kiosk": 7, "clinic": 4}
     series = {name: paydays[days.weekday < count] for name, count in open_days.items()}
     past = {name: one[:"2022-11-11"] for name, one in series.items()}
-    fitted = forecaster(24, 6, max_steps=8).fit(panel(shop=past["shop"], office=past["office"]))
+    fitted = forecaster(24, 6).fit(panel(shop=past["shop"], office=past["office"]))
     fitted.update(panel(kiosk=past["kiosk"], clinic=past["clinic"]))
     forecast = fitted.predict(range(1, 7))["y"]
     for name, one in series.items():

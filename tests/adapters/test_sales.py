@@ -1,6 +1,7 @@
 """Counts and sales: one-off events, dead stretches, zeros, means and totals."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from darts.utils.likelihood_models import GaussianLikelihood, QuantileRegression
 from sktime.datasets import load_airline
 
 from knf_forecast import KNFForecaster, KNFModel
-from tests.helpers import forecast_with, forecaster, mae, model, panel_of, ts, wave
+from tests.helpers import SILENT, forecast_with, forecaster, mae, model, panel_of, ts, wave
 
 DAYS = pd.date_range("2023-01-02", periods=228)
 WEEK = np.array([1, 0.9, 0.95, 1, 1.2, 1.5, 0.7])[DAYS.dayofweek]
@@ -71,7 +72,7 @@ def test_the_mean_of_intermittent_demand_adds_up_to_the_expected_total(framework
     rng = np.random.default_rng(0)
     chance = rng.uniform(0.03, 0.35, (40, 1))
     orders = (rng.random((40, 300)) < chance) * (1.0 + rng.poisson(3, (40, 300)))
-    mean = forecast_with(framework, orders, 28, 96, point="mean", max_steps=64)
+    mean = forecast_with(framework, orders, 28, 96, point="mean", max_steps=8)
     assert mean.sum() == pytest.approx(28 * 4 * chance.sum(), rel=0.15) and mean.min() >= 0
 
 
@@ -95,7 +96,7 @@ def test_the_band_closes_at_night_and_opens_at_noon():
     hours = pd.date_range("2024-05-01", periods=24 * 45, freq="h")
     sun = np.sin((hours.hour - 6) * np.pi / 12).to_numpy().clip(0).round(6)
     y = pd.Series(100 * sun * np.random.default_rng(0).uniform(0.5, 1, len(hours)), hours)
-    fitted, bands = forecaster(None, max_steps=100).fit(y[:720], fh=range(1, 25)), []
+    fitted, bands = forecaster(None).fit(y[:720], fh=range(1, 25)), []
     for start in range(720, len(y), 24):
         bands.append(fitted.predict_interval(coverage=0.8).to_numpy())
         fitted.update(y[start : start + 24], update_params=False)
@@ -114,31 +115,28 @@ def test_where_swings_grow_with_the_level_so_do_the_width_and_the_skew():
     assert (np.diff(bands, 2) > 0).mean() > 0.9
 
 
-@pytest.mark.parametrize("framework", ["darts", "sktime"])
-@pytest.mark.parametrize(
-    ("walk", "training"),
-    [
-        (2, "none"),
-        (2, "auto"),
-        (0, "auto"),
-        pytest.param(0, "none", marks=missed("0.94: the prior allows for a level that drifts")),
-    ],
-)
-def test_sampled_paths_cover_a_total_as_often_as_a_step(framework, walk, training, request):
-    if (framework, walk, training) == ("darts", 2, "none"):
-        request.applymarker(missed("0.88: the untrained intervals are a little wide on a walk"))
+@cache
+def fitted_on_walks(walk, training):
+    """Noisy walks with steps of this size, and a forecaster that has seen the start of each."""
     rng = np.random.default_rng(0)
     values = 500 + rng.normal(0, walk, (250, 178)).cumsum(1) + rng.normal(0, 3, (250, 178))
     past, truth = values[:, :150], values[:, 150:]
     options = {"training": training} | ({"max_steps": 24} if training == "auto" else {})
+    return past, truth, forecaster(96, 28, **options).fit(panel_of(past))
+
+
+@pytest.mark.parametrize("framework", ["darts", "sktime"])
+@pytest.mark.parametrize(("walk", "training"), [(2, "none"), (2, "auto"), (0, "auto"), (0, "none")])
+def test_sampled_paths_cover_a_total_as_often_as_a_step(framework, walk, training):
+    past, truth, fitted = fitted_on_walks(walk, training)
     if framework == "darts":
-        series = [ts(row) for row in past]
-        fitted = model(96, 28, likelihood=QuantileRegression(), **options).fit(series)
-        paths = np.stack(
-            [p.all_values()[:, 0] for p in fitted.predict(28, series, num_samples=200)]
-        )
+        fitted.export("model.json")
+        options = {"likelihood": QuantileRegression(), "pl_trainer_kwargs": SILENT}
+        in_darts = KNFModel.from_export("model.json", **options)
+        sampled = in_darts.predict(28, [ts(row) for row in past], num_samples=200, random_state=0)
+        paths = np.stack([one.all_values()[:, 0] for one in sampled])
     else:
-        law = forecaster(96, 28, **options).fit(panel_of(past)).predict_proba(range(1, 29))
+        law = fitted.predict_proba(range(1, 29))
         np.random.seed(0)  # noqa: NPY002
         paths = law.sample(200).to_numpy().T.reshape(200, 250, 28).transpose(1, 2, 0)
         assert abs(np.corrcoef(paths[0, -1], paths[1, 0])[0, 1]) < 0.25
@@ -168,5 +166,5 @@ def test_a_window_too_short_for_a_cycle_warns_unless_the_fit_supplies_it(framewo
         forecast_with(framework, [values], lookback=12, training="none")
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*cycle of")
-        forecast_with(framework, [values], lookback=12, max_steps=8)
+        forecast_with(framework, [values], lookback=12)
         forecast_with(framework, [rng.normal(size=300).cumsum()], lookback=12, training="none")

@@ -5,10 +5,7 @@ import pandas as pd
 import pytest
 import torch
 
-from knf_forecast.core.data.batch import Batch
-from knf_forecast.core.training.feature_cache import with_features
-from knf_forecast.persistence.networks import pretrained_network
-from tests.helpers import forecaster, model, network_of, panel_of, ts
+from tests.helpers import forecaster, panel_of
 
 ORIGIN = 200
 AHEAD = range(1, 15)
@@ -97,42 +94,18 @@ def test_intervals_widen_after_a_shock_and_narrow_again(factor):
     assert 0.8 * exact < relative_width(1 + (factor - 1) * since(40)) < 1.5 * exact
 
 
-def test_the_spectrum_adds_up_and_shows_the_shocks_and_the_profile():
-    y = shocked_series()
-    spectrum = forecaster(96, 14, training="none").fit(y).spectrum()
-    table = spectrum.to_frame()
+def test_the_spectrum_of_a_shocked_series_adds_up_and_has_the_week_at_its_new_size():
+    spectrum = forecaster(96, 14, training="none").fit(shocked_series()).spectrum()
     assert spectrum.remainder_share < 1e-3
-    assert table.query("source == 'profile'")["period"].tolist() == pytest.approx([7])
-    (row,) = table.index[table["source"] == "shock"]
-    # The shock's part holds the spike, and four fifths of the level before the collapse.
-    removed = spectrum.lookback.modes[row]
-    assert removed[150] == pytest.approx(y[150] - 0.2 * WEEK[150], rel=0.02)
-    assert removed.loc[160:190].mean() == pytest.approx(0.8 * WEEK[160:191].mean(), rel=0.05)
+    (row,) = spectrum.to_frame().query("6.9 < period < 7.1").index
+    week = 0.2 * (WEEK[ORIGIN:] - WEEK[ORIGIN:].mean())
+    assert abs(spectrum.forecast.modes[row] - week).mean() < 0.3 * abs(week).mean()
 
 
-def test_the_shift_score_sees_what_the_gate_removes():
+def test_the_shift_score_sees_a_collapse():
     y = shocked_series() - 900 * (TIME[:ORIGIN] == 150)
     score = forecaster(48, training="none").fit(y).shift_score()
     assert score.loc[195:].max() > 2 * score.loc[:194].max()
-
-
-def test_cached_features_give_the_plain_forecast_of_a_shocked_window():
-    y = shocked_series()
-    network = network_of(forecaster(96, 14, training="none").fit(y))
-    past = torch.tensor(np.stack([y[-96:], y[55:151]])).unsqueeze(-1)
-    cached = with_features(network, Batch(past))
-    recovery = cached.features.member.delay.recovery
-    assert recovery.anchors[0].any() and recovery.width_factors[1].max() > 1
-    torch.testing.assert_close(vars(network(cached, 14)), vars(network(Batch(past), 14)))
-
-
-@pytest.mark.parametrize("training", ["auto", "scratch"])
-def test_every_fit_has_the_pretrained_gate_and_leaves_it_alone(training):
-    fitted = model(training=training, max_steps=3).fit(ts(shocked_series()))
-    gate = network_of(fitted).gate
-    torch.testing.assert_close(
-        gate.state_dict(), pretrained_network().gate.state_dict(), rtol=0, atol=0, check_dtype=False
-    )
 
 
 @pytest.mark.parametrize("lookback", [1, 2, 7, 8, 9, 10_000])

@@ -25,7 +25,7 @@ STEPS = range(1, 15)
 
 @pytest.fixture(scope="module")
 def fitted():
-    return forecaster(28, 14, max_steps=8).fit(SALES[:200], X[:200], fh=STEPS)
+    return forecaster(28, 14).fit(SALES[:200], X[:200], fh=STEPS)
 
 
 def test_text_has_its_effect_in_any_dtype_and_order_and_is_named_in_the_spectrum(fitted):
@@ -116,16 +116,24 @@ def test_darts_fills_a_gap_alike_in_any_batch_for_any_n_and_in_a_backtest(fitted
     np.testing.assert_allclose(from_dataset.values(), alone.values(), rtol=1e-5)
 
 
+OFFER = 1.0 * (np.arange(124) % 5 == 1)
+
+
 def shops(*static):
+    """Series of which the first loses by an offer, and the others gain."""
     return [
-        ts(wave(60, seed=seed)).with_static_covariates(pd.DataFrame([one]))
+        ts(wave(120, seed=seed) + (2 if seed else -2) * OFFER[:120]).with_static_covariates(
+            pd.DataFrame([one])
+        )
         for seed, one in enumerate(static)
     ]
 
 
 def test_text_as_static_covariates_is_read_as_its_indicators_and_is_saved():
+    offers = [ts(OFFER)] * 3
+
     def forecasts(fitted, series):
-        return [one.values() for one in fitted.predict(4, series)]
+        return [one.values() for one in fitted.predict(4, series, None, offers[: len(series)])]
 
     text = shops(
         {"size": 1, "shop": "south"}, {"size": 2, "shop": "north"}, {"size": 2, "shop": "east"}
@@ -135,13 +143,15 @@ def test_text_as_static_covariates_is_read_as_its_indicators_and_is_saved():
         {"size": 2, "north": 1, "south": 0},
         {"size": 2, "north": np.nan, "south": np.nan},
     )
-    by_text, by_numbers = (model(12, 4, n_epochs=2).fit(one[:2]) for one in (text, numbers))
+    by_text, by_numbers = (
+        model(12, 4).fit(one[:2], future_covariates=offers[:2]) for one in (text, numbers)
+    )
     expected = forecasts(by_numbers, numbers)
     renamed = text[0].with_static_covariates(pd.DataFrame([{"size": 1, "shop": "north"}]))
-    assert mae(by_text.predict(4, renamed).values(), expected[0]) > 1e-6
+    assert mae(forecasts(by_text, [renamed]), expected[0]) > 1e-3
     by_text.save("model.pt")
     by_text.export("model.json")
-    with_weights = model(12, 4, n_epochs=2)
+    with_weights = model(12, 4)
     with_weights.load_weights("model.pt")
     for one in (
         by_text,
@@ -152,13 +162,13 @@ def test_text_as_static_covariates_is_read_as_its_indicators_and_is_saved():
         with pytest.warns(UserWarning, match=r"'shop' of the static covariates has \['east'\]"):
             np.testing.assert_allclose(forecasts(one, text), expected, rtol=1e-6)
     with pytest.raises(TypeError, match=r"series 0 have text .* 'large'"):
-        by_text.predict(4, shops({"size": "large", "shop": "north"}))
+        forecasts(by_text, shops({"size": "large", "shop": "north"}))
 
 
 def test_a_new_word_has_the_mean_effect_of_the_known_ones():
     known = X[:200].replace("cloud", "rain")
     sales = SALES - 30 * (WEATHER == "cloud")
-    fitted = forecaster(28, 14, max_steps=8).fit(sales[:200], known, fh=STEPS)
+    fitted = forecaster(28, 14).fit(sales[:200], known, fh=STEPS)
     with pytest.warns(UserWarning, match="never saw"):
         snow = fitted.predict(X=X[200:].assign(weather="snow"))
     # The sun adds 30 and the rain takes 30 away.

@@ -35,7 +35,7 @@ def test_a_random_walks_interval_widens_at_every_step(training):
 
 def test_the_eighty_percent_interval_covers_about_that_on_random_walks():
     series = np.array([walk(108, seed) for seed in range(200)])
-    fitted = forecaster(48, 8, max_steps=80).fit(panel_of(series[:, :100]))
+    fitted = forecaster(48, 8, max_steps=24).fit(panel_of(series[:, :100]))
     low, high = fitted.predict_interval(range(1, 9), coverage=0.8).to_numpy().T
     actual = series[:, 100:].ravel()
     assert 0.75 < np.mean((low < actual) & (actual < high)) < 0.85
@@ -54,7 +54,7 @@ def test_quantile_regression_samples_have_the_predicted_quantiles():
 def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples(training):
     noise = 1e4 + 30 * np.random.default_rng(0).standard_normal(500)
     # The prior knows noise already; from scratch, it must be learned.
-    effort = {"max_steps": 24 if training == "auto" else 160, "batch_size": 64}
+    effort = {"max_steps": 8 if training == "auto" else 60, "batch_size": 16}
     fitted = model(96, 4, likelihood=GaussianLikelihood(), training=training, **effort)
     fitted.fit(ts(noise))
     mean, deviation = fitted.predict(4, predict_likelihood_parameters=True).values().T
@@ -69,7 +69,7 @@ def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples(training)
 def test_gaussian_training_learns_a_signal_and_the_noise_around_it():
     signal = 1e4 + 200 * np.sin(2 * np.pi * np.arange(504) / 5)
     series = signal[:500] + 30 * np.random.default_rng(0).standard_normal(500)
-    effort = {"training": "scratch", "max_steps": 200, "batch_size": 64}
+    effort = {"training": "scratch", "max_steps": 60, "batch_size": 16}
     fitted = model(96, 4, likelihood=GaussianLikelihood(), **effort).fit(ts(series))
     mean, deviation = fitted.predict(4, predict_likelihood_parameters=True).values().T
     np.testing.assert_allclose(mean, signal[500:], atol=30)

@@ -28,9 +28,9 @@ def test_gaps_are_masked(framework, gap):
 
 
 @both
-def test_a_trailing_gap_longer_than_the_lookback_repeats_the_last_observation(framework):
-    forecast = forecast_with(framework, [changed(wave(), slice(80, None), np.nan)], max_steps=1)
-    np.testing.assert_allclose(forecast, wave()[79])
+def test_a_trailing_gap_longer_than_the_lookback_is_forecast_from_the_steps_before_it(framework):
+    values = changed(wave(slope=0), slice(80, None), np.nan)
+    assert mae(wave(132, slope=0, noise=0)[120:], forecast_with(framework, [values])) < 0.3
 
 
 @pytest.mark.parametrize("sharp", [False, True])
@@ -40,7 +40,7 @@ def test_a_tenth_missing_costs_under_fifteen_percent(sharp):
     series += sharp * 3 * (np.arange(132) % 12 == 4)
     holed = np.where(rng.random((60, 120)) < 0.1, np.nan, series[:, :120])
     whole, gappy = (
-        mae(series[:, 120:], forecast_with("darts", given, lookback=48, max_steps=40))
+        mae(series[:, 120:], forecast_with("darts", given, lookback=48, max_steps=8))
         for given in (series[:, :120], holed)
     )
     assert gappy < 1.15 * whole
@@ -69,7 +69,7 @@ def test_unusable_series_are_named(framework, second, message):
 @both
 @pytest.mark.parametrize("new", [[7.0], [7.0, 7.0]])
 def test_a_new_item_is_forecast_beside_a_longer_series_but_cannot_be_fitted_alone(framework, new):
-    old, young = forecast_with(framework, [wave(), new], lookback=48, max_steps=8)
+    old, young = forecast_with(framework, [wave(), new], lookback=48)
     assert mae(TRUTH, old) < 0.2 and (young == 7).all()
     with pytest.raises(ValueError, match=f"only {len(new)}.*minimum is 3"):
         forecast_with(framework, [new])
@@ -185,7 +185,7 @@ def test_a_diverging_rate_is_an_error_that_says_what_to_change(rate):
 
 
 def test_a_second_fit_that_diverges_keeps_the_first_ones_weights():
-    fitted = model().fit(ts(wave()))
+    fitted = model(max_steps=8).fit(ts(wave()))
     before = weights(fitted)
     fitted.model.optimizer_kwargs = {"lr": 1e3}
     with pytest.raises(DivergenceError):

@@ -32,7 +32,7 @@ def sktime_frames(table):
 
 @cache
 def fitted():
-    return forecaster(max_steps=8).fit(*sktime_frames(shops()[0]), fh=range(1, 8))
+    return forecaster().fit(*sktime_frames(shops()[0]), fh=range(1, 8))
 
 
 @cache

@@ -38,7 +38,8 @@ def assert_same(found, expected):
         one.astype({"shop": object}).sort_values([*IDS, "date"], ignore_index=True)
         for one in (found, expected)
     )
-    assert_frame_equal(found, expected, rtol=1e-5)
+    # Single precision rounds differently in another batch, which shows in forecasts near zero.
+    assert_frame_equal(found, expected, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["dask", "pandas", "shared by the shops"])
@@ -75,7 +76,7 @@ def test_one_fit_sees_the_bounded_sample_that_pandas_would(monkeypatch):
     )
     monkeypatch.setattr(sample, "MOST_SERIES", 5)
     monkeypatch.setattr(sample, "MOST_ROWS", 1000)
-    arguments = {"future": FUTURE, "model": forecaster(max_steps=8), "verbose": False}
+    arguments = {"future": FUTURE, "model": forecaster(), "verbose": False}
     found = forecast(scattered(PAST, 3), 7, id_col=IDS, **arguments).compute()
     assert len(seen) == 1 and len(seen[0]) == 5 * 70
     assert_same(found, forecast(PAST, 7, **arguments))

@@ -9,7 +9,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from knf_forecast import KNFForecaster, KNFModel, forecast
-from knf_forecast.core.model.network import KoopmanNetwork
+from knf_forecast.core.model.default import DefaultModel
 from knf_forecast.forecasting import predictor, sample
 from tests.forecasting.shops import (
     DAYS,
@@ -38,7 +38,7 @@ def by_estimator(model, X=None):
 
 
 def test_a_shuffled_table_gets_the_estimators_forecast_and_follows_the_offer(capsys):
-    model = forecaster(max_steps=8, random_state=None)
+    model = forecaster(random_state=None)
     shuffled = [one.sample(frac=1, random_state=0) for one in (PAST, FUTURE)]
     found = forecast(shuffled[0], 7, future=shuffled[1], model=model)
     assert list(found) == [*IDS, "date", *VALUES] and not model.is_fitted
@@ -53,12 +53,12 @@ def test_a_shuffled_table_gets_the_estimators_forecast_and_follows_the_offer(cap
 
 
 def test_a_fitted_model_is_neither_trained_nor_changed_and_runs_once(monkeypatch, capsys):
-    model, passes, forward = fitted(), [], KoopmanNetwork.forward
+    model, passes, forward = fitted(), [], DefaultModel.forward
     expected, before = by_estimator(model, sktime_frames(WEEK)[1]), weights(model)
     history = pickle.dumps(model._history.to_state())
     monkeypatch.setattr(KNFForecaster, "fit", None)
     monkeypatch.setattr(
-        KoopmanNetwork, "forward", lambda *a, **k: passes.append(1) or forward(*a, **k)
+        DefaultModel, "forward", lambda *a, **k: passes.append(1) or forward(*a, **k)
     )
     found = forecast(PAST.assign(cost=wave(560)), 7, future=FUTURE, model=model, verbose=False)
     np.testing.assert_allclose(found[VALUES], expected, rtol=1e-5)
@@ -109,7 +109,7 @@ def test_each_series_goes_on_from_its_own_end_on_its_own_grid_as_in_the_estimato
         "shut on Sundays": DAYS[DAYS.dayofweek < 6],
     }
     y = pd.concat({k: pd.Series(wave(len(v), 7), v) for k, v in times.items()}, names=["id", "day"])
-    model = forecaster(max_steps=8).fit(y.to_frame("y"))
+    model = forecaster().fit(y.to_frame("y"))
     found = forecast(y.rename("y").reset_index(), 7, model=model, verbose=False)
     assert found.set_index(["id", "day"]).index.equals(model.predict(range(1, 8)).index)
     np.testing.assert_allclose(found.iloc[:, 2:], by_estimator(model), rtol=1e-5)
@@ -184,24 +184,12 @@ def test_a_large_table_is_fitted_on_a_sample_from_all_over_it(monkeypatch, capsy
     assert len(seen[1]) == 350
 
 
-@pytest.mark.parametrize(
-    ("most_series", "options", "steps"),
-    [
-        (8, {}, 150),
-        (9, {}, None),
-        (8, {"max_steps": 900}, 900),
-        (8, {"pl_trainer_kwargs": {"max_epochs": 2}}, None),
-        (8, {"training": "scratch"}, None),
-        (8, {"preset": "paper"}, None),
-    ],
-)
-def test_a_full_sample_gets_a_short_fit_unless_the_model_needs_or_asks_for_more(
-    most_series, options, steps, monkeypatch
-):
+@pytest.mark.parametrize("steps", [None, 900])
+def test_a_full_sample_is_fitted_with_the_models_own_effort_and_the_calls_seed(steps, monkeypatch):
     seen, ready = [], fitted_without_covariates()
     monkeypatch.setattr(KNFForecaster, "fit", lambda self, *a, **k: seen.append(self) or ready)
-    monkeypatch.setattr(sample, "MOST_SERIES", most_series)
-    forecast(PLAIN, 3, model=KNFForecaster(**options), random_state=5, verbose=False)
+    monkeypatch.setattr(sample, "MOST_SERIES", 8)
+    forecast(PLAIN, 3, model=KNFForecaster(max_steps=steps), random_state=5, verbose=False)
     assert (seen[0].max_steps, seen[0].random_state) == (steps, 5)
 
 
@@ -289,7 +277,7 @@ def test_a_fitted_model_keeps_an_id_that_has_one_value_tonight():
 
 def test_a_fitted_models_covariate_may_be_blank_in_all_of_the_future():
     past = PAST.assign(offer=PAST["offer"].where(PAST["offer"] != "none"))
-    model = forecaster(max_steps=8).fit(*sktime_frames(past), fh=range(1, 8))
+    model = forecaster().fit(*sktime_frames(past), fh=range(1, 8))
     found = forecast(past, 7, future=FUTURE.assign(offer=None), model=model, verbose=False)
     assert mae(WEEK["units"] - WEEK["offer"].map(EFFECTS), found["units"]) < 3
 

@@ -164,6 +164,6 @@ def test_a_high_level_costs_single_precision_nothing():
     case = replace(draw_case(0, 64, (7, 28), False), non_negative=torch.zeros(4, 1, dtype=bool))
     low, high = (
         replace(case, past=case.past + level).quantiles(network=pretrained_network()) - level
-        for level in (0, 1e6)
+        for level in (0, 1e9)
     )
     torch.testing.assert_close(high, low, atol=0.01, rtol=0.01)
