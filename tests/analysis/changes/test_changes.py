@@ -11,6 +11,7 @@ from knf_forecast import KNFModel
 from tests.analysis.changes import synthetic
 from tests.helpers import ROOT, forecaster, model, ts
 from tests.saved import make
+from tests.shortfalls import missed
 
 pytestmark = pytest.mark.filterwarnings("ignore:Covariates have no effect")
 COLUMNS = ["series", "component", "start", "detected", "kind", "size"]
@@ -45,7 +46,7 @@ def test_nine_in_ten_clear_changes_are_found_with_the_right_kind():
         [family for family in synthetic.STEADY if family != "odd period"],
         pytest.param(
             ["odd period"] * 4,
-            marks=pytest.mark.xfail(reason="about 8: the baseline knows only whole periods"),
+            marks=missed("12 alarms: the baseline knows only whole periods"),
         ),
     ],
     ids=["other families", "a fractional period"],
