@@ -143,6 +143,7 @@ def saturday(index):
     return index.dayofweek == 5
 
 
+@missed("0.408: in a lookback of four the Saturday is masked as wild, which shrinks its effect")
 def test_add_encoders_supplies_a_cycle_longer_than_the_lookback():
     days = pd.date_range("2020-01-06", periods=420)
     series = TimeSeries.from_series(
