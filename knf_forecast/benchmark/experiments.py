@@ -136,7 +136,6 @@ EXPERIMENTS = {
         )
         for name in ("Daily", "Monthly", "Quarterly")
     },
-    "regimes": Experiment(tasks.regimes, {**_LAST_VALUE, **_FROM_SCRATCH}),
     "nba": Experiment(
         tasks.nba,
         {

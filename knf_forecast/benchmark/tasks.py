@@ -12,7 +12,6 @@ import pandas as pd
 
 from knf_forecast.benchmark import files, metrics
 from knf_forecast.benchmark.extras import import_extra
-from knf_forecast.pretraining.synthetic import switching
 
 
 class Lengths(NamedTuple):
@@ -131,16 +130,6 @@ def m3(frequency: str, sample: bool, _: Path | None = None) -> Task:
     if sample:
         series = [series[i] for i in np.linspace(0, len(series) - 1, _M3_SAMPLE).astype(int)]
     return _competition_task(series, M3[frequency])
-
-
-def regimes(_: Path | None = None) -> Task:
-    """Generate sinusoids that switch their frequency, level or variance.
-
-    The data for pretraining has this family too, so only models trained from scratch are fair here.
-    """
-    series = switching(np.random.default_rng(2023), 1000, 160)[..., None]
-    train = list(series[:, :-12])
-    return Task(train, train, series[:, -12:], lookback=64, metric="mse")
 
 
 def nba(folder: Path | None) -> Task:

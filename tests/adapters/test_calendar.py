@@ -101,7 +101,6 @@ def test_the_calendar_can_be_switched_off():
     assert not network_of(fitted).reads_time
 
 
-@missed("0.28 and 0.35: the logarithms cut an effect off a little below the lookback")
 @pytest.mark.parametrize("dated", [False, True])
 @pytest.mark.parametrize("period", [700, 1234.5])
 def test_a_cycle_longer_than_any_lookback_is_found(period, dated):

@@ -244,3 +244,11 @@ def test_the_spectrum_explains_the_forecast_when_a_covariate_is_missing_within_t
     gappy = {"future_covariates": ts(price)}
     explained = fitted.spectrum(component=np.int64(0), **gappy).forecast.total
     np.testing.assert_allclose(explained.values(), fitted.predict(7, **gappy).values(), 1e-5)
+
+
+@pytest.mark.parametrize("effect", [20, -20])
+def test_a_rare_effect_on_a_signed_series_goes_far_beyond_the_lookbacks_range(effect):
+    flag = 1.0 * (np.arange(506) % 60 == 22)
+    values = np.random.default_rng(0).standard_normal(506) + effect * flag
+    fitted = model(24, 6).fit(ts(values[:500]), future_covariates=ts(flag))
+    np.testing.assert_allclose(fitted.predict(6).values()[:, 0], effect * flag[500:], atol=3)

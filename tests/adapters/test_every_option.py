@@ -44,6 +44,7 @@ COVARIATES = {
     "future_covariates": TimeSeries.from_series(TABLE["offer"]),
 }
 VALIDATION = {"val_series": SERIES[360:CUT]} | {f"val_{k}": v for k, v in COVARIATES.items()}
+BRIEF = {"max_steps": 2, "batch_size": 8}
 SAVING = {"save_checkpoints": True, "model_name": "run", "work_dir": "."}
 
 
@@ -66,7 +67,7 @@ def spoilt(rows, columns=slice(None)):
 
 
 def darts_model(**options):
-    effort = {} if "n_epochs" in options else {"max_steps": 8}
+    effort = {} if "n_epochs" in options else BRIEF
     return model(LOOKBACK, 2, **{"likelihood": QuantileRegression(LEVELS), **effort, **options})
 
 
@@ -130,7 +131,7 @@ def after_other_data():
 DARTS_ROUTES = {
     "plain": lambda plain: plain,
     "picked lengths": lambda _: model(
-        None, None, likelihood=QuantileRegression(LEVELS), max_steps=8
+        None, None, likelihood=QuantileRegression(LEVELS), **BRIEF
     ).fit(SERIES[:CUT], **COVARIATES),
     "shift": lambda _: darts_fit(output_chunk_shift=2),
     "ensemble": lambda _: darts_fit(ensemble_size=2),
@@ -164,7 +165,7 @@ DARTS_ROUTES = {
     "load_weights": weights_loaded,
     "pickled": lambda plain: pickle.loads(pickle.dumps(plain)),
     "exported": exported,
-    "exported and fitted": lambda plain: exported(plain, max_steps=8, random_state=0).fit(
+    "exported and fitted": lambda plain: exported(plain, **BRIEF, random_state=0).fit(
         SERIES[:CUT], **COVARIATES
     ),
 }
@@ -197,7 +198,7 @@ def test_every_part_acts_on_darts_own_inference_dataset(plain_darts):
 
 
 def sktime_fit(y=Y[:CUT], inputs=X, **options):
-    return forecaster(LOOKBACK, 2, **{"max_steps": 8, **options}).fit(y, inputs)
+    return forecaster(LOOKBACK, 2, **(BRIEF | options)).fit(y, inputs)
 
 
 def sktime_saved(fitted):
@@ -212,16 +213,18 @@ def sktime_exported(fitted, **options):
 
 def pretrained(training):
     panel = [pd.concat({"a": one[:300], "b": one[300:CUT]}) for one in (Y, X)]
-    return forecaster(LOOKBACK, 2, max_steps=8, training=training).pretrain(*panel).fit(Y[:CUT], X)
+    return forecaster(LOOKBACK, 2, **BRIEF, training=training).pretrain(*panel).fit(Y[:CUT], X)
 
 
 SKTIME_ROUTES = {
     "plain": copy.deepcopy,
-    "picked lengths": lambda _: forecaster(None, max_steps=8).fit(Y[:CUT], X, fh=[1, 2]),
+    "picked lengths": lambda _: forecaster(None, **BRIEF).fit(Y[:CUT], X, fh=[1, 2]),
     "ensemble": lambda _: sktime_fit(ensemble_size=2),
     "bounded mean": lambda _: sktime_fit(point="mean", bounds=(10, 250)),
     "rate and batch": lambda _: sktime_fit(learning_rate=1e-4, batch_size=16),
-    "counted epochs": lambda _: sktime_fit(max_steps=None, pl_trainer_kwargs={"max_epochs": 1}),
+    "counted epochs": lambda _: sktime_fit(
+        max_steps=None, batch_size=64, pl_trainer_kwargs={"max_epochs": 1}
+    ),
     "precision 64": lambda _: sktime_fit(pl_trainer_kwargs={"precision": "64-true"}),
     "default dtype": lambda _: double_by_default()(sktime_fit)(),
     "missing rows": lambda _: sktime_fit(Y[:CUT].drop(DAYS[100:110])),

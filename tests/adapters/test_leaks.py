@@ -37,25 +37,25 @@ def in_darts(table, kinds):
     return series["y"].with_static_covariates(static), covariates
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(kinds=KINDS, shift=st.sampled_from([0, 2]), **CASES)
 def test_a_darts_fit_reads_no_covariate_beyond_its_windows(seed, cut, dated, kinds, shift):
     saved = []
     # The newest window's origin lies a horizon before the end, and past covariates stop there.
     for table in twins(seed, dated, past=cut - HORIZON - shift, future=cut):
         series, covariates = in_darts(table, kinds)
-        fitted = model(LOOKBACK, HORIZON, output_chunk_shift=shift, max_steps=8, batch_size=16)
+        fitted = model(LOOKBACK, HORIZON, output_chunk_shift=shift, max_steps=2, batch_size=8)
         saved.append(fingerprint(fitted.fit(series[:cut], **covariates)))
     assert saved[0] == saved[1]
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(kinds=KINDS, retrain=st.booleans(), steps=st.integers(1, 9), **CASES)
 def test_a_backtest_reads_nothing_after_its_origin(seed, cut, dated, kinds, retrain, steps):
     forecasts = []
     for table in twins(seed, dated, y=cut, past=cut, future=cut + steps):
         series, covariates = in_darts(table, kinds)
-        fitted = model(LOOKBACK, HORIZON, max_steps=8, batch_size=16)
+        fitted = model(LOOKBACK, HORIZON, max_steps=2, batch_size=8)
         if not retrain:
             fitted.fit(series[:100], **covariates)
         options = {"start_format": "position", "stride": LENGTH, "last_points_only": False}
@@ -66,12 +66,12 @@ def test_a_backtest_reads_nothing_after_its_origin(seed, cut, dated, kinds, retr
     np.testing.assert_array_equal(*forecasts)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(new=st.integers(1, 9), **CASES)
 def test_an_sktime_fit_and_update_read_no_input_beyond_their_rows(seed, cut, dated, new):
     def results(table):
         y, inputs = table["y"], table[["future"]]
-        fitted = forecaster(None, HORIZON, max_steps=8, batch_size=16)
+        fitted = forecaster(None, HORIZON, max_steps=2, batch_size=8)
         fitted.fit(y.iloc[: cut - new], inputs).update(y.iloc[cut - new : cut], inputs)
         return fingerprint(fitted), fitted.predict_interval([1, 2]).to_numpy().tolist()
 

@@ -56,5 +56,6 @@ def test_noisy_rows_widen_the_intervals_in_proportion_to_their_weight():
         )
         return (high - low).mean()
 
-    none, tiny, whole = map(width, (0.0, 0.001, 1.0))
+    # A weight of exactly zero would also take the rows out of the lookbacks.
+    none, tiny, whole = map(width, (1e-6, 0.001, 1.0))
     assert tiny == pytest.approx(none, rel=0.05) and whole > 1.2 * none

@@ -225,7 +225,8 @@ def test_load_weights_keeps_the_forecast_and_the_column_check(preset):
     saved.save("m.pt")
     fresh = model(preset=preset, enable_finetuning=False)
     fresh.load_weights("m.pt")
-    assert fresh.predict(3, series) == saved.predict(3)
+    # torch picks other kernels for frozen weights, which round differently.
+    np.testing.assert_allclose(fresh.predict(3, series).values(), saved.predict(3).values(), 1e-6)
     with pytest.raises(ValueError, match=r"fitted on \['a', 'b'\]"):
         fresh.predict(3, series[["b", "a"]])
 

@@ -44,6 +44,12 @@ def test_each_kind_of_file_gives_its_recorded_forecast(version, name):
     check(RECORDED[version][name](FOLDERS[version]), FOLDERS[version], name)
 
 
+@with_pandas_3
+@pytest.mark.parametrize("name", make.EVERY_FORECAST)
+def test_each_kind_of_file_of_the_current_format_gives_its_recorded_forecast(name):
+    check(make.EVERY_FORECAST[name](SAVED / "format-4"), SAVED / "format-4", name)
+
+
 @pytest.mark.parametrize(("version", "name"), pairs(make_more.FORECASTS))
 def test_each_part_of_a_model_gives_its_recorded_forecast(version, name):
     is_export = name == "dates" if version == 2 else name not in PICKLED

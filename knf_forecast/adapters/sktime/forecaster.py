@@ -258,9 +258,10 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         """Return small settings for sktime's checks."""
-        shared = {"max_steps": 1, "random_state": 0, "verbose": False}
-        paper = {"preset": "paper", "architecture": {"hidden_size": 4}}
-        return [shared, {"input_chunk_length": 4, "output_chunk_length": 3, **paper, **shared}]
+        shared = {"random_state": 0, "verbose": False}
+        lengths = {"input_chunk_length": 4, "output_chunk_length": 3}
+        paper = {"preset": "paper", "architecture": {"hidden_size": 4}, "max_steps": 1}
+        return [shared, {**lengths, **paper, **shared}]
 
     def _check_X_y(self, X: Any = None, y: Any = None, **kwargs: Any) -> Any:
         """Check the data ahead of sktime, whose messages name neither the column nor the row."""

@@ -92,5 +92,5 @@ def _secant_slopes(window: Window, inputs: Inputs, total: Tensor, recent: Tensor
     level = weighted_mean((past + offset) / factor[:, : window.length], recent) - offset
     level = torch.where(inputs.multiplies, level, weighted_mean(past, recent))
     moved = torch.where(inputs.multiplies, (level + offset) * factor - offset, level + total)
-    measured = scales.measure(torch.cat([level, moved], 1).maximum(scales.floor))
+    measured = scales.measure(torch.cat([level, moved], 1))
     return (measured[..., 1:] - measured[..., :1]) / total.unsqueeze(1)

@@ -24,6 +24,7 @@ class Measurements:
     unit: Tensor  # a typical step
     spread: Tensor  # the mean distance from the median, which is zero for a flat window
     floor: Tensor  # zero if the series cannot be negative, and otherwise well below its values
+    non_negative: Tensor
     size: Tensor  # the typical distance from the floor
     # The logarithms are stretch * log(1 + (y - centre) / pivot). Both are (B, K - 1, 1).
     pivot: Tensor
@@ -37,7 +38,7 @@ class Measurements:
         centred = (past - centre).nan_to_num()
         spread = weighted_mean(centred.abs(), known)
         step = _typical_size(centred - lagged(centred, 1), known * lagged(known, 1))
-        unit = step + 0.01 * _typical_size(centred, known) + 1e-12 * centre.abs()
+        unit = step + 0.01 * _typical_size(centred, known) + 1e-14 * centre.abs()
         # A flat window has only its level to go by.
         unit = torch.where(spread > 0, unit, 0.1 * centre.abs() + (centre == 0))
         floor = torch.where(non_negative, 0.0, centre + centred.amin(1, keepdim=True) - 2 * spread)
@@ -45,13 +46,18 @@ class Measurements:
         offset = past.new_tensor(offsets).view(1, -1, 1)
         pivot = (centre - floor).unsqueeze(1) + offset * size.unsqueeze(1)
         stretch = (1 + offset) * (size / unit).unsqueeze(1)
-        return cls(centre, unit, spread, floor, size, pivot, stretch)
+        return cls(centre, unit, spread, floor, non_negative, size, pivot, stretch)
 
     def measure(self, values: Tensor) -> Tensor:
-        """Return each function (B, K, time) of `values` (B, time), which are above the floor."""
-        centred = (values - self.centre).unsqueeze(1)
+        """Return each function (B, K, time) of `values` (B, time).
+
+        Only zero is a true floor. Below any other, each function goes on as a straight line.
+        """
+        centred = (values.maximum(self.floor) - self.centre).unsqueeze(1)
         logarithms = self.stretch * (centred / self.pivot).log1p()
-        return torch.cat([centred / self.unit.unsqueeze(1), logarithms], 1)
+        below = torch.where(self.non_negative, 0.0, (values - self.floor).clamp(max=0.0))
+        measured = torch.cat([centred / self.unit.unsqueeze(1), logarithms], 1)
+        return measured + (below / self.unit).unsqueeze(1)
 
     def log_slopes(self, values: Tensor) -> Tensor:
         """Return the logarithm (B, K, time) of each function's slope, over that of the first."""
@@ -67,11 +73,13 @@ class Measurements:
         """
         measured = measured.to(self.unit.dtype)
         stretch = self.stretch.unsqueeze(-1)
-        logarithm = measured[:, 1:] / stretch
+        below = (measured - self.measure(self.floor).unsqueeze(-1))[:, 1:].clamp(max=0.0)
+        below = torch.where(self.non_negative[..., None, None], 0.0, below)
+        logarithm = (measured[:, 1:] - below) / stretch
         bend = highest[:, 1:] / stretch + 0.7
         ratio = logarithm.minimum(bend).expm1() + bend.exp() * (logarithm - bend).relu()
         pivot = (self.pivot / self.unit.unsqueeze(1)).unsqueeze(-1)
-        return torch.cat([measured[:, :1], pivot * ratio], 1)
+        return torch.cat([measured[:, :1], pivot * ratio + below], 1)
 
 
 def order_statistics(values: Tensor, levels: tuple[float, ...]) -> Tensor:

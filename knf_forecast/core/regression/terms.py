@@ -173,6 +173,12 @@ def is_yearly(term: Term) -> bool:
     return has_year and all(basis.is_time for basis in term)
 
 
+def is_long_cycle(term: Term) -> bool:
+    """Return whether a term has harmonics of a period that was found in the data."""
+    periods = {basis.of for basis in term if basis.kind == "harmonics"}
+    return bool(periods - {_HOUR, _DAY, _MONTH, YEAR})
+
+
 def rest_bases(
     basis: Basis, special_days: SpecialDays | None, rest_flags: tuple[tuple[int, float], ...]
 ) -> list[Basis]:

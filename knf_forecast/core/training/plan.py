@@ -57,7 +57,7 @@ def make_plan(
         default_batch_size(config), max(windows // (4 if warm else 1), 1)
     )
     if warm:
-        steps = steps or min(max(round(math.sqrt(rows)), 16), 160)
+        steps = steps or min(max(round(math.sqrt(rows)), 16), 100)
         return Plan(steps, batch_size, rate=1e-3 * min(rows / 20_000, 1) ** 0.7)
     steps = steps or min(math.ceil(10 * math.sqrt(rows)) + 200, 1500)
     return Plan(steps, batch_size, rate=1.5e-3 if config.is_paper else 4e-3)

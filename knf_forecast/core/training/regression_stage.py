@@ -25,7 +25,7 @@ from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.regression.forcing import ForcingRegression, forcing_at_rows
 from knf_forecast.core.regression.operator_fit import OperatorRegression, OperatorSettings
 from knf_forecast.core.regression.operators import search_operators, wants_operators
-from knf_forecast.core.regression.terms import is_yearly, span_of
+from knf_forecast.core.regression.terms import is_long_cycle, is_yearly, span_of
 from knf_forecast.core.training.holdout import Holdout
 from knf_forecast.core.training.operator_shares import OperatorTrial, has_share
 from knf_forecast.core.training.scoring import PointScorer
@@ -36,10 +36,11 @@ _TWO_YEARS = 1.85 * YEAR
 
 @dataclass(frozen=True)
 class ForcingChoice:
-    """The scale on which the forcing acts, and whether it has a year."""
+    """The scale on which the forcing acts, and whether it has a year and a long cycle."""
 
     log_offset: float | None  # None for effects that add
     has_year: bool
+    has_long_cycle: bool = True
 
     def of(self, regression: ForcingRegression) -> Forcing | None:
         """Return the forcing that `regression` gives under this choice."""
@@ -47,6 +48,8 @@ class ForcingChoice:
 
     def keeps(self, term: Term) -> bool:
         """Return whether a term stays."""
+        if is_long_cycle(term):
+            return self.has_long_cycle
         return self.has_year or not is_yearly(term)
 
 
@@ -191,6 +194,10 @@ def _choose_forcing(
         # A year that was seen only once may be growth, and so must prove itself.
         choice = replace(choice, has_year=False)
         rivals.append({"has_year": True})
+    if any(map(is_long_cycle, regression.terms)):
+        # Its period was picked from these very rows, and may be chance.
+        choice = replace(choice, has_long_cycle=False)
+        rivals.insert(0, {"has_long_cycle": True})
     for change in rivals:
         if scorer.rule.improves(loss_of(choice), loss_of(rival := replace(choice, **change))):
             choice = rival
