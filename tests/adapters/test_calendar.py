@@ -9,7 +9,6 @@ from scipy.signal import detrend
 
 from knf_forecast.core.data.seasons import keeps_phase
 from tests.helpers import forecaster, mae, model, network_of, ts
-from tests.shortfalls import missed
 
 WEEK = np.array([1, 0.9, 0.95, 1, 1.2, 1.5, 0.7])
 DAYS = pd.date_range("2019-01-01", "2023-12-31")
