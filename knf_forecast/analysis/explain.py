@@ -1,7 +1,7 @@
 """The estimators' `spectrum` and `shift_score` methods, written once for both frameworks."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -43,7 +43,8 @@ def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -
     # The padding of a short series and the steps that an output shift skips are not shown.
     shown = min(subject.length, config.lookback, len(zeros) - steps)
     past, future = slice(-steps - shown, -steps), slice(-config.horizon, None)
-    table = _ranked_table(modes, covariates, explanation.step_length, past, future)
+    names = {"covariate": covariates, "column": subject.columns}
+    table = _ranked_table(modes, names, explanation.step_length, past, future)
 
     def as_parts(total: np.ndarray, stretch: slice, start: int) -> Parts:
         def wrap(values: np.ndarray) -> Any:
@@ -65,7 +66,13 @@ def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -
             stacklevel=4,
         )
     values = subject.panel.records[0].values[-shown:, channel].astype(float)
+    ends = subject.length - 1 - explanation.step_length * np.arange(len(explanation.lifted))[::-1]
+    entries = [name.format(*subject.columns, *covariates) for name in explanation.state_names]
+    inside = ends >= subject.length - shown
     return Spectrum(
+        lifted_state=pd.DataFrame(
+            explanation.lifted[inside], subject.times_at(ends[inside]), entries
+        ),
         lookback=as_parts(values, past, subject.length - shown),
         forecast=as_parts(point, future, subject.length + config.shift),
         remainder_share=remainder_share,
@@ -128,7 +135,11 @@ def _channel_of(columns: Sequence[Any], component: Any) -> int:
 
 
 def _ranked_table(
-    modes: list[Mode], covariates: Sequence[Any], step_length: int, past: slice, future: slice
+    modes: list[Mode],
+    names: Mapping[str, Sequence[Any]],
+    step_length: int,
+    past: slice,
+    future: slice,
 ) -> pd.DataFrame:
     """Return a row for each mode, largest share first, indexed by its position in `modes`.
 
@@ -148,6 +159,8 @@ def _ranked_table(
         "share": energy / (energy.sum() or 1),
         "forecast_share": future_energy / (future_energy.sum() or 1),
         "source": [label.source for label in labels],
-        "name": [one.name if one.column is None else str(covariates[one.column]) for one in labels],
+        "name": [
+            one.name if one.column is None else str(names[one.source][one.column]) for one in labels
+        ],
     }
     return pd.DataFrame(columns).sort_values("share", ascending=False, kind="stable")

@@ -24,7 +24,7 @@ _TITLES = {
     "global": "season, period {period:.0f}",
     "calendar": "calendar: {name}, period {period:.1f}",
     "covariate": "covariate: {name}",
-    "history": "operator fitted to the history",
+    "column": "driving column: {name}",
 }
 
 
@@ -55,7 +55,13 @@ def plot_modes(
         colour = _COLOURS[index % len(_COLOURS)]
         _draw_series(axes, lookback.modes[index], forecast.modes[index], colour)
         name = _title(mode)
-        axes.set_title(f"{name}, share {mode['share']:.0%}", loc="left", fontsize=10, color=colour)
+        axes.set_title(
+            f"{name}, share {mode['share']:.0%}",
+            loc="left",
+            fontsize=10,
+            color=colour,
+            parse_math=False,
+        )
     if isinstance(axes.xaxis.get_major_locator(), AutoDateLocator):
         axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
     return figure
@@ -65,6 +71,8 @@ def _title(mode: dict[Any, Any]) -> str:
     """Return the title of a mode's panel, from its row of the table."""
     if mode["source"] in _TITLES:
         return _TITLES[mode["source"]].format(**mode)
+    if mode["source"] == "history" and np.isnan(mode["period"]):
+        return "the rest of the fitted operator"
     if mode["name"] == "others":
         return "other local modes"
     name = f"period {mode['period']:.1f}" if np.isfinite(mode["period"]) else "no oscillation"

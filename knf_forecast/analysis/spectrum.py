@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from knf_forecast.core.config import check_choice
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -36,7 +38,10 @@ class Spectrum:
         The size of the forecast's remainder over that of the forecast, both as root sums of squares
         and the forecast measured from the lookback's mean.
     global_operator, local_operator, feedback_operator
-        Square arrays of one shape, which add up to the operator.
+        Square arrays of one shape, which add up to the operator. `matrix` labels them.
+    lifted_state
+        The measurements that the operator advances, with a row for each of its steps in the
+        lookback.
     step_length
         Time steps that one application of the operator advances.
     """
@@ -47,6 +52,7 @@ class Spectrum:
     global_operator: np.ndarray
     local_operator: np.ndarray
     feedback_operator: np.ndarray
+    lifted_state: pd.DataFrame
     step_length: int
     _frame: pd.DataFrame
 
@@ -57,10 +63,32 @@ class Spectrum:
         the change in log amplitude per step. `share` is the mode's part of all modes' sum of
         squares over the lookback and forecast, and `forecast_share` is that over the forecast.
 
-        The calendar's cycles, the covariates and what was learned from the history have rows too;
+        The calendar's cycles, the covariates and the columns that drive this one have rows too;
         `source` and `name` tell them apart. Those without an eigenvalue have NaN for it.
         """
         return self._frame.copy()
+
+    def matrix(self, part: str = "sum") -> pd.DataFrame:
+        """Return the "global", "local" or "feedback" operator, or their "sum", with labels.
+
+        A row says what that measurement's next value takes from each of the present ones.
+        """
+        check_choice("part", part, ("sum", "global", "local", "feedback"))
+        parts = ("global", "local", "feedback") if part == "sum" else (part,)
+        values = np.sum([getattr(self, f"{one}_operator") for one in parts], 0)
+        return pd.DataFrame(values, self.lifted_state.columns, self.lifted_state.columns)
+
+    def eigenfunctions(self) -> pd.DataFrame:
+        """Return each Koopman eigenfunction along the lookback, under its eigenvalue.
+
+        It is a left eigenvector of `matrix()` times the lifted state. Where the operator holds, a
+        step multiplies it by its eigenvalue. The slowest to decay come first.
+        """
+        roots, vectors = np.linalg.eig(self.matrix().to_numpy().T)
+        order = np.argsort(-abs(roots), kind="stable")
+        values = self.lifted_state.to_numpy() @ vectors[:, order]
+        eigenvalues = pd.Index(roots[order].astype(complex), name="eigenvalue")
+        return pd.DataFrame(values.astype(complex), self.lifted_state.index, eigenvalues)
 
     def plot(self, n_modes: int = 3) -> "Figure":
         """Draw the eigenvalues against the unit circle, and the leading modes under the data."""

@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
+from knf_forecast.core.dictionary import USUAL_MEASUREMENTS, Measurement, check_measurement
 from knf_forecast.core.network.config import NetworkConfig
 
 # The limits on what a caller may give or ask for.
@@ -34,11 +35,10 @@ DEFAULT_PRESET = "default"
 DEFAULT_TRAINING = "auto"
 DEFAULT_MEMBERS = 1
 DEFAULT_POINT = "median"
-MEASUREMENT_NAMES = ("x", "x^2", "x^3", "x^4", "exp", "sin", "cos")
 TRAINING_MODES = ("auto", "scratch", "none")
 
-# The names of the measurement functions: one list for all channels, or a list for each.
-Dictionary = tuple[str, ...] | tuple[tuple[str, ...], ...]
+# The measurement functions: one list for all channels, or a list for each.
+Dictionary = tuple[Measurement, ...] | tuple[tuple[Measurement, ...], ...]
 # The least and the greatest value that a series can take, each None if there is no such limit.
 Bounds = tuple[float | None, float | None]
 
@@ -135,9 +135,11 @@ class Architecture:
         self._refuse_idle_switches()
 
     def _checked_dictionary(self, given: Any) -> Dictionary:
-        """Return the given measurement names as tuples, or refuse them."""
+        """Return the given measurements as tuples, or refuse them."""
         if not isinstance(given, list | tuple) or not given:
-            raise ValueError(f"`measurements` must be a list of names; received {given!r}.")
+            raise ValueError(
+                f"`measurements` must be a list of names or functions; received {given!r}."
+            )
         per_channel = all(isinstance(names, list | tuple) and names for names in given)
         if per_channel and not (self.dynamics == "segment" and self.cross_channel):
             raise ValueError(
@@ -146,7 +148,7 @@ class Architecture:
             )
         for names in given if per_channel else [given]:
             for name in names:
-                check_choice("measurements", name, MEASUREMENT_NAMES)
+                check_measurement(name)
         return tuple(map(tuple, given)) if per_channel else tuple(given)
 
     def _refuse_idle_switches(self) -> None:
@@ -194,9 +196,9 @@ class Config:
 
     lookback: int
     horizon: int
-    # How many of the lookback's newest steps the fitted operators read, and size an effect by.
+    # How many of the lookback's newest steps set the size of an effect.
     memory: int
-    segment: int | None = None  # the paper's segment, or else the most lags of a fitted operator
+    segment: int | None = None  # the paper's segment, or else the most lags of the operator
     shift: int = 0
     members: int = DEFAULT_MEMBERS
     architecture: Architecture = Architecture()
@@ -213,14 +215,10 @@ class Config:
         return self.shift + self.horizon
 
     @property
-    def replayed_steps(self) -> int:
-        """Return how many of the lookback's newest steps the fitted operators are replayed on."""
-        return min(self.lookback // 4, 16)
-
-    @property
-    def operator_steps(self) -> int:
-        """Return how many steps a fitted operator may read, which leaves room for its replay."""
-        return min(self.memory, self.lookback - self.replayed_steps)
+    def measurements(self) -> tuple[Measurement, ...]:
+        """Return the measurement functions that were given for any channel, or the usual ones."""
+        given: Any = self.architecture.measurements or USUAL_MEASUREMENTS
+        return sum(given, ()) if isinstance(given[0], tuple) else given
 
     @property
     def is_paper(self) -> bool:

@@ -1,8 +1,8 @@
 """One fit from start to end. The darts model and the sktime forecaster both call `fit`.
 
 The model has a neural network, which gradients train, and two parts that least squares fits: the
-forcing, which is the effect of the calendar and of future covariates, and autoregressive operators
-whose forecasts are blended with the network's. Fitting those two is the regression stage.
+forcing, which is the effect of the calendar and of future covariates, and a Koopman operator
+whose forecast is blended with the network's. Fitting those two is the regression stage.
 """
 
 import warnings
@@ -55,14 +55,14 @@ def fit(
     elif regresses and all(weight.requires_grad for weight in model.parameters()):
         # New scales change what every part reads, so every part must be free to follow.
         model.statistics = refreshed_statistics(model.statistics, windows)
-    # 2. Fit the forcing and the operators, and keep what the held-out windows bear out.
+    # 2. Fit the forcing, and keep what the held-out windows bear out.
     choices = _regression_stage(model, schedule, criterion) if regresses else None
     if options.takes_steps(schedule):
         # 3. Train the network by gradient. The run then carries out step 4 itself.
         train(FitSetup(model, schedule, criterion, choices))
         model.zero_grad()
     elif choices is not None:
-        # 4. Fit the forcing and the operators again, on all windows.
+        # 4. Fit the forcing again on all windows, and then the operator.
         refit_regression(model, windows, choices)
     if options.input_chunk_length is not None:
         # A lookback that the user chose may be too short for a season of the data.
@@ -73,12 +73,12 @@ def fit(
 def _regression_stage(
     model: StagedModel, schedule: Schedule, criterion: Criterion | None
 ) -> RegressionChoices | None:
-    """Give the model its forcing and operators, and return how to refit them, if at all."""
+    """Give the model its forcing, and return how to refit it, if at all."""
     windows = schedule.windows
     if model.reads_time and not windows.panel.has_times:
         warnings.warn(
             "The samples of this dataset have no dates, but the model has learned from the "
-            "calendar. So the calendar, the covariates' effects and the fitted operators stay as "
+            "calendar. So the calendar, the covariates' effects and the fitted operator stay as "
             "they are, and only the network trains. To learn those again, pass the series to "
             "`fit`.",
             stacklevel=2,

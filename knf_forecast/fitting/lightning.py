@@ -196,11 +196,8 @@ class TrainingModule(pl.LightningModule):
         weights = strategy.broadcast(checkpoint and _network_weights(checkpoint["state_dict"]))
         best = deepcopy(self.network)
         best.load_state_dict(weights)
-        state = run.finish_checkpoint(
-            best, strategy.broadcast(checkpoint and checkpoint.get(_RUN_KEY, {}))
-        )
+        run.finish_checkpoint(best, strategy.broadcast(checkpoint and checkpoint.get(_RUN_KEY, {})))
         if checkpoint is not None:
-            checkpoint[_RUN_KEY] = state
             checkpoint["state_dict"].update(best.state_dict(prefix="network."))
             strategy.save_checkpoint(checkpoint, saver.best_model_path)
         strategy.barrier()

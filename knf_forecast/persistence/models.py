@@ -10,10 +10,12 @@ from typing import Any
 import safetensors.torch
 
 from knf_forecast.core.config import Config
+from knf_forecast.core.dictionary import name_of
 from knf_forecast.core.model.default import DefaultModel
 from knf_forecast.core.model.model import Model
-from knf_forecast.core.model.packing import packed_config
+from knf_forecast.core.model.packing import as_json, packed_config
 from knf_forecast.core.model.staged import StagedModel
+from knf_forecast.core.network.config import NetworkConfig
 from knf_forecast.core.paper.model import PaperModel
 from knf_forecast.core.randomness import private_generator
 from knf_forecast.persistence import formats
@@ -57,8 +59,8 @@ def model_for_weights(model: Model, weights: Mapping[str, Any]) -> Model:
             from knf_forecast.persistence.retired_model import config_for_weights
 
             return blank_model(config_for_weights(model, weights)).to(model.calibration)
-        theirs = Config.from_dict(saved)
-        config = replace(model.config, network=theirs.network, memory=theirs.memory)
+        network = NetworkConfig.from_dict(saved["network"])
+        config = replace(model.config, network=network, memory=saved["memory"])
         if isinstance(model, StagedModel) and config.network == model.config.network:
             model.config = config
             return model
@@ -89,7 +91,7 @@ def from_state(state: Mapping[str, Any]) -> Model:
     extra = [name for name in weights if name.startswith(_EXTRA_STATE_PREFIX)]
     weights["_extra_state"] = {n.removeprefix(_EXTRA_STATE_PREFIX): weights.pop(n) for n in extra}
     packed = packed_config(weights["_extra_state"])
-    if packed is not None and Config.from_dict(packed) != Config.from_dict(state["config"]):
+    if packed is not None and packed != as_json(state["config"]):
         raise ValueError("The settings of this saved model are not those saved with its weights.")
     with private_generator():
         model = blank_model(state["config"]).to(weights["calibration"].dtype)
@@ -97,9 +99,20 @@ def from_state(state: Mapping[str, Any]) -> Model:
     return model.eval()
 
 
+def refuse_own_functions(model: Model, kind_of_file: str) -> None:
+    """Raise an error if the model has a measurement function that a file of data cannot hold."""
+    own = dict.fromkeys(name_of(one) for one in model.config.measurements if callable(one))
+    if own:
+        raise ValueError(
+            f"{kind_of_file} holds only data, and so cannot hold your own `measurements` "
+            f"{list(own)}. Use the built-in names, or pickle the model."
+        )
+
+
 def write_export(path: str | Path, model: Model, notes: Mapping[str, Any]) -> None:
     """Write the JSON file `path` and the weights beside it. A failure changes neither file."""
     path, weights_path = _export_paths(path)
+    refuse_own_functions(model, "An export")
     description = {"format": _EXPORT_KIND, **to_state(model), "notes": dict(notes)}
     weights = description.pop("weights")
     text = json.dumps(description, indent=2) + "\n"

@@ -59,6 +59,8 @@ class KNFModule(TrainingModule, PLForecastingModule):
 
     # The learning rates and batch sizes of the current fit, which the estimator sets.
     plan: Plan
+    # Seeds the draws that the batches of one forecast share.
+    _shared_seed = 0
     # Set by darts, which ships no types.
     output_chunk_shift: int
     optimizer_cls: type[torch.optim.Optimizer] | None
@@ -128,7 +130,11 @@ class KNFModule(TrainingModule, PLForecastingModule):
             values = self._likelihood_parameters(forecast).flatten(2).unsqueeze(0)
         else:
             normal = isinstance(self.likelihood, GaussianLikelihood)
-            values = samples(forecast, self.pred_num_samples, normal).movedim(-1, 0)
+            if not batch_idx and forecast.residuals is not None:
+                self._shared_seed = int(torch.randint(2**62, ()))
+            values = samples(forecast, self.pred_num_samples, normal, self._shared_seed).movedim(
+                -1, 0
+            )
         values = values[:, :, shift:].to(batch.past_target.dtype)
         # Lightning searches lists for tensors, which is slow, and leaves iterators alone. But a
         # callback that read an iterator would use it up, so with callbacks these are lists.

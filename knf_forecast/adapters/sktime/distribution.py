@@ -10,7 +10,7 @@ from skpro.distributions.base import BaseDistribution
 from torch import Tensor
 
 from knf_forecast.core.model import distribution
-from knf_forecast.core.model.paths import correlated_scores
+from knf_forecast.core.model.paths import correlated_scores, with_shared_noise
 
 # Rows whose clocks are this far apart are uncorrelated. No forecast's own clock runs as far.
 _UNCORRELATED_DISTANCE = 1e7
@@ -24,11 +24,12 @@ class ForecastDistribution(BaseDistribution):
     parameters : array (rows, columns, values)
         For each value, the knots of its quantile function and then two numbers for the copula: the
         share s of its variance that persists, and its clock t. The normal scores of two rows of one
-        path have the correlation sqrt(s1 s2) exp(-|t1 - t2|).
+        path have the correlation sqrt(s1 s2) exp(-|t1 - t2|). Any further numbers are loadings on
+        draws that all values of one time share, which correlate the columns and the series.
     levels : tuple
         The probabilities of the knots.
     paths : array (rows,)
-        The number of the path that each row belongs to. Paths are independent, as are columns.
+        The number of the path that each row belongs to.
     positions : array (rows,)
         Each row's position in the whole forecast, in which a path's rows are in time order. By
         these, rows keep their joint distribution when they are picked out or reordered.
@@ -64,7 +65,7 @@ class ForecastDistribution(BaseDistribution):
     @property
     def _knots(self) -> Tensor:
         """The knots of each value's quantile function. They are NaN where there is no forecast."""
-        return torch.tensor(self.parameters[..., :-2])
+        return torch.tensor(self.parameters[..., : len(self.levels) + 1])
 
     def _subset_params(self, rowidx: Any, colidx: Any, coerce_scalar: bool = False) -> Any:
         """Return the constructor's arguments for some rows and columns, or for a single value."""
@@ -123,12 +124,18 @@ class ForecastDistribution(BaseDistribution):
         # The scores are a Markov chain, so they are drawn in the order of the whole forecast.
         _, in_order, back = np.unique(self.positions, return_index=True, return_inverse=True)
         # A row without a forecast must not pass its NaN along the chain.
-        copula = np.nan_to_num(self.parameters[in_order, :, -2:]).astype(float)
-        shares, clock = torch.from_numpy(copula).unbind(-1)
+        copula = np.nan_to_num(self.parameters[in_order, :, len(self.levels) + 1 :]).astype(float)
+        shares, clock = torch.from_numpy(copula[..., :2]).unbind(-1)
         # Shifting the clock of every other path breaks the chain wherever the path changes.
         path_ranks = np.unique(self.paths[in_order], return_inverse=True)[1]
         clock = clock + torch.from_numpy(path_ranks % 2 * _UNCORRELATED_DISTANCE)[:, None]
         # skpro's own distributions draw from numpy's global generator too.
-        noise = np.random.standard_normal((2, 1, *clock.shape, count))  # noqa: NPY002
-        scores = correlated_scores(torch.from_numpy(noise), shares[None], clock[None])[0]
+        draw = np.random.standard_normal
+        noise = torch.from_numpy(draw((2, 1, *clock.shape, count)))
+        loadings = torch.from_numpy(copula[..., 2:])
+        times = self.index.get_level_values(-1)[in_order]
+        for rows in pd.RangeIndex(len(times)).groupby(times).values() if loadings.numel() else ():
+            at, shared = torch.tensor(rows), torch.from_numpy(draw((2, loadings.shape[2], count)))
+            noise[:, 0, at] = with_shared_noise(noise[:, 0, at], loadings[at], shared)
+        scores = correlated_scores(noise, shares[None], clock[None])[0]
         return scores[torch.from_numpy(back)].movedim(-1, 0)

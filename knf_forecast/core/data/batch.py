@@ -56,9 +56,6 @@ class Batch:
     weight: Tensor | None = None  # (batch, horizon, 1 or channels): the weights of the loss
     # (batch, lookback + steps ahead): each step's date in days, or its place in an integer index.
     time: Tensor | None = None
-    # (batch, lookback + steps ahead, channels): the effect of the calendar and of the future
-    # covariates, if it has been computed already.
-    effect: Tensor | None = None
     negative: Tensor | None = None  # (batch, channels): whether the series was ever negative
     # (batch, channels): whether the series, from its first row to the origin, is a running total.
     running_total: Tensor | None = None
@@ -86,7 +83,7 @@ class Batch:
         last = torch.where(is_last, self.past, 0.0).sum(1, keepdim=True)
         is_cut = is_last[:, :cut].any(1, keepdim=True)
         first = torch.where(is_cut, last, self.past[:, cut : cut + 1])
-        timed = ("past_covariates", "future_covariates", "time", "effect", "estimated")
+        timed = ("past_covariates", "future_covariates", "time", "estimated")
         rest = {name: one[:, cut:] for name in timed if (one := getattr(self, name)) is not None}
         return replace(self, past=torch.cat([first, self.past[:, cut + 1 :]], 1), **rest)
 
@@ -111,6 +108,9 @@ class Forecast:
     ceiling: float | None = None  # the upper bound of every series, which clips as `floor` does
     # (batch, 1, channels): whether a sampled path must never fall. None if that is true of none.
     running_total: Tensor | None = None
+    # (batch, channels, any): the newest one-step errors, in any unit and zero where unknown. Paths
+    # of different channels and series are correlated as these are.
+    residuals: Tensor | None = None
 
     @classmethod
     def of_quantiles(

@@ -14,19 +14,19 @@ _VALUES_PER_EXTRA_TRIM = 64
 _JUMP_FACTOR = 3
 
 
-def mask_extremes(windows: Tensor) -> Tensor:
+def mask_extremes(windows: Tensor, widths: float = 1) -> Tensor:
     """Return windows (batch, time, columns) with NaN for the few values far outside the others.
 
-    A value is masked if it lies beyond the trimmed range by more than that range's width. A window
-    whose trimmed range is empty, as with intermittent demand, is left as it is.
+    A value is masked if it lies beyond the trimmed range by more than so many of its `widths`. A
+    window whose trimmed range is empty, as with intermittent demand, is left as it is.
     """
     known = ~windows.isnan()
     count = known.long().sum(1, keepdim=True)
-    trimmed = (_TRIMMED_VALUES + count // _VALUES_PER_EXTRA_TRIM).minimum(count // 4)
+    trimmed = (_TRIMMED_VALUES + count // _VALUES_PER_EXTRA_TRIM).minimum(count // 8)
     most = _trimmed_count(_TRIMMED_VALUES, windows.shape[1])
     high = torch.where(known, windows, -torch.inf).topk(most + 1, 1).values.gather(1, trimmed)
     low = -torch.where(known, -windows, -torch.inf).topk(most + 1, 1).values.gather(1, trimmed)
-    width = high - low
+    width = widths * (high - low)
     extreme = (windows > high + width) | (windows < low - width)
     return windows.masked_fill(extreme & (width > 0), torch.nan)
 

@@ -138,7 +138,6 @@ class Panel:
             target=cut("values", ahead - horizon, ahead) if horizon else None,
             weight=None if weight is None else weight.nan_to_num(),
             time=None if time is None else time[..., 0],
-            effect=cut("effect", -lookback, ahead),
             negative=torch.from_numpy(self._first_negative[series] < origins[:, None]),
             running_total=torch.from_numpy(is_total),
         )
@@ -208,15 +207,6 @@ class Panel:
     def without(self, *kinds: Kind) -> "Panel":
         """Return a copy whose windows lack these kinds of rows."""
         return self._with_arrays({k: v for k, v in self._arrays.items() if k not in kinds})
-
-    def with_effect(self, effect: np.ndarray) -> "Panel":
-        """Return a copy that holds the forcing's effect on each row of `flat("values")`.
-
-        Its windows then carry that effect, so that it is not computed again for each of them.
-        """
-        padded = np.pad(effect, ((1, 0), (0, 0)))
-        stored = RaggedArray(padded, self._arrays["values"].offsets)
-        return self._with_arrays({**self._arrays, "effect": stored})
 
     def _with_arrays(self, arrays: dict[Kind, RaggedArray]) -> "Panel":
         panel = copy(self)

@@ -6,9 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-# The kinds of rows that a panel holds. All but the last are fields of `Record`. "effect" is the
-# effect of the calendar and of future covariates, where it has been computed in advance.
-Kind = Literal["values", "past", "future", "weight", "static", "time", "effect"]
+# The kinds of rows that a panel holds, which are fields of `Record`.
+Kind = Literal["values", "past", "future", "weight", "static", "time"]
 
 # Two time steps are of one frequency if they differ by no more than this share.
 _STEP_TOLERANCE = 0.15

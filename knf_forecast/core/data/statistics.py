@@ -7,11 +7,9 @@ import torch
 from torch import Tensor
 
 from knf_forecast.core.data.panel import Panel
-from knf_forecast.core.data.record import Kind
 from knf_forecast.core.data.seasons import likely_periods, short_and_long_period
 from knf_forecast.core.data.windows import Windows
 
-_COVARIATES: tuple[Kind, ...] = ("past", "static")
 # New data is out of range if it lies, on average, this many old deviations from the old mean.
 _OUT_OF_RANGE = 3.0
 
@@ -36,7 +34,7 @@ def time_structure_of(windows: Windows) -> TimeStructure:
 def statistics_of(windows: Windows) -> dict[str, Tensor]:
     """Return the statistics of the rows that `windows` read, under the names that files use.
 
-    "past" and "static" are (2, columns): the mean and the deviation of each covariate. "size" and
+    "static" is (2, columns): the mean and the deviation of each static covariate. "size" and
     "rescaled" are (channels,): the root mean square, and 1 if zero is only the work of a scaler.
     """
     panel = windows.visible_panel
@@ -44,10 +42,8 @@ def statistics_of(windows: Windows) -> dict[str, Tensor]:
     assert values is not None
     size = np.sqrt(panel.mean_by_series(values * values)[windows.counts > 0].mean(0))
     statistics = {"size": size, "rescaled": is_rescaled(windows.panel).astype(float)}
-    for kind in _COVARIATES:
-        rows = panel.flat(kind)
-        if rows is not None:
-            statistics[kind] = mean_and_deviation(rows)
+    if (static := panel.flat("static")) is not None:
+        statistics["static"] = mean_and_deviation(static)
     return {kind: torch.from_numpy(array) for kind, array in statistics.items()}
 
 
@@ -69,11 +65,11 @@ def refreshed_statistics(old: dict[str, Tensor], windows: Windows) -> dict[str, 
     weights that the earlier fit learned are in those units.
     """
     refreshed = statistics_of(windows)
-    for kind in refreshed.keys() & _COVARIATES:
-        (old_mean, old_deviation), (mean, deviation) = old[kind], refreshed[kind]
+    if "static" in refreshed:
+        (old_mean, old_deviation), (mean, deviation) = old["static"], refreshed["static"]
         distance = torch.hypot(deviation, mean - old_mean)
         out_of_range = (deviation > 0) & (distance > _OUT_OF_RANGE * old_deviation)
-        refreshed[kind] = torch.where(out_of_range, refreshed[kind], old[kind])
+        refreshed["static"] = torch.where(out_of_range, refreshed["static"], old["static"])
     has_grown = refreshed["size"] > _OUT_OF_RANGE * old["size"]
     return refreshed | {"size": torch.where(has_grown, refreshed["size"], old["size"])}
 

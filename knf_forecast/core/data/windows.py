@@ -13,10 +13,6 @@ from knf_forecast.core.data.scaling import window_mean_and_std
 
 # Series whose deviations are within this factor of each other count as being of one scale.
 _SAME_SCALE_FACTOR = 3
-# To test whether levels recur, each series is cut into this many parts. All series together must
-# then visit a level this many times.
-_PARTS_OF_SERIES = 8
-_LEAST_VISITS = 32
 # Under this power, the newest third of a series gets about half of its draws.
 _RECENCY_POWER = 1.5
 _VALUES_IN_BATCH = 500_000
@@ -87,14 +83,6 @@ class Windows:
         """Return the windows with a whole lookback, and the newest of a series that has none."""
         first = np.maximum(self.first, np.minimum(self.config.lookback, self.last))
         return replace(self, first=first)
-
-    def with_effect(self, effect: np.ndarray) -> "Windows":
-        """Return the same windows, carrying the forcing's effect (rows of the panel, channels)."""
-        windows = replace(self, panel=self.panel.with_effect(effect))
-        # The statistics that have been computed still hold, and take long on a large panel.
-        computed = vars(self) | {"visible_panel": self.visible_panel.with_effect(effect)}
-        vars(windows).update(computed, panel=windows.panel)
-        return windows
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -180,31 +168,6 @@ class Windows:
         stds = np.where(np.isnan(stds).all(0), 0.0, stds)
         small, large = np.nanquantile(stds, [0.1, 0.9], axis=0, method="nearest")
         return large <= _SAME_SCALE_FACTOR * small
-
-    @cached_property
-    def levels_recur(self) -> np.ndarray:
-        """Return for each channel whether its levels come round often enough to be learned from.
-
-        A series that wanders visits each level about once, and what followed there was chance. This
-        is an analysis of variance: such a series varies between the parts of its history, and not
-        within them.
-        """
-        starts, stops = self.spans
-        panel = self.visible_panel
-        parts_in_all = _PARTS_OF_SERIES * (starts < stops).sum()
-        if parts_in_all >= _LEAST_VISITS:
-            return np.ones(panel.layout.channels, bool)
-        values = panel.flat("values")
-        assert values is not None
-        series, position = panel.places()
-        length = np.maximum(stops - starts, 1)[series]
-        part_in_series = (position - starts[series]) * _PARTS_OF_SERIES // length
-        part = part_in_series.clip(0, _PARTS_OF_SERIES - 1) + _PARTS_OF_SERIES * series
-        part_starts = np.flatnonzero(np.diff(part, prepend=-1))
-        part_lengths = np.diff(part_starts, append=len(part))[:, None]
-        centred = np.nan_to_num(values - self.means_and_stds[0][series])
-        between_parts = (np.add.reduceat(centred, part_starts) ** 2 / part_lengths).sum(0)
-        return _LEAST_VISITS * between_parts <= parts_in_all * (centred**2).sum(0)
 
     @cached_property
     def _cumulative_counts(self) -> np.ndarray:

@@ -76,7 +76,9 @@ class DefaultModel(StagedModel):
         deviation = window_mean_and_std(to_double(batch.past))[1].unsqueeze(-1)
         scale = deviation.maximum(unit)
         offsets = (scaled - scaled[..., median : median + 1]) * (unit / (scale + (scale == 0)))
+        errors = (result.modes.error / result.modes.scale * result.window.observed).mean(1)[:, 0]
         return Forecast(
+            residuals=errors.detach().unflatten(0, (-1, batch.past.shape[2])),
             point=(by_channel(result.centre) + unit * scaled)[..., median],
             scale=scale[..., 0],
             offsets=offsets.to(self.dtype),

@@ -25,7 +25,9 @@ class Label(NamedTuple):
     name: str = ""
     period: float = np.nan  # in time steps, and infinite for a mode that does not oscillate
     eigenvalue: complex = complex(np.nan, np.nan)
-    column: int | None = None  # of a covariate, counting the future ones and then the past ones
+    # Of a driving "column", its channel. Of a "covariate", its place among the future ones and
+    # then the past ones.
+    column: int | None = None
 
     @classmethod
     def of_cycle(cls, source: str, period: float, name: str = "") -> "Label":
@@ -60,6 +62,10 @@ class Explanation:
     level: np.ndarray
     modes: list[Mode]
     operators: Operators
+    # The name of each of the operators' rows. "{0}" stands for the name of the first column, and
+    # so on through the channels, the future covariates and the past ones.
+    state_names: list[str]
+    lifted: np.ndarray  # (time, rows): the state at each `step_length` up to the origin
     step_length: int  # how many time steps one application of the operator advances
 
 

@@ -14,7 +14,13 @@ from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.record import same_step
 from knf_forecast.core.model.distribution import knots_of, moments
 from knf_forecast.core.model.model import Model
-from knf_forecast.core.model.paths import correlated_scores, lasting_share_and_distance
+from knf_forecast.core.model.paths import (
+    SHARED_DRAWS,
+    correlated_scores,
+    lasting_share_and_distance,
+    loadings_of,
+    with_shared_noise,
+)
 from knf_forecast.core.model.quantiles import at_levels, at_scores, deviation
 
 # A batch holds about this many values, counting its lookbacks and its forecasts.
@@ -75,19 +81,26 @@ def check_samples(count: int, values: int, forecasts: int) -> None:
         )
 
 
-def samples(forecast: Forecast, count: int, normal: bool) -> Tensor:
+def samples(forecast: Forecast, count: int, normal: bool, seed: int = 0) -> Tensor:
     """Draw paths (batch, steps, channels, count), from a normal that is as wide if `normal`.
 
     The draws are made on the CPU in single precision, so that a seed gives the same paths on any
-    device and under any default dtype.
+    device and under any default dtype. Forecasts that are given one `seed` are correlated with each
+    other, though they are drawn in different batches.
     """
     point = forecast.point.unsqueeze(-1)
     spread = forecast.spread()
     if forecast.autocorrelation is None and forecast.running_total is None:
         scores = torch.randn(*forecast.point.shape, count, dtype=torch.float32).to(point)
     else:
-        noise = torch.randn(2, *forecast.point.shape, count, dtype=torch.float32).to(point)
-        scores = correlated_scores(noise, *_copula(forecast))
+        noise = torch.randn(2, *forecast.point.shape, count, dtype=torch.float32)
+        if forecast.residuals is not None:
+            loadings = loadings_of(forecast.residuals).cpu()
+            generator = torch.Generator().manual_seed(seed)
+            for step in noise.unbind(2):
+                shared = torch.randn(2, SHARED_DRAWS, count, dtype=step.dtype, generator=generator)
+                step.copy_(with_shared_noise(step, loadings, shared))
+        scores = correlated_scores(noise.to(point), *_copula(forecast))
     if normal:
         return forecast.bounded(point + deviation(spread, forecast.levels).unsqueeze(-1) * scores)
     return forecast.bounded(point + at_scores(spread, forecast.levels, scores))
@@ -189,9 +202,13 @@ def _forecast_in_batches(
 
 
 def distribution_parameters(forecast: Forecast) -> Tensor:
-    """Return the joint distribution but for its ceiling: (batch, steps, channels, knots + 2).
+    """Return the joint distribution but for its ceiling: (batch, steps, channels, any).
 
-    Each step has its quantiles and its floor, then the share of its error that lasts, and then the
-    distance over which that fades. The last two are zero if errors are independent.
+    Each step has its quantiles and its floor, then the share of its error that lasts and the
+    distance over which that fades, and last any loadings on the draws that all paths share.
     """
-    return torch.cat([knots_of(forecast), torch.stack(_copula(forecast), -1)], -1)
+    parts = [knots_of(forecast), torch.stack(_copula(forecast), -1)]
+    if forecast.residuals is not None:
+        loadings = loadings_of(forecast.residuals).to(forecast.point).unsqueeze(1)
+        parts.append(loadings.expand(*forecast.point.shape, -1))
+    return torch.cat(parts, -1)

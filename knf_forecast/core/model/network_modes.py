@@ -86,9 +86,30 @@ def explain_network(
     local = companion(_local_operator(result, row, function, index)) * weights.any()
     periods = sorted({season.label.period for season in seasons})
     operators = _operators(periods, local, prior[0, :, 0], gains[function, :, 0])
-    return Explanation(
-        level + float(result.centre[row]), summed_by_label(modes), operators, step_length=1
-    )
+    state = _state(result, row, function, index, seasons, len(local))
+    level += float(result.centre[row])
+    lifted = np.transpose(list(state.values()))
+    return Explanation(level, summed_by_label(modes), operators, list(state), lifted, step_length=1)
+
+
+def _state(
+    result: NetworkForecast, row: int, function: int, index: int, seasons: list[Mode], order: int
+) -> dict[str, np.ndarray]:
+    """Return each entry of the state of `_operators` over the lookback, under one function."""
+    length = result.window.length
+    level = to_numpy(result.modes.level[row, function, 0])
+    state = {"level": level, "slope": np.diff(level, prepend=level[0])}
+    for period in sorted({season.label.period for season in seasons}):
+        path = sum(path[function, :length] for label, path in seasons if label.period == period)
+        wave = np.exp(-2j * np.pi * np.arange(length) / period)
+        wave *= np.linalg.lstsq(np.c_[wave.real, -wave.imag], path)[0] @ [1, 1j]
+        state |= {f"season {period:g}, cosine": wave.real, f"season {period:g}, sine": wave.imag}
+    values = np.pad(to_numpy(result.origin.operators.centred[row, function, index]), (order, 0))
+    for lag in range(order):
+        state[f"local[t-{lag}]" if lag else "local[t]"] = values[order - lag :][:length]
+    inputs = to_numpy(result.inputs.paths[row, function, :, :length])
+    state["effects"] = to_numpy(result.modes.gains[row, function, :, 0]) @ inputs
+    return state | {f"input {at}": path for at, path in enumerate(inputs)}
 
 
 def _over_lookback(shares: Tensor, length: int) -> np.ndarray:

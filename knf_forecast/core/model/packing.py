@@ -10,9 +10,10 @@ from torch import Tensor
 
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.statistics import TimeStructure
-from knf_forecast.core.model.fitted_operator import Coordinates, FittedOperator, Lift
+from knf_forecast.core.dictionary import name_of
 from knf_forecast.core.model.forcing import Basis, CovariateScales, Forcing
 from knf_forecast.core.model.special_days import SpecialDays
+from knf_forecast.core.operator.operator import Lift, Operator
 
 # Saved models hold these keys and the classes' field names. The classes may move or be renamed. A
 # part that is evaluated in a new way gets a new key, so that the old way can be retired whole.
@@ -21,8 +22,7 @@ _CLASS_OF_KEY: dict[str, Any] = {
     "basis": Basis,
     "scales": CovariateScales,
     "special_days": SpecialDays,
-    "operator": FittedOperator,
-    "frame": Coordinates,
+    "operator": Operator,
     "lift": Lift,
     "times": TimeStructure,
     "table": dict,
@@ -48,12 +48,18 @@ def pack(config: Config, parts: Any) -> dict[str, Tensor]:
         if isinstance(value, dict):
             return {"table": {name: to_plain_data(item) for name, item in value.items()}}
         if is_dataclass(value):
-            content = {f.name: to_plain_data(getattr(value, f.name)) for f in fields(value)}
+            names = [one.name for one in fields(value) if one.metadata.get("saved", True)]
+            content = {name: to_plain_data(getattr(value, name)) for name in names}
             return {_KEY_OF_CLASS[type(value)]: content}
         return value
 
-    text = json.dumps({"config": config.to_dict(), "parts": to_plain_data(parts)})
+    text = json.dumps({"config": as_json(config.to_dict()), "parts": to_plain_data(parts)})
     return tensors | {"contents": torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)}
+
+
+def as_json(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a configuration as JSON holds it, with the name in place of a user's function."""
+    return json.loads(json.dumps(config, default=name_of))
 
 
 def unpack(tensors: Mapping[str, Tensor]) -> Any:

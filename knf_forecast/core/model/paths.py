@@ -12,6 +12,10 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from knf_forecast.core.signal import newest
+
+# Paths are correlated between series as their errors were over so many steps.
+SHARED_DRAWS = 64
 # The value of d for an output of zero.
 _BASE_REVERSION_RATE = 0.05
 # Distances are clipped here, where their exponential still fits in double precision.
@@ -45,6 +49,27 @@ def correlated_scores(noise: Tensor, shares: Tensor, distance: Tensor) -> Tensor
         lasting[:, step].addcmul_(correlation[:, step - 1], lasting[:, step - 1])
     shares = shares.unsqueeze(-1)
     return (1 - shares).sqrt() * independent + shares.sqrt() * lasting
+
+
+def loadings_of(residuals: Tensor) -> Tensor:
+    """Return weights (..., `SHARED_DRAWS`) on the draws that all channels and series share.
+
+    They are the newest `residuals`, with a sum of squares of nearly one. So two rows that weigh the
+    same draws are correlated as their errors were, and no matrix of correlations is ever formed.
+    """
+    residuals = newest(residuals.float(), SHARED_DRAWS)
+    count = (residuals != 0).sum(-1, keepdim=True)
+    limit = 4 * residuals.abs().sum(-1, keepdim=True) / count.clamp(min=1)
+    residuals = residuals.clamp(-limit, limit)
+    # A few errors show little, so most of such a row's noise stays its own.
+    share = 1 - (-(count / 6).square()).exp()
+    return residuals * share.sqrt() / (residuals.norm(dim=-1, keepdim=True) + 1e-30)
+
+
+def with_shared_noise(own: Tensor, loadings: Tensor, shared: Tensor) -> Tensor:
+    """Mix standard normal draws (2, ..., count) with the `shared` ones (2, draws, count)."""
+    left = (1 - loadings.square().sum(-1, keepdim=True)).clamp(min=0).sqrt()
+    return left * own + torch.einsum("...d,kdn->k...n", loadings, shared)
 
 
 def totals_loss(autocorrelation: Tensor, scores: Tensor, known: Tensor) -> Tensor:

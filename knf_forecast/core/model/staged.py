@@ -2,7 +2,7 @@
 
 1. Effects: the forcing gives a path for the calendar and for each future covariate.
 2. Network: each member of an ensemble forecasts from the lookback and those paths.
-3. Operator: the operators that were fitted to the whole history take their share.
+3. Operator: the operator that was fitted to the whole history takes its share.
 4. Bounds: the distribution is censored.
 
 Regression fits the first stage and the third. The two kinds of model differ only in the second.
@@ -10,7 +10,7 @@ Regression fits the first stage and the third. The two kinds of model differ onl
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -22,17 +22,33 @@ from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.outliers import mask_extremes
 from knf_forecast.core.data.scaling import safe_divide
 from knf_forecast.core.data.statistics import TimeStructure
-from knf_forecast.core.model.blending import OperatorInputs, blend, expected_deviation
 from knf_forecast.core.model.bounds import with_bounds
-from knf_forecast.core.model.explanation import Explanation, Mode, forcing_modes
-from knf_forecast.core.model.fitted_operator import FittedOperator
+from knf_forecast.core.model.explanation import Explanation, Mode, forcing_modes, to_numpy
 from knf_forecast.core.model.forcing import Link
 from knf_forecast.core.model.loss import Criterion
 from knf_forecast.core.model.model import Model, retired_error
 from knf_forecast.core.model.operator_parts import with_operator_parts
 from knf_forecast.core.model.packing import pack, unpack
-from knf_forecast.core.model.quantiles import scale_gaps
+from knf_forecast.core.model.quantiles import deviation, scale_gaps
+from knf_forecast.core.operator.feedback import Adapted, blend, share_and_error
+from knf_forecast.core.operator.operator import Operator, lifted_functions
 from knf_forecast.core.signal import to_double
+
+
+@dataclass(frozen=True)
+class OperatorInputs:
+    """Windows as the operator reads them."""
+
+    # (batch, lookback, columns): the channels without the effects, and then the past covariates.
+    columns: Tensor
+    static: Tensor | None  # (batch, columns), standardised
+    channels: int
+    link: Link | None  # puts the effects back on the steps ahead
+
+    def restore(self, path: Tensor) -> Tensor:
+        """Return the channels of an operator's `path` (batch, steps, columns), with the effects."""
+        path = path[..., : self.channels]
+        return path if self.link is None else self.link.restore(path)
 
 
 class StagedModel(Model):
@@ -55,7 +71,7 @@ class StagedModel(Model):
         # These are saved as extra state. As buffers, Lightning would cast them to single
         # precision, and their shapes could not change in a fit.
         self.forcing = None
-        self.operators: tuple[FittedOperator, ...] = ()
+        self.operator: Operator | None = None
         self.times = TimeStructure()
         # The tables of `statistics_of` the training data.
         self.statistics: dict[str, Tensor] = {}
@@ -82,30 +98,30 @@ class StagedModel(Model):
     def forward(self, batch: Batch, steps: int, bundle: int | None = None) -> Forecast:
         """Forecast `steps` from the end of each lookback, through all four stages."""
         forecast = self.ensemble(batch, steps, bundle)
-        if self.operators:
-            inputs = self.operator_inputs(batch)
-            forecast = blend(forecast, inputs, self.operators, self._gains(inputs, forecast))
+        if self.operator is not None:
+            forecast = blend(forecast, *self._third_stage(self.operator, batch, forecast)[1:])
         return with_bounds(forecast, batch, self.config)
 
     def network_forecast(self, batch: Batch, steps: int) -> Forecast:
-        """Forecast without the operators that were fitted to the history."""
+        """Forecast without the operator that was fitted to the history."""
         return with_bounds(self.ensemble(batch, steps), batch, self.config)
 
     def explain(self, batch: Batch, channel: int, feedback: bool = True) -> Explanation:
         """Split one channel of a single window, and its median over one chunk, into parts."""
         explanation = self.member_modes(batch, channel, feedback)
-        if not self.operators:
+        if self.operator is None:
             return explanation
-        inputs = self.operator_inputs(batch)
-        gains = self._gains(inputs, self.ensemble(batch, self.config.steps_ahead))
+        forecast = self.ensemble(batch, self.config.steps_ahead)
+        adapted, _, share, _ = self._third_stage(self.operator, batch, forecast)
+        if not share[0, :, channel].any():
+            return explanation
         return with_operator_parts(
             explanation,
-            lambda forecast, given: blend(forecast, given, self.operators, gains),
-            inputs,
-            lambda residual: self.effects_on(batch.newest(self.config.memory), residual, channel),
+            adapted,
+            to_numpy(share[0, :, channel]),
+            lambda residual: self.effects_on(batch, residual, channel),
             channel,
-            self.config.steps_ahead,
-            first_past_column=self.config.layout.future,
+            self.config.layout,
         )
 
     def ensemble(self, batch: Batch, steps: int, bundle: int | None = None) -> Forecast:
@@ -145,8 +161,7 @@ class StagedModel(Model):
         """Return how the whole forcing acts on the lookback and after it, if it does."""
         if self.forcing is None or not self.forcing.acts_on(batch):
             return None
-        effect = self.forcing.effect(batch) if batch.effect is None else batch.effect
-        return self.forcing.link(self.usual_values(batch), effect)
+        return self.forcing.link(self.usual_values(batch), self.forcing.effect(batch))
 
     def effects_on(self, batch: Batch, residual: np.ndarray, channel: int) -> list[Mode]:
         """Return each cycle's and each covariate's part of what the link adds to `residual`."""
@@ -159,42 +174,50 @@ class StagedModel(Model):
         return mask_extremes(to_double(batch.past[:, -self.config.memory :]))
 
     def operator_inputs(self, batch: Batch) -> OperatorInputs:
-        """Return the newest steps as the fitted operators read them."""
-        config = self.config
-        batch = batch.newest(config.operator_steps + config.replayed_steps)
+        """Return the windows as the operator reads them."""
         link = self.link(batch)
         past = to_double(batch.past)
-        return OperatorInputs(
-            residual=past if link is None else link.remove(past),
-            past_covariates=self.standardised(batch.past_covariates, "past"),
-            static=self.standardised(batch.static, "static"),
-            link=link and link.after(past.shape[1]),
-            replayed=max(past.shape[1] - config.operator_steps, 0),
-        )
+        columns = past if link is None else link.remove(past)
+        if batch.past_covariates is not None:
+            columns = torch.cat([columns, to_double(batch.past_covariates)], 2)
+        ahead = link and link.after(past.shape[1])
+        return OperatorInputs(columns, self.static_scores(batch), past.shape[2], ahead)
 
-    def _gains(self, inputs: OperatorInputs, forecast: Forecast) -> list[Tensor]:
-        """Return each operator's gain in the replay, beside the network's `forecast`."""
-        expected = expected_deviation(forecast)
-        return [inputs.replay_gain(operator, expected) for operator in self.operators]
+    def _third_stage(
+        self, operator: Operator, batch: Batch, forecast: Forecast
+    ) -> tuple[Adapted, Tensor, Tensor, Tensor]:
+        """Return the operator on these windows, its forecast, its share, and its relative error."""
+        inputs = self.operator_inputs(batch.newest(self.config.lookback))
+        adapted = Adapted.of(operator, inputs.columns, inputs.static)
+        steps = forecast.point.shape[1]
+        path, trust = adapted.forecast(steps)
+        expected = deviation(forecast.spread(), forecast.levels)
+        if inputs.link is not None:
+            expected = expected / inputs.link.gain[:, :steps]
+        return adapted, inputs.restore(path), *share_and_error(adapted, trust, expected)
 
-    def standardised(self, covariates: Tensor | None, kind: str) -> Tensor | None:
-        """Return the "past" or "static" covariates as z-scores of the training data."""
-        if covariates is None:
+    def static_scores(self, batch: Batch) -> Tensor | None:
+        """Return the static covariates as z-scores of the training data."""
+        if batch.static is None:
             return None
-        covariates = to_double(covariates)
-        mean, deviation = self.statistics[kind].to(covariates)
+        static = to_double(batch.static)
+        mean, spread = self.statistics["static"].to(static)
         # Nothing was learned about a column that never varied in training, so it is read as zero.
-        scores = (safe_divide(covariates - mean, deviation) * (deviation > 0)).clamp(-50, 50)
-        return scores.nan_to_num().to(self.dtype) if kind == "static" else scores
+        scores = (safe_divide(static - mean, spread) * (spread > 0)).clamp(-50, 50)
+        return scores.nan_to_num().to(self.dtype)
 
     def get_extra_state(self) -> dict[str, Tensor]:
         """Return all that is no weight, the configuration included, for torch's `state_dict`."""
-        fitted = self.times, self.forcing, self.operators, self.statistics
+        fitted = self.times, self.forcing, self.operator, self.statistics
         return pack(self.config, fitted)
 
     def set_extra_state(self, state: dict[str, Tensor]) -> None:
         """Restore the fitted parts that `get_extra_state` returned, keeping them on the CPU."""
-        self.times, self.forcing, self.operators, self.statistics = unpack(state)
+        self.times, self.forcing, operator, self.statistics = unpack(state)
+        if operator is not None and operator.lift is not None:
+            functions = lifted_functions(self.config.measurements)
+            operator = replace(operator, lift=replace(operator.lift, functions=functions))
+        self.operator = operator
 
 
 def require_trainable(model: Model, action: str) -> StagedModel:

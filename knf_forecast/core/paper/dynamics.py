@@ -8,15 +8,17 @@ Shapes use the paper's letters: k steps in a segment, d channels, and n measurem
 """
 
 import math
+from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from knf_forecast.core.config import MAX_STATE, Config, Dictionary
 from knf_forecast.core.data.scaling import Window
+from knf_forecast.core.dictionary import Measurement, formula, measure, order_by_function
 from knf_forecast.core.model.loss import distance
-from knf_forecast.core.model.measurements import Measurements, order_by_function, paper_dictionary
 from knf_forecast.core.paper.layers import mlp
 from knf_forecast.core.signal import newest, powers
 
@@ -76,7 +78,8 @@ class SegmentDynamics(nn.Module):
         self.segment = k = config.segment
         self.segments = max(2, math.ceil(config.lookback / k))
         self.feature_size = len(_VOLATILITY_LAGS) + 1
-        names, owners = _measurements_by_channel(switches.measurements or paper_dictionary(k), d)
+        usual = ("x", "x^2", "x^3", "x^4", "exp") + ("sin",) * k + ("cos",) * k
+        names, owners = _measurements_by_channel(switches.measurements or usual, d)
         products = d * (d - 1) // 2 if switches.interactions else 0
         self.size = n = len(names) + products
         if n > MAX_STATE:
@@ -95,7 +98,7 @@ class SegmentDynamics(nn.Module):
         self.encoder = mlp(d * k, hidden, layers, len(names) * k) if layers else None
         if self.encoder is None:
             self.coefficients = nn.Parameter((1 + 0.1 * torch.randn(len(names), k)) / k)
-        self.measure = Measurements(names)
+        self.functions = tuple(names)
         self.decoder = mlp(n, hidden, layers, d * k)
         self.local = Attention(self.segments, n) if switches.local_operator else None
         # Attention starts near 1/n everywhere, so with this K^g the sum starts near the identity.
@@ -153,7 +156,18 @@ class SegmentDynamics(nn.Module):
         """Return the states z (..., n): G(V), followed by the products of pairs of channels."""
         latent = self.latent(segments)
         products = latent[..., self.pairs[0]] * latent[..., self.pairs[1]]
-        return torch.cat([self.measure(latent), products], -1)
+        # The entries are grouped by function, so that each function is called once.
+        counts = Counter(self.functions)
+        groups = zip(counts, latent.split(list(counts.values()), -1), strict=True)
+        return torch.cat([*(measure(*group) for group in groups), products], -1)
+
+    def state_names(self, first_channel: int) -> list[str]:
+        """Return the name of each entry of z, with "{0}" for the first channel's, and so on."""
+        latent = [f"v{at}({{{first_channel + one}}})" for at, one in enumerate(self.owner.tolist())]
+        names = [formula(*pair) for pair in zip(self.functions, latent, strict=True)]
+        return names + [
+            f"{latent[left]} * {latent[right]}" for left, right in self.pairs.T.tolist()
+        ]
 
     def decode(self, states: Tensor) -> Tensor:
         """Return the segments Phi(z), as (..., d, k), for states (..., n)."""
@@ -228,12 +242,14 @@ def _volatility_features(values: Tensor, lookback_error: Tensor) -> Tensor:
     return (sizes.detach() + 1e-3).log()
 
 
-def _measurements_by_channel(given: Dictionary, channels: int) -> tuple[list[str], list[int]]:
+def _measurements_by_channel(
+    given: Dictionary, channels: int
+) -> tuple[list[Measurement], list[int]]:
     """Return each measurement's function and the channel that it reads, grouped by function."""
-    lists = [given] * channels if isinstance(given[0], str) else list(given)
+    lists: list[Any] = list(given) if isinstance(given[0], tuple) else [given] * channels
     if len(lists) != channels:
         raise ValueError(f"`measurements` has {len(lists)} lists for {channels} channel(s).")
-    names = [str(name) for group in lists for name in group]
+    names = [name for group in lists for name in group]
     owners = [channel for channel, group in enumerate(lists) for _ in group]
     order = order_by_function(names)
     return [names[i] for i in order], [owners[i] for i in order]

@@ -68,6 +68,7 @@ class PaperNetwork(nn.Module):
                 first_window, first = window, output
             points.append(_limit_growth(point, first_window, done + bundle) if done else point)
             past = torch.cat([past, points[-1]], 1)[:, point.shape[1] :]
+        error = first.lookback_error.detach()
         return Forecast(
             point=torch.cat(points, 1),
             scale=first_window.scale.view(-1, 1, channels),
@@ -75,6 +76,7 @@ class PaperNetwork(nn.Module):
             levels=LEVELS,
             penalty=first.penalty,
             autocorrelation=self.autocorrelation.expand(past.shape[0], channels, -1),
+            residuals=(error[:, 1:] - error[:, :-1]).unflatten(0, (-1, channels)),
         )
 
 
@@ -98,7 +100,7 @@ class PaperModel(StagedModel):
         past = to_double(batch.past)
         forecast: Forecast = self.members[index](
             past if link is None else link.remove(past),
-            self.standardised(batch.static, "static"),
+            self.static_scores(batch),
             self.statistics["size"],
             steps,
             min(bundle or steps, self.config.bundle),
@@ -118,7 +120,7 @@ class PaperModel(StagedModel):
         past = to_double(batch.past) if link is None else link.remove(to_double(batch.past))
         network = self.members[0]
         assert isinstance(network, PaperNetwork)
-        static = self.standardised(batch.static, "static")
+        static = self.static_scores(batch)
         encoding = network.encode(past, static, self.statistics["size"], self.config.bundle)
         explanation = segment_modes(network.dynamics, *encoding, channel, steps, feedback)
         if link is None:

@@ -66,7 +66,9 @@ def segment_modes(
             with_conjugate *= 2 if root.imag else 1
             modes.append(Mode(Label.of_root("sum", root, angle), as_path(with_conjugate)))
     level = float(window.centre[channel]) + as_path(to_numpy(decode(torch.zeros_like(states))))
-    return Explanation(level, modes, operators, dynamics.segment)
+    names = dynamics.state_names(channel - column)
+    lifted = to_numpy(output.states[row])
+    return Explanation(level, modes, operators, names, lifted, dynamics.segment)
 
 
 def _mean_jacobian(decode: Callable[[Tensor], Tensor], states: Tensor) -> np.ndarray:

@@ -7,13 +7,12 @@ one-off shocks and the outliers. A second fit has terms for the first two, and i
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from knf_forecast.core.data.calendar import months_in
 from knf_forecast.core.data.scaling import forward_fill, safe_divide
-from knf_forecast.core.data.windows import Windows, tile_spans
+from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.forcing import Forcing
 from knf_forecast.core.regression import terms as candidates
 from knf_forecast.core.regression.delays import delayed_terms
@@ -37,9 +36,6 @@ _NEAR_ZERO_SHARE = 0.002
 _SAME_SCALE_FACTOR = 3
 # Beyond this many covariates, none is searched for late effects.
 _MAX_DELAYED_COVARIATES = 24
-# `forcing_at_rows` evaluates stretches up to this long, and about this many rows at a time.
-_MAX_EVALUATED_LENGTH = 1024
-_EVALUATED_ROWS = 30_000
 
 
 class ForcingRegression:
@@ -220,20 +216,3 @@ def channel_groups(sample: Sample) -> list[list[int]]:
         for channels in columns_with_equal_weights(sample.sample_weight)
         if sample.rows(sample.trend, sample.sample_weight[:, channels[0]]).has_pairs
     ]
-
-
-def forcing_at_rows(forcing: Forcing, windows: Windows) -> np.ndarray:
-    """Return the forcing's effect at every row of the windows' panel: (rows, channels)."""
-    lengths = windows.panel.lengths
-    memory = forcing.longest_lag
-    length = int(min(np.median(lengths), _MAX_EVALUATED_LENGTH))
-    all_series, all_origins = tile_spans(np.zeros_like(lengths), lengths, length)
-    batch_size = max(_EVALUATED_ROWS // (length + memory), 1)
-    parts = []
-    for start in range(0, len(all_series), batch_size):
-        series = all_series[start : start + batch_size]
-        origins = all_origins[start : start + batch_size]
-        batch = windows.visible_panel.gather(series, origins, max(memory, 1), length)
-        inside = origins[:, None] + np.arange(length) < lengths[series, None]
-        parts.append(forcing.effect(batch)[:, -length:].numpy()[inside])
-    return np.concatenate(parts)

@@ -1,315 +1,183 @@
-"""Fit one global operator with given settings, by extended dynamic mode decomposition.
-
-The state is the newest steps of a window. It is lifted through measurement functions, and a ridge
-regression maps those to the steps that follow.
-"""
+"""Fit the global operator by least squares: extended dynamic mode decomposition."""
 
 import math
-from collections.abc import Set
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from knf_forecast.core.config import MEASUREMENT_NAMES
-from knf_forecast.core.data.scaling import safe_divide, window_mean_and_std
-from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.model.fitted_operator import Coordinates, FittedOperator, Lift, state_of
-from knf_forecast.core.model.staged import StagedModel
-from knf_forecast.core.regression.least_squares import (
-    RidgePath,
-    impute_light_targets,
-)
-from knf_forecast.core.regression.sample_weights import (
-    SampleWeights,
-    columns_with_equal_weights,
-    without_negligible,
-)
-from knf_forecast.core.regression.transitions import sample_transitions
+from knf_forecast.core.data.outliers import mask_extremes
+from knf_forecast.core.data.scaling import fill_gaps
+from knf_forecast.core.dictionary import Measurement, name_of
+from knf_forecast.core.operator.operator import Frame, Lift, Operator, lifted_functions
+from knf_forecast.core.regression.links import Term, find_links
+from knf_forecast.core.regression.sample_weights import columns_with_equal_weights
 
-# More channels than this, or more past covariates, are read through as many principal components.
-MAX_COMPONENTS = 8
-# Those components are found from this many of the newest steps, thinned to this many rows.
-_COMPONENT_STEPS = 16
-_COMPONENT_ROWS = 1000
-# Rounds of filling in the channels that have no weight from the components of the others.
-_PROJECTION_ROUNDS = 10
-# A regression needs this many rows, and is thinned to at most this many.
-_MIN_ROWS = 10
-_MAX_ROWS = 12_000
-# A window counts for a channel only if this share of its targets have weight.
-_MIN_WEIGHTED_TARGETS = 0.8
-# How many leading directions of the state get powers, an exponential and products.
-_POLYNOMIAL_DIRECTIONS = 6
-# There is a sine for every two rows, within these limits.
-_MIN_SINES = 16
-_MAX_SINES = 400
-# The sines' frequencies are spread log-normally about the bandwidth, with this deviation.
-_FREQUENCY_SPREAD = 0.4
-# How many decompositions are kept where channels differ in weight, which makes each much larger.
-_MAX_CACHED_SPLIT_FITS = 8
+# The size of the steps over so many rows sets the weight of the row after them.
+_RECENT_STEPS = 8
+# The search for links reads at most this many values.
+_MOST_CANDIDATE_VALUES = 10_000_000
 
 
 @dataclass(frozen=True)
-class OperatorSettings:
-    """The hyperparameters of one fitted operator."""
+class Stretches:
+    """The newest rows of some series, with the effects taken off: (series, time, columns) each."""
 
-    joint: bool  # whether the state spans all columns, or each channel is advanced alone
-    absolute: bool  # whether it is in the data's own units, or relative to the last value
-    lags: int  # how many steps the state holds
-    stride: int  # how many steps one application of the operator forecasts
-    bandwidth: float = 0.0  # of the random sines; zero for a linear operator
-    compressed: bool = False  # whether asinh compresses the tails
-    ridge: float = 1e-3
+    values: Tensor  # NaN where unknown
+    weights: Tensor  # of each value as a target
+    static: Tensor | None  # (series, static covariates)
 
-    @property
-    def nonlinear(self) -> bool:
-        """Return whether the state is lifted through nonlinear functions."""
-        return self.bandwidth > 0
+    def shared_frame(self) -> Frame:
+        """Return the centre and the unit of all the values that have weight, together."""
+        counted = self.values.masked_fill(self.weights == 0, torch.nan)
+        counted = torch.where(counted.isnan().all(1, keepdim=True), self.values, counted)
+        return Frame.of(pad(counted, (0, 0, 0, 1), value=torch.nan).flatten(0, 1).unsqueeze(0))
 
 
-@dataclass(frozen=True)
-class _Examples:
-    """The rows of one regression, in the operator's coordinates."""
+class LinearFit:
+    """Fits linear operators, in which each column reads its own lags and its links."""
 
-    newest: Tensor  # (rows, lags, coordinates)
-    targets: Tensor  # (rows, stride, coordinates)
-    weight: Tensor  # as the targets
-    static: Tensor | None  # (rows, static covariates)
+    def __init__(self, data: Stretches, same_scale: bool) -> None:
+        data = Stretches(mask_extremes(data.values, widths=3), data.weights, None)
+        shared = data.shared_frame()
+        own = Frame.of(data.values.masked_fill(data.weights == 0, torch.nan))
+        is_lone = len(data.values) == 1
+        self.centre = shared.centre[0, 0] if is_lone else None
+        self.unit = shared.unit[0, 0] if is_lone or same_scale else None
+        frame = shared if is_lone else Frame(own.centre, shared.unit if same_scale else own.unit)
+        observed = frame.scaled(data.values)
+        self.known, self.values = (~observed.isnan()).double(), fill_gaps(observed)
 
+        # Wild stretches count less, so that neither growth nor a shock decides the fit.
+        steps = pad(self.values.diff(dim=1).abs(), (0, 0, _RECENT_STEPS + 1, 0))
+        sizes = steps.unfold(1, _RECENT_STEPS + 1, 1).mean(3)
+        counted = sizes.masked_fill(data.weights * self.known == 0, torch.nan).flatten(0, 1)
+        usual = (counted.nanmedian(0).values.maximum(0.3 * counted.nanmean(0))).nan_to_num() + 1e-9
+        self.weights = data.weights * self.known * (usual / sizes.maximum(usual)).square()
 
-@dataclass(frozen=True)
-class _Decomposition:
-    """All of an operator's fit that does not depend on the ridge."""
+    def links(self, lags: int, own_lags: int, allowed: Tensor) -> list[list[Term]]:
+        """Return each column's terms from the `allowed` columns, at up to `lags` steps back."""
+        weights = self.weights * pad(self.known, (0, 0, 1, -1))
+        series, time = weights.any(2).nonzero().T
+        most = _MOST_CANDIDATE_VALUES // (lags * len(allowed))
+        series, time = (one[:: math.ceil(len(one) / most) or 1] for one in (series, time))
+        at = time.unsqueeze(1) + torch.arange(-lags, 0)
+        states = self.values[series.unsqueeze(1), at.clamp(min=0)]
+        weights = weights[series, time] * (time >= own_lags).unsqueeze(1)
+        return find_links(states, self.values[series, time], weights, allowed, own_lags)
 
-    frame: Coordinates
-    lift: Lift
-    bounds: Tensor  # (2, coordinates): the lowest and the highest value seen
-    # One regression for each set of coordinates whose weights are equal.
-    paths: list[tuple[list[int], RidgePath]]
-
-    def matrix(self, stride: int, ridge: float) -> Tensor:
-        """Return the operator's matrix (measurements, stride * coordinates)."""
-        measurements = len(self.paths[0][1].eigenvalues)
-        matrix = self.bounds.new_zeros(measurements, stride, self.bounds.shape[1])
-        for coordinates, path in self.paths:
-            matrix[..., coordinates] = path.solve(ridge).unflatten(1, (stride, -1))
-        return matrix.flatten(1)
-
-
-class OperatorRegression:
-    """Fits operators to the rows that `windows` read, after the model's forcing is taken off.
-
-    Each target counts by its own sample weight, and a missing one does not count. A lookback is
-    read whatever its weights, as it is when forecasting. All of the work is done on the CPU.
-    """
-
-    def __init__(self, model: StagedModel, windows: Windows) -> None:
-        self.config = windows.config
-        # The names of the measurement functions that a nonlinear operator may use.
-        self.functions = set(self.config.architecture.measurements or MEASUREMENT_NAMES)
-        weights = SampleWeights.of(windows)
-        self.transitions = sample_transitions(model, windows, weights)
-        # The channels share an operator, so they decide these two by majority.
-        self.same_scale = bool(weights.counted.same_scale.mean() > 0.5)
-        self.levels_recur = bool(weights.counted.levels_recur.mean() > 0.5)
-        equal_weights = len(columns_with_equal_weights(self.transitions.weight)) == 1
-        cache_size = None if equal_weights else _MAX_CACHED_SPLIT_FITS
-        self._cached_decomposition = lru_cache(cache_size)(self._decompose)
-
-    def fit(self, settings: OperatorSettings) -> FittedOperator | None:
-        """Return the operator, as yet with no share of the forecast; None if too few rows suit."""
-        decomposition = self._cached_decomposition(replace(settings, ridge=0.0))
-        if decomposition is None:
-            return None
-        return FittedOperator(
-            frame=decomposition.frame,
-            lift=decomposition.lift,
-            lags=settings.lags,
-            matrix=decomposition.matrix(settings.stride, settings.ridge),
-            bounds=decomposition.bounds,
-            by_step=torch.zeros(2, 1, self.config.layout.channels, dtype=torch.float32),
+    def operator(self, own_lags: int, links: list[list[Term]], rows: Tensor) -> Operator:
+        """Return the operator with these terms, fitted on the targets in `rows` (series, time)."""
+        own = [[Term(column, lag + 1) for lag in range(own_lags)] for column in range(len(links))]
+        lags = max(term.lag + term.is_step for terms in (*own, *links) for term in terms)
+        # Row t of these holds the state before step t. Steps before the start are unknown.
+        states, known = (
+            pad(one, (0, 0, lags, -1)).unfold(1, lags, 1).mT[rows]
+            for one in (self.values, self.known)
         )
-
-    def _decompose(self, settings: OperatorSettings) -> _Decomposition | None:
-        """Set up and diagonalise the normal equations; return None if too few rows suit."""
-        weight = self._target_weights(settings)
-        used = (weight > 0).flatten(1).any(1)
-        if used.sum() < _MIN_ROWS:
-            return None
-        frame, examples = self._examples(settings, used, weight[used])
-        seen = torch.cat([examples.newest, examples.targets], 1)
-        bounds = torch.stack([seen.amin((0, 1)), seen.amax((0, 1))])
-
-        thinned = slice(None, None, math.ceil(len(seen) / _MAX_ROWS))
-        state = state_of(examples.newest, examples.static)[thinned]
-        targets = examples.targets[thinned]
-        weight = examples.weight[thinned]
-
-        lift = Lift()
-        if settings.nonlinear:
-            lift = _random_lift(state, settings.bandwidth, self.functions)
-        measurements = lift(state)
-
-        paths = []
-        for coordinates in columns_with_equal_weights(weight):
-            own_weight = weight[..., coordinates[0]]
-            if (own_weight > 0).any(1).sum() >= _MIN_ROWS:
-                path = _fit_outputs(measurements, targets[..., coordinates], own_weight)
-                paths.append((coordinates, path))
-        return _Decomposition(frame, lift, bounds, paths) if paths else None
-
-    def _target_weights(self, settings: OperatorSettings) -> Tensor:
-        """Return the weights (windows, stride, channels); zero where a window does not suit."""
-        weight = self.transitions.weight[:, : settings.stride]
-        if not settings.joint and not bool((weight == weight[..., :1]).all()):
-            # The channels' rows go into one regression, where a whole channel may be negligible.
-            weight = torch.from_numpy(without_negligible(weight.numpy()))
-        enough_targets = (weight > 0).double().mean(1, keepdim=True) >= _MIN_WEIGHTED_TARGETS
-        # Padding in the state does a linear operator less harm than a nonlinear one.
-        needed_steps = settings.lags if settings.nonlinear else settings.lags / 2
-        enough_history = self.transitions.observed_steps >= needed_steps
-        return weight * enough_targets * enough_history[:, None, None]
-
-    def _examples(
-        self, settings: OperatorSettings, used: Tensor, weight: Tensor
-    ) -> tuple[Coordinates, _Examples]:
-        """Choose coordinates for the `used` windows, and express the windows in them."""
-        transitions = self.transitions
-        columns = slice(None if settings.joint else self.config.layout.channels)
-        before = transitions.before_as_observed if settings.absolute else transitions.before
-        before = before[used][..., columns]
-        after = transitions.after[used, : settings.stride, columns]
-        frame = self._choose_coordinates(settings, before, weight)
-        centre, unit = frame.centre_and_unit(before)
-        newest = frame.encode(before[:, -settings.lags :], centre, unit)
-        if frame.axes is None:
-            # Each channel of each window is a row of its own.
-            weight = weight.mT.flatten(0, 1).unsqueeze(-1)
-            rows = (weight > 0).flatten(1).any(1)
-            targets = frame.encode(after, centre, unit)
-            return frame, _Examples(newest[rows], targets[rows], weight[rows], static=None)
-        targets = _project(frame.standardise(after, centre, unit), frame.axes, weight)
-        static = None if transitions.static is None else transitions.static[used]
-        weight = _coordinate_weights(weight, coordinates=targets.shape[2])
-        return frame, _Examples(newest, targets, weight, static)
-
-    def _choose_coordinates(
-        self, settings: OperatorSettings, before: Tensor, weight: Tensor
-    ) -> Coordinates:
-        """Return each column's centre and unit and, for a joint operator, the principal axes."""
-        channels = self.config.layout.channels
-        weightless = torch.zeros_like(before[:, 0], dtype=torch.bool)
-        weightless[:, :channels] = ~(weight > 0).any(1)
-        # A channel is measured on the windows that count for it, or on all if none does.
-        ignored = weightless & ~weightless.all(0)
-
-        centre = unit = None
-        if settings.absolute:
-            last_values = before[:, -1].masked_fill(ignored, torch.nan)
-            centre, unit = _centre_and_spread(last_values, robust=settings.compressed)
-        elif self.same_scale:
-            _, deviation = window_mean_and_std(before)
-            unit = deviation[:, 0].masked_fill(ignored, torch.nan).nanmean(0)
-        frame = Coordinates(centre, unit, settings.compressed, axes=None)
-        if not settings.joint:
-            return frame
-
-        window_centre, window_unit = frame.centre_and_unit(before)
-        values = safe_divide(before[:, -_COMPONENT_STEPS:] - window_centre, window_unit)
-        values = values.masked_fill(weightless.unsqueeze(1), 0.0).flatten(0, 1)
-        channel_axes = _principal_axes(values[:, :channels])
-        covariate_axes = _principal_axes(values[:, channels:])
-        return replace(frame, axes=torch.block_diag(channel_axes, covariate_axes))
+        width = own_lags + 2 * max(map(len, links))
+        columns = len(links)
+        drivers = [list(dict.fromkeys(term.driver for term in terms)) for terms in links]
+        places = torch.arange(columns).unsqueeze(1).repeat(1, width) + (lags - 1) * columns
+        weights = torch.zeros(columns, width, 1 + max(1, *map(len, drivers)), dtype=torch.float64)
+        constant, noise = torch.zeros(2, columns, dtype=torch.float64)
+        for column in range(columns):
+            terms = own[column] + links[column]
+            design = torch.stack([term.of(states) for term in terms], 1)
+            # A row counts little if much of what it reads was filled in.
+            complete = torch.stack([known[:, -one.lag, one.driver] for one in terms], 1).mean(1)
+            weight = self.weights[..., column][rows] * complete**16
+            # The step is regressed, so that the ridge shrinks towards a random walk.
+            step = self.values[..., column][rows] - design[:, 0]
+            design = pad(design, (0, 1), value=1.0)
+            solution = ridge_path(design, step.unsqueeze(1), weight)(1e-9)[:, 0]
+            squares = (step - design @ solution).square()
+            noise[column] = (weight @ squares / (weight.sum() + 1e-30)).sqrt()
+            solution[0] += 1
+            constant[column] = solution[-1]
+            entries = [
+                (term.driver, term.lag + back, (1 - 2 * back) * value)
+                for term, value in zip(terms, solution.tolist(), strict=False)
+                for back in range(1 + term.is_step)
+            ]
+            for slot, (driver, lag, value) in enumerate(entries):
+                places[column, slot] = (lags - lag) * columns + driver
+                weights[column, slot, [column, *drivers[column]].index(driver)] = value
+        return Operator(self.centre, self.unit, lags, places, weights, constant, noise)
 
 
-def _fit_outputs(measurements: Tensor, targets: Tensor, weight: Tensor) -> RidgePath:
-    """Regress `targets` (rows, stride, coordinates), which share one `weight` (rows, stride).
+class NonlinearFit:
+    """Fits operators on powers, products and random sines of the state, in the data's own units."""
 
-    A step of no weight holds the value before it, and lowers the weight of its row.
+    def __init__(self, data: Stretches, measurements: Sequence[Measurement]) -> None:
+        self.data = data
+        self.functions = lifted_functions(measurements)
+        self.has_sines = "sin" in measurements or "cos" in measurements
+        self.frame = data.shared_frame()
+        self.observed = self.frame.scaled(data.values)
+        counted = self.observed.masked_fill(data.weights == 0, torch.nan).nan_to_num()
+        self.bounds = torch.stack([counted.amin((0, 1)), counted.amax((0, 1))])
+
+    def operator(self, lags: int, bandwidth: float, ridge: float, rows: Tensor) -> Operator:
+        """Return the operator with these settings, fitted on the targets in `rows`."""
+        return self.operators(lags, bandwidth, rows)(ridge)
+
+    def operators(self, lags: int, bandwidth: float, rows: Tensor) -> Callable[[float], Operator]:
+        """Return the operator for each strength of the ridge, fitted on the targets in `rows`."""
+        columns = self.observed.shape[2]
+        states = pad(self.observed, (0, 0, lags, -1), value=torch.nan).unfold(1, lags, 1).mT
+        rows = rows & ~states.isnan().flatten(2).any(2) & self.data.weights.any(2)
+        states = states[rows].unsqueeze(1)
+        static = None if self.data.static is None else self.data.static[rows.nonzero()[:, 0]]
+        entries = lags * columns + (0 if static is None else static.shape[1])
+        # The draws are seeded, so the same data always get the same measurements.
+        rng = np.random.default_rng(0)
+        sines = min(max(int(self.data.weights.any(2).sum()) // 3, 16), 400) * self.has_sines
+        frequencies = 2 * bandwidth * np.exp(0.4 * rng.standard_normal(sines))
+        # The newer a step of the state is, the more it counts.
+        sizes = np.exp(2 * np.arange(1 - lags, 1) / lags).repeat(columns)
+        sizes = np.pad(sizes, (0, entries - len(sizes)), constant_values=1)
+        directions = rng.standard_normal((entries, sines)) * np.outer(sizes, frequencies)
+        directions = torch.from_numpy(directions / np.linalg.norm(sizes))
+        phases = torch.from_numpy(rng.uniform(0, 2 * np.pi, sines))
+        lift = Lift(self.bounds, directions, phases, self.functions)
+        design = pad(lift(states, self.frame, static)[:, 0], (0, 1), value=1.0)
+        if not design.isfinite().all():
+            own = [name_of(function) for function in self.functions if callable(function)]
+            raise ValueError(f"One of the `measurements` {own} is not finite on this data.")
+
+        steps = (self.observed[rows] - states[:, 0, -1]).nan_to_num()
+        weights = self.data.weights[rows]
+        groups = columns_with_equal_weights(weights)
+        paths = [ridge_path(design, steps[:, group], weights[:, group[0]]) for group in groups]
+        newest = torch.arange(columns).unsqueeze(1) + (lags - 1) * columns
+        persistence = design.new_tensor([1.0, 0.0]).repeat(columns, 1, 1)
+        centre, unit = (one[0, 0] for one in self.frame)
+
+        def operator(ridge: float) -> Operator:
+            matrix = design.new_zeros(design.shape[1], columns)
+            for group, path in zip(groups, paths, strict=True):
+                matrix[:, group] = path(ridge)
+            squares = weights * (steps - design @ matrix).square()
+            noise = (squares.sum(0) / (weights.sum(0) + 1e-30)).sqrt()
+            return Operator(
+                centre, unit, lags, newest, persistence, matrix[-1], noise, lift, matrix[:-1]
+            )
+
+        return operator
+
+
+def ridge_path(design: Tensor, targets: Tensor, weights: Tensor) -> Callable[[float], Tensor]:
+    """Return the weighted least-squares coefficients for each strength of the ridge.
+
+    One decomposition serves all strengths. The penalty is on columns of unit size.
     """
-    has_weight = weight > 0
-    rows = has_weight.any(1)
-    if not rows.all():
-        measurements, targets = measurements[rows], targets[rows]
-        weight, has_weight = weight[rows], has_weight[rows]
-    heaviest = weight.amax(1)
-    row_weight = heaviest * has_weight.double().mean(1)
-    share = torch.where(has_weight, weight / heaviest[:, None], 1.0)
-    outputs = targets.flatten(1)
-    if (share < 1).any():
-        share = share.repeat_interleave(targets.shape[2], 1)
-        outputs = impute_light_targets(measurements, outputs, row_weight, share)
-    return RidgePath.of(measurements, outputs, row_weight)
-
-
-def _centre_and_spread(values: Tensor, robust: bool) -> tuple[Tensor, Tensor]:
-    """Return each column's mean and deviation, or its median and mean distance from that."""
-    if robust:
-        median = values.nanmedian(0).values
-        return median, (values - median).abs().nanmean(0)
-    mean = values.nanmean(0)
-    count = (~values.isnan()).sum(0)
-    return mean, ((values - mean).square().nansum(0) / (count - 1).clamp(min=1)).sqrt()
-
-
-def _principal_axes(values: Tensor) -> Tensor:
-    """Return the identity for a few columns, and otherwise their leading principal directions."""
-    if values.shape[1] <= MAX_COMPONENTS:
-        return torch.eye(values.shape[1], dtype=values.dtype)
-    rows = values[:: math.ceil(len(values) / _COMPONENT_ROWS)]
-    return torch.linalg.svd(rows, full_matrices=False).Vh[:MAX_COMPONENTS].T
-
-
-def _project(values: Tensor, axes: Tensor, weight: Tensor) -> Tensor:
-    """Project `values` (windows, steps, columns) on `axes`, with each channel at its `weight`.
-
-    As far as a channel is lighter than the heaviest, its value is replaced by what the principal
-    components give for it. Repeating that converges to the weighted least-squares projection.
-    """
-    channels = weight.shape[2]
-    coordinates = values @ axes
-    if channels <= MAX_COMPONENTS or bool((weight == weight[..., :1]).all()):
-        return coordinates
-    heaviest = weight.amax(2, keepdim=True)
-    share = torch.ones_like(values)
-    share[..., :channels] = torch.where(heaviest > 0, weight / heaviest, 1.0)
-    for _ in range(_PROJECTION_ROUNDS):
-        coordinates = torch.lerp(coordinates @ axes.T, values, share) @ axes
-    return coordinates
-
-
-def _coordinate_weights(weight: Tensor, coordinates: int) -> Tensor:
-    """Turn the channels' weights (windows, steps, channels) into those of a joint state's.
-
-    A coordinate that is one channel has that channel's weights. A principal component or a past
-    covariate belongs to no one channel, so each window counts for it by the mean of all channels.
-    """
-    heaviest = weight.amax(2, keepdim=True)
-    coverage = (weight / heaviest).nanmean((1, 2), keepdim=True)
-    result = (heaviest * coverage).repeat(1, 1, coordinates)
-    if weight.shape[2] <= MAX_COMPONENTS:
-        result[..., : weight.shape[2]] = weight
-    return result
-
-
-def _random_lift(state: Tensor, bandwidth: float, functions: Set[object]) -> Lift:
-    """Return polynomial and random Fourier features, scaled to the states (rows, state).
-
-    The draws are seeded, so the same data always get the same features.
-    """
-    variances, axes = torch.linalg.eigh(state.T @ state / len(state))
-    radius = float(variances.sum().sqrt()) or 1.0
-    leading = axes.flip(1)[:, :_POLYNOMIAL_DIRECTIONS]
-    # An eigenvector's sign is arbitrary, so it is fixed by its last entry.
-    leading = leading * leading[-1].sign() / (2 * radius)
-
-    rng = np.random.default_rng(0)
-    sines = min(_MAX_SINES, max(len(state) // 2, _MIN_SINES)) if functions & {"sin", "cos"} else 0
-    frequencies = bandwidth * np.exp(_FREQUENCY_SPREAD * rng.standard_normal(sines)) / radius
-    directions = torch.from_numpy(rng.standard_normal((state.shape[1], sines)) * frequencies)
-    phases = torch.from_numpy(rng.uniform(0, 2 * np.pi, sines))
-    of_leading = tuple(name for name in ("x^2", "x^3", "x^4", "exp") if name in functions)
-    return Lift(torch.cat([leading, directions], 1), phases, of_leading)
+    weighted = design * (weights / (weights.sum() + 1e-30)).unsqueeze(1)
+    gram = weighted.T @ design
+    sizes = gram.diagonal().sqrt().unsqueeze(1) + 1e-30
+    values, vectors = torch.linalg.eigh(gram / sizes / sizes.T)
+    moments = vectors.T @ (weighted.T @ targets / sizes)
+    return lambda ridge: vectors @ (moments / (values.clamp(min=0) + ridge).unsqueeze(1)) / sizes

@@ -56,7 +56,8 @@ class SampleWeights:
     def after(self, series: np.ndarray, origins: np.ndarray, steps: int) -> Tensor:
         """Return the weights (origins, steps, channels) of the steps from each origin on."""
         rows = (self.series_starts[series] + origins)[:, None] + np.arange(steps)
-        inside = rows < self.series_starts[series + 1][:, None]
+        first, stop = self.series_starts[[series, series + 1], None]
+        inside = (first <= rows) & (rows < stop)
         weights = self.by_row[rows * inside] * inside[..., None]
         return torch.from_numpy(weights.astype(np.float64))
 

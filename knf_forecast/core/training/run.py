@@ -1,8 +1,7 @@
 """The state of gradient training while it runs, and the decisions that are made along the way.
 
 If windows are held out, they choose the best epoch of the trial, and calibrate the intervals. Last,
-the parts that least squares fits (the effects of the calendar and covariates, and the operators
-whose forecasts are blended with the network's) are fitted again on all windows.
+least squares fits the effects again on all windows, and then the operator.
 
 Nothing here takes a step. A trainer does, and tells the run of each loss and each finished epoch.
 """
@@ -22,7 +21,6 @@ from knf_forecast.core.training.calibration import calibrate
 from knf_forecast.core.training.regression_stage import (
     RegressionChoices,
     refit_regression,
-    reweigh_operators,
 )
 from knf_forecast.core.training.schedule import Schedule
 from knf_forecast.core.training.selection import SelectionRule
@@ -39,7 +37,7 @@ class FitSetup:
     model: StagedModel  # the new model, which the run trains in place
     schedule: Schedule
     criterion: Criterion | None  # the user's own loss function, or None for the built-in one
-    # Which terms and operators least squares is to fit again; None if it has no part in this fit.
+    # Which terms least squares is to fit again; None if it has no part in this fit.
     regression: RegressionChoices | None
 
 
@@ -108,19 +106,17 @@ class TrainingRun:
         """End the trial if training was cut short, and refit the regression on all windows."""
         self._end_trial()
         self._check_not_diverged()
-        if self._validator is None and (not self._schedule.warm or self._setup.criterion):
-            # The operators' shares were chosen beside a network that is now far from this one.
-            self._adjust_to_held_out(self._model)
-        self._regression = self._refit(self._model, self._regression)
+        self._refit(self._model, self._regression)
 
-    def finish_checkpoint(self, model: StagedModel, state: Mapping[str, Any]) -> dict[str, Any]:
-        """Do for a checkpoint's model what the end of the run does; return its new `state`."""
+    def finish_checkpoint(self, model: StagedModel, state: Mapping[str, Any]) -> None:
+        """Do for a checkpoint's model, which was saved with `state`, what the run's end does."""
         self._adjust_to_held_out(model)
-        return _with_choices(state, self._refit(model, self._choices_in(state)))
+        self._refit(model, self._choices_in(state))
 
     def to_state(self) -> dict[str, Any]:
         """Return what a checkpoint must hold for this run to be resumed."""
-        return _with_choices(vars(self._progress), self._regression)
+        choices = self._regression and {_REGRESSION_KEY: self._regression.to_state()}
+        return vars(self._progress) | (choices or {})
 
     def _choices_in(self, checkpoint: Mapping[str, Any]) -> RegressionChoices | None:
         """Return the choices behind a checkpoint's fitted parts, or else those of this fit."""
@@ -155,23 +151,17 @@ class TrainingRun:
 
     @torch.no_grad()
     def _adjust_to_held_out(self, model: StagedModel) -> None:
-        """Set the operators' shares and the intervals, for the network as it is."""
+        """Calibrate the intervals, for the network as it is."""
         schedule = self._schedule
-        if self._regression is not None and schedule.regression_holdout is not None:
-            reweigh_operators(model, schedule.regression_holdout, self._setup.criterion)
         if self._validator is not None and schedule.holdout is not None:
             model.calibration.fill_(1)
             calibrate(model, list(self._validator.forecasts(model)), schedule.holdout.sample_size)
         self._synchronise(model)
 
-    def _refit(
-        self, model: StagedModel, choices: RegressionChoices | None
-    ) -> RegressionChoices | None:
-        """Fit the regression on all windows, and return the choices for the parts that remain."""
+    def _refit(self, model: StagedModel, choices: RegressionChoices | None) -> None:
         if choices is not None:
-            choices = refit_regression(model, self._schedule.windows, choices)
+            refit_regression(model, self._schedule.windows, choices)
             self._synchronise(model)
-        return choices
 
     def _synchronise(self, model: StagedModel) -> None:
         """Give every process the first one's values for all that gradients do not train."""
@@ -192,8 +182,3 @@ class TrainingRun:
         allowance = 0.5 if self._setup.criterion is None else 10 * abs(before) + 1e-9
         if not after <= before + abs(before) + allowance:
             raise DivergenceError(f"the forecast error went from {before:.3g} to {after:.3g}")
-
-
-def _with_choices(state: Mapping[str, Any], choices: RegressionChoices | None) -> dict[str, Any]:
-    """Return a copy of a run's state that holds the regression's `choices`, if there are any."""
-    return dict(state) if choices is None else {**state, _REGRESSION_KEY: choices.to_state()}

@@ -1,19 +1,11 @@
-"""The one rule by which held-out windows decide how much of any change to keep.
+"""The one rule by which held-out windows decide whether to keep a change.
 
-A change is a family of regression terms, a fitted operator, or a stretch of gradient training. A
-share s of it is scored by its held-out loss times (1 + burden * margin * s), and the share with the
-least score is kept. So a change must pay for itself by more than luck would explain.
-
-The margin shrinks as the held-out sample grows. The burden of proof is the caller's: it is larger
-for a change that was itself picked from many, and negative for one that a tie should keep.
+A change is a family of regression terms, or a stretch of gradient training. It must pay for itself
+by more than luck would explain, and that margin shrinks as the held-out sample grows.
 """
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-
-import torch
-from torch import Tensor
 
 # The margin is the first of these plus the second over the root of the effective sample size.
 _LEAST_MARGIN = 0.005
@@ -31,21 +23,7 @@ class SelectionRule:
         """Return the share of the loss by which a result on these windows may be luck."""
         return _LEAST_MARGIN + _MARGIN_OF_ONE_SAMPLE / math.sqrt(max(self.sample_size, 1e-9))
 
-    def best_shares(self, losses: Tensor, shares: Sequence[float], burden: float = 1.0) -> Tensor:
-        """Return the shares (...) to keep, given the losses (shares, ...) at each of `shares`."""
-        candidates = losses.new_tensor(shares)
-        penalty = burden * self.margin * candidates.view(-1, *[1] * (losses.ndim - 1))
+    def improves(self, before: float, after: float) -> bool:
+        """Return whether to keep a change that took the loss from `before` to `after`."""
         # A user's own loss may be negative, and NaN must never win.
-        scores = (losses + losses.abs() * penalty).nan_to_num(nan=math.inf)
-        return candidates[scores.argmin(0)]
-
-    def best_share(
-        self, loss_at: Callable[[float], float], shares: Sequence[float], burden: float = 1.0
-    ) -> float:
-        """Return the share to keep, given a function from a share to its held-out loss."""
-        losses = torch.tensor([loss_at(share) for share in shares], dtype=torch.float64)
-        return float(self.best_shares(losses, shares, burden))
-
-    def improves(self, before: float, after: float, burden: float = 1.0) -> bool:
-        """Return whether to keep the whole of a change that took the loss `before` to `after`."""
-        return self.best_share(lambda share: after if share else before, (0.0, 1.0), burden) == 1
+        return math.isfinite(after) and not after + abs(after) * self.margin >= before

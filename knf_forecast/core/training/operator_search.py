@@ -1,0 +1,95 @@
+"""Choose the operator that forecasts the newest rows best, having been fitted on the older ones.
+
+The best is fitted again on all rows. Nothing here depends on the output chunk, so a model is as
+good at any step whatever that is.
+"""
+
+from dataclasses import replace
+from functools import cache, partial
+from itertools import product
+
+import torch
+
+from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.model.staged import StagedModel
+from knf_forecast.core.operator.operator import Operator
+from knf_forecast.core.regression.links import Term
+from knf_forecast.core.regression.operator_fit import LinearFit, NonlinearFit
+from knf_forecast.core.training.operator_trial import Trial
+
+# Without so many rows, a column's own dynamics teach nothing that pretraining has not.
+_ROWS_FOR_OWN_DYNAMICS = 150
+# The grid of a nonlinear operator's settings.
+_LAGS = (1, 2, 4, 8, 16, 32)
+_BANDWIDTHS = (0.35, 0.7, 1.4, 2.8)
+_RIDGES = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3, 0.1)
+Settings = tuple[int, float, float]
+
+
+@torch.no_grad()
+def fit_operator(model: StagedModel, windows: Windows) -> Operator | None:
+    """Return the operator that most helps `model`'s network, or None if none does."""
+    config = model.config
+    channels = config.layout.channels
+    columns = channels + config.layout.past
+    learns_dynamics = config.architecture.global_operator and not config.is_paper
+    reads_channels = learns_dynamics and (config.architecture.cross_channel or channels == 1)
+    if not (learns_dynamics or config.layout.past):
+        return None
+    trial = Trial(model, windows)
+    rows = int(trial.data.weights.any(2).sum())
+    learns_dynamics &= rows >= _ROWS_FOR_OWN_DYNAMICS
+    most = min(config.lookback, trial.data.values.shape[1] // 2, 384)
+    most = max(most if config.is_paper else min(most, config.segment or most), 1)
+    # The rest of a lookback is left for the replay.
+    most_own = max(min(2 * config.lookback // 3, most), 1)
+
+    linear = LinearFit(trial.data, trial.same_scale)
+    few_lags = max(min(rows // 25, 12, most_own), 1)
+    links: list[list[Term]] = [[]] * columns
+    if columns > 1 and len(trial.origins):
+        may_drive = (torch.arange(columns) >= channels) | reads_channels
+        links = linear.links(max(min(most, 48, rows // 8), few_lags), few_lags, may_drive)
+    is_linked = torch.tensor([bool(terms) for terms in links[:channels]])
+    lag_counts = {min(few_lags, 2), few_lags} if is_linked.any() else set()
+    if learns_dynamics:
+        lag_counts |= {few_lags, max(min(rows // 8, most_own, 2000 // columns), few_lags)}
+    if not (lag_counts and len(trial.origins)):
+        return None
+
+    older = {lags: linear.operator(lags, links, ~trial.held_out) for lags in lag_counts}
+    lags = min(older, key=lambda lags: trial.loss(older[lags]) * lags**0.003)
+    operator, refit = older[lags], partial(linear.operator, lags, links)
+    if learns_dynamics and reads_channels and columns <= 32 and set(config.measurements) != {"x"}:
+        nonlinear = NonlinearFit(trial.data, config.measurements)
+        if best := _best_nonlinear(trial, nonlinear, operator, min(most_own, 128 // columns)):
+            operator, refit = (
+                nonlinear.operator(*best, ~trial.held_out),
+                partial(nonlinear.operator, *best),
+            )
+            is_linked[:] = True
+    # A link has passed a test already, so its share needs less proof.
+    table = trial.table(operator, standard_errors=torch.where(is_linked, 1.0, 2.0))
+    table[0] *= is_linked | learns_dynamics
+    return replace(refit(torch.ones_like(trial.held_out)), trial=table) if table[0].any() else None
+
+
+def _best_nonlinear(trial: Trial, fit: NonlinearFit, rival: Operator, most: int) -> Settings | None:
+    """Return the best settings with at most `most` lags, if their operator beats the `rival`."""
+    lag_counts = [lags for lags in _LAGS if lags <= most]
+    for_each_ridge = cache(partial(fit.operators, rows=~trial.held_out))
+
+    @cache
+    def loss(settings: Settings) -> float:
+        lags, bandwidth, ridge = settings
+        return trial.loss(for_each_ridge(lags, bandwidth)(ridge))
+
+    # Most data is not nonlinear, which a few operators are enough to show.
+    to_beat = 0.97 * trial.loss(rival)
+    probes = product({min(lags, lag_counts[-1]) for lags in (2, 16)}, [0.7], (1e-9, 1e-4))
+    if min(map(loss, probes)) > to_beat:
+        return None
+    # The loss is far from smooth in the lags, so all are tried, and the two best are refined.
+    coarse = sorted(product(lag_counts, [0.7], _RIDGES[1::2]), key=loss)
+    leading = list(dict.fromkeys(lags for lags, *_ in coarse))[:2]
+    return min(product(leading, _BANDWIDTHS, _RIDGES), key=loss)

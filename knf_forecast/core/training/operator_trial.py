@@ -1,0 +1,139 @@
+"""Try operators beside the network, on forecasts of the newest quarter of the rows."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from knf_forecast.core.data.batch import map_tensors
+from knf_forecast.core.data.scaling import safe_divide
+from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.model.inference import in_batches
+from knf_forecast.core.model.quantiles import deviation
+from knf_forecast.core.model.staged import OperatorInputs, StagedModel
+from knf_forecast.core.operator.feedback import Adapted
+from knf_forecast.core.operator.operator import Operator
+from knf_forecast.core.regression.operator_fit import Stretches
+from knf_forecast.core.regression.sample_weights import SampleWeights
+
+_LEADS = 64
+_SHARES = (0.0, 0.15, 0.3, 0.5, 0.7, 0.85, 1.0)
+# The operator is fitted on about this many rows, and the network reads this many values for it.
+_ROWS = 12_000
+_TRIAL_VALUES = 200_000
+# An error counts as no more than so many of the deviations that the network expected.
+_LARGEST_ERROR = 10
+
+
+class _Rival(NamedTuple):
+    """The network's forecasts from the trial's origins: (origins, leads, channels) each."""
+
+    inputs: OperatorInputs
+    point: Tensor
+    expected: Tensor  # the deviation of its error, as it expected it
+    floor: Tensor
+    target: Tensor
+    weights: Tensor
+
+
+class Trial:
+    """The rows that an operator is fitted on, and the origins among them that it is tried from."""
+
+    def __init__(self, model: StagedModel, windows: Windows) -> None:
+        self._model = model
+        self._weights = SampleWeights.of(windows)
+        self._panel = windows.panel.cropped(windows.spans[0], windows.spans[1], windows.spans[1])
+        self.same_scale = bool(self._weights.counted.same_scale.mean() > 0.5)
+        series, stops, length = _newest_stretches(windows, self._weights)
+        inputs = model.operator_inputs(self._panel.gather(series, stops, length, 0))
+        by_channel = self._weights.after(series, stops - length, length)
+        by_row = by_channel.mean(2, keepdim=True)
+        by_column = torch.cat([by_channel, by_row.expand(-1, -1, model.config.layout.past)], 2)
+        self.data = Stretches(inputs.columns, by_column * ~inputs.columns.isnan(), inputs.static)
+
+        # The items of a user's own dataset have no order in time, so the last items are held out.
+        so_far = by_row.view(len(series) if self._panel.has_times else 1, -1).cumsum(1)
+        self.held_out = (so_far > 0.75 * so_far[:, -1:]).view(len(series), -1)
+        known = (~inputs.columns.isnan()).sum(2)
+        follows_data = pad(known >= known.amax(1, keepdim=True) * 0.75, (1, -1))
+        places = (self.held_out & by_channel.any(2) & follows_data).nonzero().numpy()
+        self._held_rows = len(places)
+        self._leads = min(max(int(self.held_out.sum(1).max()) // 2, 1), _LEADS)
+        each = by_channel.shape[2] * (model.config.lookback + self._leads)
+        count = min(np.clip(_TRIAL_VALUES // each, 24, 192), len(places))
+        at, time = places[np.linspace(0, len(places) - 1, count).astype(int)].T
+        self._series, self.origins = series[at], stops[at] - length + time
+
+    def loss(self, operator: Operator) -> float:
+        """Return the error of the best blend over the network's, with near leads counting most."""
+        errors = self._errors(operator, every=math.ceil(len(self.origins) / 64)).sum(1)
+        ratios = safe_divide(errors.amin(0), errors[0]).mean(1)
+        weights = torch.arange(1, len(ratios) + 1).to(ratios) ** -0.5
+        return float(weights @ ratios / weights.sum())
+
+    def table(self, operator: Operator, standard_errors: Tensor) -> Tensor:
+        """Return what `Operator.trial` holds.
+
+        Each share is the one that gains most, after so many `standard_errors` are taken off.
+        """
+        errors = self._errors(operator, every=1)
+        weights = self._rival.weights
+        total = weights.sum(0)
+        leads = torch.arange(1, self._leads + 1).to(errors)
+        # One lead has few errors to judge by, so it is pooled with more others the further it is.
+        kernel = (-(2.5 * (leads.log() - leads.log().unsqueeze(1))).square()).softmax(1)
+        gains = kernel @ safe_divide(errors[0] - errors, total / len(weights))
+        independent = (self._held_rows / leads).clamp(max=len(weights)).unsqueeze(1)
+        luck = standard_errors * gains.std(1, correction=0) / independent.sqrt()
+        shares = errors.new_tensor(_SHARES)[(gains.mean(1) - luck).argmax(0)]
+        own, network = (safe_divide(errors[at].sum(0), total) for at in (-1, 0))
+        return torch.stack([shares * (network > 0), own + 1e-9, network])
+
+    def _errors(self, operator: Operator, every: int) -> Tensor:
+        """Return the weighted errors (shares, origins, leads, channels) of each blend.
+
+        They are from `every` so many of the origins.
+        """
+        inputs, point, expected, floor, target, weights = (
+            map_tensors(lambda values: values[::every], one) for one in self._rival
+        )
+        path, trust = Adapted.of(operator, inputs.columns, inputs.static).forecast(self._leads)
+        change = trust[..., : point.shape[2]] * (inputs.restore(path) - point)
+        blends = point + point.new_tensor(_SHARES).view(-1, 1, 1, 1) * change
+        errors = safe_divide(blends.maximum(floor) - target, expected).abs()
+        return weights * errors.nan_to_num(_LARGEST_ERROR).clamp(max=_LARGEST_ERROR)
+
+    @cached_property
+    def _rival(self) -> _Rival:
+        model, leads = self._model, self._leads
+        batch = self._panel.gather(self._series, self.origins, model.config.lookback, leads, leads)
+        # With very many channels, the network reads less of each.
+        short = batch.newest(max(_TRIAL_VALUES // batch.past[:, 0].numel(), 48))
+        forecasts = [model.ensemble(part, leads) for part in in_batches(model, short)]
+        point = torch.cat([one.point.cpu() for one in forecasts]).double()
+        expected = torch.cat([deviation(one.spread(), one.levels).cpu() for one in forecasts])
+        weights = self._weights.after(self._series, self.origins, leads) * (expected > 0)
+        assert batch.target is not None
+        inputs = model.operator_inputs(batch)
+        return _Rival(inputs, point, expected.double(), model.floor(batch), batch.target, weights)
+
+
+def _newest_stretches(
+    windows: Windows, weights: SampleWeights
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return evenly spaced series, the step after each one's last with weight, and one length."""
+    series, position = windows.panel.places()
+    has_weight = weights.by_row.any(1)
+    stops = np.zeros_like(windows.counts)
+    np.maximum.at(stops, series[has_weight], position[has_weight] + 1)
+    used = np.flatnonzero(stops) if stops.any() else np.array([0])
+    layout = windows.config.layout
+    rows = min(_ROWS, 100 * _ROWS // (layout.channels + layout.past))
+    longest = max(int(np.quantile(stops[used] - windows.spans[0][used], 0.9)), 2)
+    length = min(longest, max(rows // len(used), min(3 * windows.config.lookback, rows)))
+    used = used[:: math.ceil(len(used) / max(rows // length, 1))]
+    return used, stops[used], length
