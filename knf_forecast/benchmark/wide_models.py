@@ -9,10 +9,8 @@ from typing import Any
 import joblib
 import numpy as np
 import pandas as pd
-from darts import TimeSeries
-from darts.utils.likelihood_models import QuantileRegression
 
-from knf_forecast import KNFForecaster, KNFModel
+from knf_forecast import KNFForecaster
 from knf_forecast.benchmark.extras import import_extra
 from knf_forecast.benchmark.metrics import DECILES
 from knf_forecast.benchmark.wide import WideSet
@@ -44,12 +42,7 @@ class SharedFits:
 
 
 def knf(data: WideSet, fits: SharedFits | None = None, **options: Any) -> np.ndarray:
-    """Forecast with KNF, fitted once with only the horizon and `options` set.
-
-    sktime has no past covariates, so a set that has some goes through darts.
-    """
-    if data.past_covariates:
-        return _through_darts(data, **options)
+    """Forecast with KNF, fitted once with only the horizon and `options` set."""
     return _forecast_folds(_fitted(data, fits, **options), data)
 
 
@@ -95,9 +88,8 @@ def _load_chronos2() -> Any:
 
 def _fitted(data: WideSet, fits: SharedFits | None, **options: Any) -> KNFForecaster:
     """Return a `KNFForecaster` that is fitted to the rows before the first fold."""
-    if data.past_covariates:
-        raise NotApplicableError("It runs through sktime, which has no past covariates.")
-    model = KNFForecaster(verbose=False, random_state=0, **options)
+    past = list(data.past_covariates) or None
+    model = KNFForecaster(verbose=False, random_state=0, past_covariates=past, **options)
     training = (*_panel(data, slice(-data.test_rows)), range(1, data.horizon + 1))
     return model.fit(*training) if fits is None else fits.fit(model, *training)
 
@@ -117,39 +109,8 @@ def _forecast_folds(model: KNFForecaster, data: WideSet, update_params: bool = F
 def _panel(data: WideSet, rows: slice) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Return some rows of every series as sktime's `y` and `X`."""
     table = pd.concat(dict(enumerate(series.iloc[rows] for series in data.series)))
-    return table[["y"]], table[data.known_covariates] if data.known_covariates else None
-
-
-def _through_darts(data: WideSet, **options: Any) -> np.ndarray:
-    """Fit a `KNFModel`, and forecast each fold from the rows before its origin."""
-
-    def to_series(columns: Sequence[str], rows: slice) -> list[TimeSeries] | None:
-        if not columns:
-            return None
-        return [TimeSeries.from_dataframe(table[list(columns)].iloc[rows]) for table in data.series]
-
-    def inputs(rows_after: int) -> dict[str, Any]:
-        return {
-            "series": to_series(["y"], slice(-rows_after)),
-            "past_covariates": to_series(data.past_covariates, slice(-rows_after)),
-            "future_covariates": to_series(data.known_covariates, slice(None)),
-            "verbose": False,
-        }
-
-    model = KNFModel(
-        output_chunk_length=data.horizon,
-        likelihood=QuantileRegression(list(DECILES)),
-        random_state=0,
-        **options,
-    )
-    model.fit(**inputs(data.test_rows))
-    folds = []
-    for rows_after in data.rows_after_origins:
-        forecasts = model.predict(
-            data.horizon, predict_likelihood_parameters=True, **inputs(rows_after)
-        )
-        folds.append(np.array([forecast.values() for forecast in forecasts]))
-    return _by_fold(folds, data)
+    covariates = [*data.known_covariates, *data.past_covariates]
+    return table[["y"]], table[covariates] if covariates else None
 
 
 def _arrays(table: pd.DataFrame, columns: Sequence[str]) -> dict[str, np.ndarray]:

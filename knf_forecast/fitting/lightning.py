@@ -17,7 +17,7 @@ from knf_forecast.core.training.plan import clip_gradients
 from knf_forecast.core.training.run import FitSetup, TrainingRun
 from knf_forecast.core.training.schedule import Schedule
 from knf_forecast.persistence.formats import check_version, version_stamp
-from knf_forecast.persistence.models import model_for_weights
+from knf_forecast.persistence.models import model_for_weights, refuse_own_functions
 
 _LOG_EVERY = 20
 # So many of a batch's indices seed its random draw of windows.
@@ -168,6 +168,7 @@ class TrainingModule(pl.LightningModule):
                 self._complete_checkpoints(saver, self.run)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        refuse_own_functions(self.network, "A checkpoint")
         super().on_save_checkpoint(checkpoint)
         checkpoint.update(version_stamp())
         if self.run is not None:

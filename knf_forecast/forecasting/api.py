@@ -17,7 +17,7 @@ from knf_forecast.forecasting.sample import sample_of
 from knf_forecast.forecasting.skipping import Skipped
 from knf_forecast.tables.libraries import in_library_of, is_dask, to_pandas
 from knf_forecast.tables.reader import tidy_columns
-from knf_forecast.tables.roles import Hints, Roles
+from knf_forecast.tables.roles import Hints, Roles, listed
 from knf_forecast.tables.spreadsheet import empty_columns
 
 
@@ -32,6 +32,7 @@ def forecast(
     id_col: Any = None,
     target_col: Any = None,
     covariates: Any = None,
+    past_covariates: Any = None,
     dayfirst: bool | None = None,
     missing_rows: Literal["zero", "gap"] | None = None,
     on_error: Literal["raise", "skip"] = "raise",
@@ -64,6 +65,9 @@ def forecast(
     covariates
         The columns that are known in advance, which may be text. By default they are those of a
         fitted `model`, or else the other columns of `future`.
+    past_covariates
+        The numeric columns that are known only up to each series' last row, such as the weather or
+        a leading indicator. By default they are those of `model`.
     dayfirst
         Whether text such as "01/02/2024" has the day first.
     missing_rows
@@ -103,6 +107,7 @@ def forecast(
         model, horizon, _checked_levels(level), random_state, verbose, on_error == "skip"
     )
     hints = Hints.of(time_col, id_col, target_col, covariates, dayfirst, missing_rows)
+    hints = request.with_past_covariates(hints, listed(past_covariates))
     if is_dask(table):
         return _forecast_with_dask(table, future, hints, request)
     return in_library_of(table, _forecast_in_memory(table, future, hints, request))
@@ -198,20 +203,20 @@ def _with_known_ahead(hints: Hints, request: Request, future: Any) -> Hints:
 def _check_future_is_used(roles: Roles, hints: Hints, future: Any) -> None:
     """Refuse covariates without a `future`, and a `future` with columns that would be ignored."""
     if future is None:
-        if roles.covariates:
+        if roles.known_ahead:
             raise ValueError(
-                f"The covariates {list(roles.covariates)} are needed for the steps ahead. Pass a "
+                f"The covariates {list(roles.known_ahead)} are needed for the steps ahead. Pass a "
                 "table of them as `future`."
             )
         return
     in_table = (*roles.time, *roles.ids, *roles.targets, *roles.covariates, *roles.left_out)
     unknown = [name for name in hints.known_ahead if name not in (*in_table, *hints.empty_ahead)]
-    if unknown and roles.covariates:
+    if unknown and roles.known_ahead:
         raise ValueError(
             f"`future` has the columns {unknown}, which the table lacks. Add their past values to "
             "the table, or name the columns to use in `covariates`."
         )
-    if not roles.covariates:
+    if not roles.known_ahead:
         raise ValueError(
             f"`future` has the columns {list(future.columns)}, but none is a covariate of the "
             "table, or of a fitted `model`."

@@ -15,7 +15,7 @@ from knf_forecast.tables.categories import Categories, encoded, from_state, lear
 from knf_forecast.tables.codes import without_categories
 from knf_forecast.tables.long_table import LongTable
 from knf_forecast.tables.placement import Placement, place, usual_grids
-from knf_forecast.tables.roles import Hints, Names
+from knf_forecast.tables.roles import Hints, Names, listed
 from knf_forecast.tables.time_grid import TimeGrid
 
 
@@ -29,6 +29,16 @@ class Request:
     random_state: Any
     verbose: bool
     skips_bad_series: bool
+
+    def with_past_covariates(self, hints: Hints, given: Names) -> Hints:
+        """Return `hints` with the past covariates that were `given`, or else the model's own."""
+        own = listed(self.model.past_covariates)
+        if given and (own or self.model.is_fitted) and set(given) != set(own):
+            raise ValueError(f"`past_covariates` is {list(given)}, but `model` has {list(own)}.")
+        for name in own or given:
+            if name in hints.named:
+                raise ValueError(f"{name!r} is named in `past_covariates` and in another argument.")
+        return replace(hints, past_covariates=own or given)
 
     def with_fitted_columns(self, hints: Hints, columns: Sequence[Hashable]) -> Hints:
         """Return `hints` with a fitted model's columns, unless they name others."""
@@ -71,6 +81,7 @@ class Request:
             calendar_grid=model._history.grid,
             targets=_matched_targets(sample.roles.targets, model._history.columns),
             inputs=_matched_inputs(sample, categories, model._history.inputs or ()),
+            past_count=model._history.past_count,
             roles=sample.roles,
             categories=categories,
             usual_grids=grids,
@@ -104,6 +115,7 @@ class Request:
             model.random_state = self.random_state
         if model.verbose is None:
             model.verbose = self.verbose
+        model.past_covariates = list(sample.roles.past_covariates) or None
         index = placement.past_times()
         if sample.roles.ids:
             keys = sample.order.keys

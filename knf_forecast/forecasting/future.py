@@ -34,6 +34,7 @@ class Future:
     def read(cls, tidy: pd.DataFrame, roles: Roles) -> "Future":
         """Return the covariates in a tidy table that has columns like one with these `roles`."""
         check_columns(list(tidy), roles)
+        roles = replace(roles, covariates=roles.known_ahead, past_covariates=())
         ids = tuple(name for name in roles.ids if name in tidy and name not in empty_columns(tidy))
         try:
             table = read_like(tidy, replace(roles, ids=ids, targets=(), zero_grid=None))
@@ -101,7 +102,7 @@ class Future:
 
 def check_columns(columns: list, roles: Roles) -> None:
     """Refuse a `future` whose `columns` lack the time or a covariate."""
-    for name in (*roles.time, *roles.covariates):
+    for name in (*roles.time, *roles.known_ahead):
         if name not in columns:
             raise ValueError(f"`future` needs the column {name!r}, but has only {columns}.")
 
@@ -111,8 +112,8 @@ def missing_row_error(table: LongTable, times: pd.Index, row: int) -> ValueError
     horizon = len(times) // len(table)
     return ValueError(
         f"`future` has no row for {series_name(table.keys()[row // horizon])} at {times[row]}. It "
-        f"must hold {list(table.roles.covariates)} for the {horizon} step(s) after the last row of "
-        "each series."
+        f"must hold {list(table.roles.known_ahead)} for the {horizon} step(s) after the last row "
+        "of each series."
     )
 
 

@@ -65,8 +65,8 @@ def forecast_partitions(
     """Return the lazy forecast of a table. A `future` in Dask must have all of the table's ids."""
     roles = predictor.roles
     count = table.npartitions if roles.ids else 1
-    columns = (*roles.ids, *roles.time, *roles.covariates)
-    partitions = table[list(dict.fromkeys((*columns, *roles.targets)))]
+    columns = (*roles.ids, *roles.time, *roles.known_ahead)
+    partitions = table[list(dict.fromkeys((*columns, *roles.covariates, *roles.targets)))]
     # As a task of its own, an object is sent to the scheduler once and to each worker once. Unlike
     # data that is scattered, it can be had again when a worker is lost.
     if isinstance(future, dd.DataFrame):

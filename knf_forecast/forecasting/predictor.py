@@ -39,6 +39,7 @@ class Predictor:
     # reads, in the network's order.
     targets: Names
     inputs: Names
+    past_count: int  # the last so many inputs are past covariates
     roles: Roles
     categories: list[Categories]
     usual_grids: list[TimeGrid]
@@ -90,7 +91,8 @@ class Predictor:
             inputs = placement.spread(past, self.horizon)
             stops = (placement.lengths + self.horizon).cumsum()
             rows_ahead = (stops[:, None] + np.arange(-self.horizon, 0)).ravel()
-            inputs[rows_ahead] = self._inputs_ahead(block, times, future)
+            if known := self.inputs[: len(self.inputs) - self.past_count]:
+                inputs[rows_ahead, : len(known)] = self._inputs_ahead(block, times, future, known)
             each_input = np.split(inputs, stops[:-1])
         parts = zip(block.keys(), each_target, each_input, placement.grid_of_series, strict=True)
         series = {
@@ -98,14 +100,18 @@ class Predictor:
             for key, values, known, grid in parts
         }
         levels = [*self.roles.ids, self.roles.time[0]]
-        return History(series, list(self.targets), list(self.inputs) or None, levels)
+        return History(
+            series, list(self.targets), list(self.inputs) or None, levels, self.past_count
+        )
 
-    def _inputs_ahead(self, block: LongTable, times: pd.Index, future: Future | None) -> np.ndarray:
+    def _inputs_ahead(
+        self, block: LongTable, times: pd.Index, future: Future | None, names: Names
+    ) -> np.ndarray:
         """Return the network's inputs (rows, columns) at the future `times` of a block."""
         if future is None:
             raise missing_row_error(block, times, 0)
         rows = future.rows_for(block, times)
-        return as_array(encoded(rows, self.categories, "`future`"), self.inputs)
+        return as_array(encoded(rows, self.categories, "`future`"), names)
 
     def _forecast(self, history: History, placement: Placement) -> np.ndarray:
         """Return the forecast (series, steps, value columns) of every series of `history`."""

@@ -105,7 +105,7 @@ def refuse_own_functions(model: Model, kind_of_file: str) -> None:
     if own:
         raise ValueError(
             f"{kind_of_file} holds only data, and so cannot hold your own `measurements` "
-            f"{list(own)}. Use the built-in names, or pickle the model."
+            f"{list(own)}. Use the built-in names, or save the model with `pickle`."
         )
 
 

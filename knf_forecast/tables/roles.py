@@ -35,6 +35,8 @@ class Hints:
     known_ids: Names = ()
     # Whether `targets` are a fitted model's, so that the caller has not vouched for their numbers.
     targets_are_inferred: bool = False
+    # Covariates beside all the others, which are known only up to the last row.
+    past_covariates: Names = ()
 
     @classmethod
     def of(
@@ -60,12 +62,12 @@ class Hints:
     @property
     def named(self) -> Names:
         """Every column that the caller named."""
-        return (*self.time, *self.ids, *self.targets, *self.covariates)
+        return (*self.time, *self.ids, *self.targets, *self.covariates, *self.past_covariates)
 
     def check_against(self, columns: list[Hashable]) -> None:
         """Refuse a name that is not among a table's `columns`."""
-        arguments = ("time_col", "id_col", "target_col", "covariates")
-        names_given = (self.time, self.ids, self.targets, self.covariates)
+        arguments = ("time_col", "id_col", "target_col", "covariates", "past_covariates")
+        names_given = (self.time, self.ids, self.targets, self.covariates, self.past_covariates)
         for argument, names in zip(arguments, names_given, strict=True):
             for name in names:
                 if name not in columns:
@@ -92,6 +94,13 @@ class Roles:
     # The table's distinct times, and the grid on which its absent rows are zeros, if they are.
     times: pd.Index
     zero_grid: TimeGrid | None = None
+    # Those of the covariates that are known only up to the last row.
+    past_covariates: Names = ()
+
+    @property
+    def known_ahead(self) -> Names:
+        """The covariates whose values are needed at the steps that are forecast."""
+        return tuple(name for name in self.covariates if name not in self.past_covariates)
 
 
 def listed(names: Any) -> tuple[Any, ...]:

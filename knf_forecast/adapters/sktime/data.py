@@ -13,6 +13,7 @@ from knf_forecast.core.data.history import GridSeries, History, Key, series_name
 from knf_forecast.core.data.record import same_step
 from knf_forecast.tables import categories, frames, frequency
 from knf_forecast.tables.codes import is_text
+from knf_forecast.tables.roles import listed
 from knf_forecast.tables.time_grid import TimeGrid
 from knf_forecast.tables.value_columns import holds_words
 
@@ -50,11 +51,21 @@ def as_numbers(X: pd.DataFrame | None, saved: SavedCategories) -> pd.DataFrame |
     return X
 
 
-def new_history(y: pd.DataFrame, X: pd.DataFrame | None) -> History:
+def new_history(y: pd.DataFrame, X: pd.DataFrame | None, past_covariates: Any = None) -> History:
     """Return the history that holds the data given to `fit`."""
-    input_names = None if X is None else list(X.columns)
-    history = History(frames.series_by_key(y), list(y.columns), input_names, list(y.index.names))
-    history = with_inputs(history, X)
+    past = list(dict.fromkeys(listed(past_covariates)))
+    given = [] if X is None else list(X.columns)
+    for name in past:
+        if name not in given:
+            raise ValueError(
+                f"`past_covariates` names {name!r}, which must be a numeric column of `X`; those "
+                f"are {given}."
+            )
+    inputs = None if X is None else [*(name for name in given if name not in past), *past]
+    series = frames.series_by_key(y)
+    history = with_inputs(
+        History(series, list(y.columns), inputs, list(y.index.names), len(past)), X
+    )
     history.check_inputs(last_steps=0)
     return history
 
@@ -83,6 +94,9 @@ def with_update(
         new_rows[key] = series[key].count_new_rows(steps, rows)
         series[key] = series[key].with_observations(steps, rows)
         longest_span = max(longest_span, int(steps[-1] - steps[0]) + 1)
+    if X is not None and history.past_inputs:
+        # Only a forecast can do without the past covariates.
+        X = frames.with_column_order(X, history.inputs or (), "X")
     history = with_inputs(replace(history, series=series), X)
     history.check_inputs(last_steps=0)
     # Building a panel refuses unusable values by name. `X` may have them in any row of any series.
@@ -98,6 +112,8 @@ def with_inputs(history: History, X: pd.DataFrame | None) -> History:
         return history
     if history.inputs is None:
         raise ValueError("`X` was given, but the model was fitted without it.")
+    absent = [name for name in history.past_inputs if name not in X.columns]
+    X = X.reindex(columns=[*X.columns, *absent]) if absent else X
     series = dict(history.series)
     # Most series of a panel share their grid and their times, which are then matched only once.
     matches: dict[tuple[TimeGrid, int], tuple[np.ndarray, np.ndarray | slice]] = {}

@@ -104,7 +104,8 @@ class ExplainingMixin:
                 columns=history.columns,
                 wrap=partial(data.labelled, alone),
                 times_at=partial(_times_at, one),
-                future_columns=history.inputs or (),
+                future_columns=history.future_inputs,
+                past_columns=history.past_inputs,
             )
             subjects.append(subject)
         return subjects

@@ -22,6 +22,7 @@ from knf_forecast.adapters.sktime.horizon import (
 from knf_forecast.adapters.sktime.rollback import rolled_back_on_error
 from knf_forecast.adapters.sktime.saving import SavingMixin
 from knf_forecast.adapters.sktime.training import check_arguments, fit_history
+from knf_forecast.analysis.fitted import fitted_parts
 from knf_forecast.core import config as defaults
 from knf_forecast.core.data.columns import check_columns, expected_columns
 from knf_forecast.core.data.history import History
@@ -39,7 +40,7 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
     """The Koopman Neural Forecaster (Wang, Dong, Arik and Yu, ICLR 2023) for sktime.
 
     A series, a panel or a hierarchy trains one network. `X` holds inputs known in advance, as
-    numbers, text or pandas categories.
+    numbers, text or pandas categories, and any `past_covariates`.
 
     Parameters
     ----------
@@ -50,20 +51,21 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         The number of steps that training and `spectrum` forecast. By default it is the `fh` given
         to `fit`, or else up to 48. Any horizon can be predicted.
     segment_length : int, optional
-        The most lags of the operators that are fitted to the history, or the paper preset's
+        The most lags of the operator that is fitted to the history, or the paper preset's
         segment; at most half the lookback.
     ensemble_size : int, default=1
         The number of networks that are trained side by side and averaged.
     preset : {"default", "paper"}, default="default"
         "paper" is the paper's equations, trained from scratch.
     training : {"auto", "scratch", "none"}, default="auto"
-        "auto" fits the effects and the operators. It also tunes the pretrained weights if there is
+        "auto" fits the effects and the operator. It also tunes the pretrained weights if there is
         much data, or if any argument concerns training or checkpoints. "scratch" starts from random
         weights. With "none", `fit` and `update` use the pretrained weights, or what `pretrain`
         learned, as they are.
     architecture : dict, optional
         Switches that override the preset's, such as ``{"calendar": False}``. With one that the
         pretrained weights do not fit, such as `hidden_size`, the network trains from scratch.
+        `set_params` and sktime's tuners reach each one as, say, ``architecture__calendar``.
     max_steps : int, optional
         The number of optimiser steps, which from eight on is rounded up to fill eight epochs. By
         default it follows from the amount of data.
@@ -94,6 +96,9 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
     holidays : str, optional
         The public calendar whose holidays the series keep, as a country's code, such as "ES", or
         with a subdivision, such as "ES-MD". Without one, holidays are learned from the data.
+    past_covariates : list, optional
+        The numeric columns of `X` that are known only up to the cutoff. Their later rows are never
+        read, and `predict` does not need them.
 
     Attributes
     ----------
@@ -115,6 +120,8 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
     # The latest horizon, which sktime keeps as the default of `predict`.
     _fh: ForecastingHorizon | None
     _warned_of_old_model = False
+    # Forecasters that earlier releases saved lack this argument.
+    past_covariates: Sequence[Any] | None = None
 
     _tags = {  # noqa: RUF012
         "authors": ["knf_forecast"],
@@ -158,6 +165,7 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         point: str = defaults.DEFAULT_POINT,
         bounds: defaults.Bounds | None = None,
         holidays: str | None = None,
+        past_covariates: Sequence[Any] | None = None,
     ) -> None:
         self.input_chunk_length = input_chunk_length
         self.output_chunk_length = output_chunk_length
@@ -177,6 +185,7 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         self.point = point
         self.bounds = bounds
         self.holidays = holidays
+        self.past_covariates = past_covariates
         super().__init__()
 
     def __post_init__(self) -> None:
@@ -253,7 +262,26 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
             warnings.warn(
                 "`set_params` discards the pretraining; call `pretrain` again.", stacklevel=2
             )
+        prefix = "architecture__"
+        switches = {
+            name.removeprefix(prefix): params.pop(name)
+            for name in list(params)
+            if name.startswith(prefix)
+        }
+        if switches:
+            params["architecture"] = {
+                **(params.get("architecture", self.architecture) or {}),
+                **switches,
+            }
         return super().set_params(**params)
+
+    def _get_fitted_params(self) -> dict[str, Any]:
+        """Return the lengths in use and what the fit found, beside sktime's usual attributes."""
+        history = self._history
+        names = [*history.columns, *history.past_inputs]
+        return super()._get_fitted_params() | fitted_parts(
+            self._network, names, history.future_inputs
+        )
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
@@ -297,7 +325,7 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Self:
         self._categories = data.categories_of(X, y, getattr(self, "pretrained_categories_", ()))
-        history = data.new_history(y, data.as_numbers(X, self._categories))
+        history = data.new_history(y, data.as_numbers(X, self._categories), self.past_covariates)
         pretrained_columns = getattr(self, "pretrained_columns_", {})
         check_columns(pretrained_columns, history.column_names(), renaming=True)
         self._network = self._train_network(history, fh, TrainingOptions.of(vars(self)))
@@ -308,7 +336,7 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
 
     def _pretrain(self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None) -> Self:
         categories = data.categories_of(X, y, getattr(self, "pretrained_categories_", ()))
-        history = data.new_history(y, data.as_numbers(X, categories))
+        history = data.new_history(y, data.as_numbers(X, categories), self.past_covariates)
         # "none" applies to the later fits; pretraining always trains.
         training = "auto" if self.training == "none" else self.training
         options = replace(TrainingOptions.of(vars(self)), training=training, asks_for_steps=True)

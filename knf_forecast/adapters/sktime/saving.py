@@ -1,5 +1,7 @@
 """Save, load and export a `KNFForecaster`."""
 
+import pickle
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 from zipfile import ZipFile
@@ -14,6 +16,7 @@ from knf_forecast.core.model.model import Model
 from knf_forecast.fitting.start import warn_of_unused
 from knf_forecast.persistence import files, formats, models
 from knf_forecast.persistence.estimators import current_sktime_state
+from knf_forecast.tables.roles import listed
 from knf_forecast.tables.time_grid import TimeGrid
 
 
@@ -45,10 +48,15 @@ class SavingMixin:
         """
         network, notes = models.read_export(path)
         config = network.config
-        if config.shift or config.layout.past or config.layout.static:
+        if config.shift or config.layout.static:
             raise ValueError(
-                f"{path} uses `output_chunk_shift`, past covariates or static covariates, which "
-                "sktime cannot supply. Load it with `KNFModel.from_export`."
+                f"{path} uses `output_chunk_shift` or static covariates, which sktime cannot "
+                "supply. Load it with `KNFModel.from_export`."
+            )
+        if len(listed(kwargs.get("past_covariates"))) != config.layout.past:
+            raise ValueError(
+                f"{path} has {config.layout.past} past covariate(s). Name those columns of `X` "
+                "in `past_covariates`, in the order of the fit."
             )
         forecaster: Any = cls(**config.arguments(kwargs), **{"training": "none", **kwargs})
         if forecaster.training == "none":
@@ -67,6 +75,8 @@ class SavingMixin:
 
     def save(self, path: str | Path | None = None, serialization_format: str = "pickle") -> Any:
         """Save to `path` + ".zip", or to memory without one. A failure keeps an earlier file."""
+        if serialization_format == "pickle" and self.architecture:
+            _check_functions_pickle(self.architecture)
         if path is None:
             return BaseForecaster.save(self, None, serialization_format)
         if not self._writes:
@@ -97,3 +107,14 @@ class SavingMixin:
         if "_history" in state:
             self._network = models.from_state(state["_network"])
             self._history = History.from_state(state["_history"], TimeGrid)
+
+
+def _check_functions_pickle(architecture: Mapping[str, Any]) -> None:
+    """Raise an error if pickle cannot hold one of the user's measurement functions."""
+    try:
+        pickle.dumps(architecture)
+    except (pickle.PicklingError, AttributeError) as error:
+        raise ValueError(
+            f"The file cannot hold one of your own `measurements`: {error}. Define it in a "
+            "module, or pass serialization_format='cloudpickle'."
+        ) from error

@@ -91,6 +91,19 @@ class History:
     columns: list[Any]
     inputs: list[Any] | None
     levels: list[Any]
+    # The last so many of the `inputs` are known only up to the cutoff.
+    past_count: int = 0
+
+    @property
+    def future_inputs(self) -> list[Any]:
+        """The names of the columns of `X` that are known in advance."""
+        inputs = self.inputs or []
+        return inputs[: len(inputs) - self.past_count]
+
+    @property
+    def past_inputs(self) -> list[Any]:
+        """The names of the columns of `X` that are known only up to the cutoff."""
+        return (self.inputs or [])[len(self.future_inputs) :]
 
     def to_state(self) -> dict[str, Any]:
         """Return the history for saving, as arrays and pandas' time labels and no class of ours."""
@@ -108,7 +121,8 @@ class History:
         for key, (values, inputs, end, grid_fields) in state["series"].items():
             grid = make_grid(*grid_fields)
             series[key] = GridSeries(values, inputs, end, shared_grids.setdefault(grid, grid))
-        return cls(series, state["columns"], state["inputs"], state["levels"])
+        names = (state[name] for name in ("columns", "inputs", "levels"))
+        return cls(series, *names, state.get("past_count", 0))
 
     @property
     def grid(self) -> Any:
@@ -119,6 +133,8 @@ class History:
         """Raise an error if `X` ends before `last_steps`, given for each series or for all."""
         if not self.inputs:
             return
+        if not self.future_inputs:
+            last_steps = np.minimum(last_steps, 0)
         each_last_step = np.broadcast_to(last_steps, len(self.series)).tolist()
         for (key, one), step in zip(self.series.items(), each_last_step, strict=True):
             if one.inputs is None or len(one.inputs) < one.end + step:
@@ -162,22 +178,26 @@ class History:
     def _record(self, key: Key, start: int, time: np.ndarray, step: float) -> Record:
         """Return one series from row `start` to its cutoff, with these times."""
         one = self.series[key]
+        count = len(self.future_inputs)
         return Record(
             series_name(key),
             one.values[start : one.end],
             self.columns,
-            future=None if one.inputs is None else one.inputs[start:],
+            past=None if one.inputs is None else one.inputs[start : one.end, count:],
+            future=None if one.inputs is None else one.inputs[start:, :count],
             time=time,
             step=step,
             was_negative=np.fmin.reduce(one.values[:start]) < 0 if start else None,
             offset=start,
             whole=one.values[: one.end],
-            future_columns=self.inputs,
+            future_columns=self.future_inputs,
+            past_columns=self.past_inputs,
         )
 
     def column_names(self) -> dict[str, list[Any]]:
         """Return the columns of the target and of `X`, under the names that an export uses."""
-        return {"series": [self.columns], "future_covariates": [self.inputs or []]}
+        inputs = {"future_covariates": [self.future_inputs], "past_covariates": [self.past_inputs]}
+        return {"series": [self.columns], **inputs}
 
 
 def series_name(key: Key) -> str:

@@ -35,10 +35,15 @@ class Record:
     offset: int = 0
     whole: np.ndarray | None = None
     future_columns: Sequence[object] | None = None  # the names of the future covariates
+    past_columns: Sequence[object] | None = None  # and those of the past ones
 
     def column(self, index: int, kind: Kind = "values") -> str:
         """Return what messages call a column of the target, or of another kind of rows."""
-        names = {"values": self.columns, "future": self.future_columns}.get(kind)
+        names = {
+            "values": self.columns,
+            "future": self.future_columns,
+            "past": self.past_columns,
+        }.get(kind)
         return f"column {index if names is None else names[index]!r}"
 
     def time_label(self, position: int) -> str:

@@ -1,9 +1,10 @@
 """The default model, whose second stage is the pretrained network."""
 
+import torch
 from torch import Tensor
 
 from knf_forecast.core.config import Config
-from knf_forecast.core.data.batch import Batch, Forecast
+from knf_forecast.core.data.batch import Batch, Forecast, map_tensors
 from knf_forecast.core.data.scaling import window_mean_and_std
 from knf_forecast.core.model.effects import input_causes, network_inputs
 from knf_forecast.core.model.explanation import Explanation
@@ -13,6 +14,10 @@ from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.network.loss import quantile_loss
 from knf_forecast.core.network.network import Network, NetworkForecast
 from knf_forecast.core.signal import exporting, to_double
+
+_ALL = slice(None)
+# Training reads at most so many channels of each window, which are drawn anew for each batch.
+TRAINED_CHANNELS = 8
 
 
 class DefaultModel(StagedModel):
@@ -26,8 +31,10 @@ class DefaultModel(StagedModel):
         """Return the probabilities whose quantiles it forecasts."""
         return self.config.network.levels
 
-    def run_network(self, index: int, batch: Batch, steps: int) -> NetworkForecast:
-        """Return what one member makes of the batch, with a row for each channel of each window."""
+    def run_network(
+        self, index: int, batch: Batch, steps: int, rows: Tensor | slice = _ALL
+    ) -> NetworkForecast:
+        """Return what one member makes of some `rows`: each channel of each window is one."""
         # Padding changes nothing, and costs as much as data does.
         padding = 0 if exporting() else int((~batch.past.isnan()).any(2).any(0).int().argmax())
         inputs = None
@@ -35,7 +42,10 @@ class DefaultModel(StagedModel):
             inputs = network_inputs(self.forcing, batch, self.usual_values(batch), padding)
         past = to_double(batch.past[:, padding:]).mT.flatten(0, 1)
         non_negative = (self.floor(batch) == 0).reshape(-1, 1)
-        return self.members[index](past, steps, self.times.periods, non_negative, inputs)
+        inputs = map_tensors(lambda values: values[rows], inputs)
+        return self.members[index](
+            past[rows], steps, self.times.periods, non_negative[rows], inputs
+        )
 
     def member_forecast(
         self, index: int, batch: Batch, steps: int, bundle: int | None = None
@@ -54,16 +64,24 @@ class DefaultModel(StagedModel):
 
     def member_loss(self, index: int, batch: Batch, criterion: Criterion | None) -> Tensor:
         """Return the loss of pretraining, unless the median is to be judged by another."""
-        result = self.run_network(index, batch, self.config.steps_ahead)
-        distance = self.config.architecture.loss
+        steps, distance = self.config.steps_ahead, self.config.architecture.loss
         if criterion is not None or distance != "l1":
-            point, quantiles = losses(self._as_forecast(result, batch), batch, distance, criterion)
+            point, quantiles = losses(
+                self.member_forecast(index, batch, steps), batch, distance, criterion
+            )
             return point + quantiles
         assert batch.target is not None
-        weight = batch.weight
-        if weight is not None:
-            weight = weight.expand_as(batch.target).mT.flatten(0, 1)
-        return quantile_loss(result, batch.target.mT.flatten(0, 1), self.levels, weight).mean()
+        windows, _, channels = batch.target.shape
+        rows: Tensor | slice = _ALL
+        if channels > TRAINED_CHANNELS:
+            rows = torch.randperm(windows * channels)[: windows * TRAINED_CHANNELS]
+        target, weight = (
+            None if one is None else one.expand_as(batch.target).mT.flatten(0, 1)[rows]
+            for one in (batch.target, batch.weight)
+        )
+        assert target is not None
+        result = self.run_network(index, batch, steps, rows)
+        return quantile_loss(result, target, self.levels, weight).mean()
 
     def _as_forecast(self, result: NetworkForecast, batch: Batch) -> Forecast:
         """Return the network's rows as a forecast of windows, in units of their deviation."""

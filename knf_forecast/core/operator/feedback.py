@@ -105,7 +105,7 @@ class Adapted:
         return low - width, high + width, width
 
     def replay(self, leads: int) -> tuple[Tensor, Tensor]:
-        """Return the sum (B, leads, C) of the absolute errors from earlier origins, and their count.
+        """Return the sum (B, leads, C) of the absolute errors from earlier origins, and a count.
 
         The errors are in the data's units, and the newer an outcome is, the more it counts.
         """

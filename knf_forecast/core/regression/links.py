@@ -38,8 +38,9 @@ def find_links(
     """
     rows, lags, columns = states.shape
     # The newest step comes first, and the values come before the steps.
-    candidates = torch.cat([states.flip(1), states.diff(dim=1).flip(1)], 1)
-    candidates -= candidates.mean(0)
+    by_column = states.permute(2, 1, 0).flip(1).contiguous()
+    candidates = torch.cat([by_column, -by_column.diff(dim=1)], 1)  # (columns, any, rows)
+    candidates -= candidates.mean(2, keepdim=True)
     roots = weights.sqrt().T.unsqueeze(2)
     own = roots * pad(states[:, -own_lags:].permute(2, 0, 1), (0, 1), value=1.0)
     basis = torch.linalg.qr(own).Q
@@ -47,10 +48,10 @@ def find_links(
     errors = errors - basis @ (basis.mT @ errors)
 
     # One pass over all candidates leaves a few drivers for each column to look at closely.
-    flat = candidates.flatten(1)
+    flat = candidates.flatten(0, 1)
     spread = _spread(errors[..., 0].T) * weights
-    scores = (flat.T @ (roots * errors)[..., 0].T).square() / (flat.square().T @ spread + 1e-30)
-    scores = scores.view(-1, columns, columns).amax(0).T * allowed
+    scores = (flat @ (roots * errors)[..., 0].T).square() / (flat.square() @ spread + 1e-30)
+    scores = scores.view(columns, -1, columns).amax(1).T * allowed
     scores.fill_diagonal_(0)
     threshold = 2 * math.log(max(int(allowed.sum()) - 1, 1) * candidates.shape[1]) + 6
 
@@ -58,7 +59,7 @@ def find_links(
     for column, by_driver in enumerate(scores):
         best, drivers = by_driver.topk(min(_MOST_DRIVERS, columns))
         drivers = drivers[best > (threshold / 2 if columns > 2 * _MOST_DRIVERS else 0)]
-        rest = roots[column] * candidates[..., drivers].mT.flatten(1)
+        rest = roots[column] * candidates[drivers].flatten(0, 1).T
         rest -= basis[column] @ (basis[column].T @ rest)
         chosen = _select(rest, errors[column, :, 0], threshold, min(rows // 8, _MOST_TERMS))
         places = [divmod(index, candidates.shape[1]) for index in chosen]

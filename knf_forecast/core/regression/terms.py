@@ -174,9 +174,12 @@ def is_yearly(term: Term) -> bool:
 
 
 def is_long_cycle(term: Term) -> bool:
-    """Return whether a term has harmonics of a period that was found in the data."""
+    """Return whether a term has harmonics of a period from the data, or of the month.
+
+    Few series follow the month, and a cycle of about that length is easily taken for it.
+    """
     periods = {basis.of for basis in term if basis.kind == "harmonics"}
-    return bool(periods - {_HOUR, _DAY, _MONTH, YEAR})
+    return bool(periods - {_HOUR, _DAY, YEAR})
 
 
 def rest_bases(

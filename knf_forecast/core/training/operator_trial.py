@@ -64,7 +64,7 @@ class Trial:
         self._held_rows = len(places)
         self._leads = min(max(int(self.held_out.sum(1).max()) // 2, 1), _LEADS)
         each = by_channel.shape[2] * (model.config.lookback + self._leads)
-        count = min(np.clip(_TRIAL_VALUES // each, 24, 192), len(places))
+        count = min(np.clip(_TRIAL_VALUES // each, 16, 192), len(places))
         at, time = places[np.linspace(0, len(places) - 1, count).astype(int)].T
         self._series, self.origins = series[at], stops[at] - length + time
 

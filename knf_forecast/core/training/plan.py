@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from knf_forecast.core.config import Config
+from knf_forecast.core.model.default import TRAINED_CHANNELS
 
 BATCH_ROWS = 256
 # A batch of the default network holds about this many steps, of lookbacks and of forecasts.
@@ -37,7 +38,7 @@ def default_batch_size(config: Config) -> int:
     if config.is_paper:
         return max(BATCH_ROWS // channels, min(32, max(4 * BATCH_ROWS // channels, 1)))
     rows = min(max(_STEPS_IN_BATCH // (config.lookback + config.steps_ahead), 8), BATCH_ROWS // 2)
-    return max(rows // channels, 1)
+    return max(rows // min(channels, TRAINED_CHANNELS), 1)
 
 
 def make_plan(

@@ -1,5 +1,6 @@
 """Score a model on fixed windows while gradients train it."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.model.default import TRAINED_CHANNELS
 from knf_forecast.core.model.inference import in_batches
 from knf_forecast.core.model.loss import Criterion, losses
 from knf_forecast.core.model.staged import StagedModel
@@ -31,11 +33,12 @@ class Validator:
     ) -> "Validator":
         """Return a scorer on as many evenly spaced `windows` as so many training batches hold."""
         count = batches * max(default_batch_size(windows.config), 8 * batches)
+        count = math.ceil(count * min(TRAINED_CHANNELS / windows.config.layout.channels, 1))
         return cls(windows.spaced(count), criterion, broadcast)
 
     @torch.no_grad()
     def loss(self, model: StagedModel) -> float:
-        """Return the mean loss without the fitted operators, which gradients do not change.
+        """Return the mean loss without the operator, which gradients do not change.
 
         It is the user's criterion if there is one, and else that of the point and the quantiles.
         Every process gets the same figure, so that all of them make the same choices.
