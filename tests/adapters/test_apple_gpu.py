@@ -70,7 +70,7 @@ def fitted():
 
 
 def test_darts_fits_every_part_there(fitted):
-    assert network_of(fitted).operators and network_of(fitted).forcing.reads_time
+    assert network_of(fitted).operator and network_of(fitted).forcing.reads_time
 
 
 @pytest.mark.parametrize("route", ["predict", "dataset", "backtest"])

@@ -111,7 +111,7 @@ def test_a_fit_that_is_resumed_ends_with_the_operator_and_the_forcing_of_a_whole
         forecaster(12, 4, pl_trainer_kwargs=trainer, **QUICK).fit(y[:400], flag)
     resumed = forecaster(12, 4, pl_trainer_kwargs=trainer, resume_from="logs/last.ckpt", **QUICK)
     whole = forecaster(12, 4, **QUICK).fit(y[:400], flag)
-    assert network_of(whole).operators and network_of(whole).forcing
+    assert network_of(whole).operator and network_of(whole).forcing
     forecasts = [one.predict([1, 2], flag) for one in (resumed.fit(y[:400], flag), whole)]
     np.testing.assert_allclose(*forecasts, atol=0.01)
 

@@ -56,7 +56,7 @@ class LinearFit:
         sizes = steps.unfold(1, _RECENT_STEPS + 1, 1).mean(3)
         counted = sizes.masked_fill(data.weights * self.known == 0, torch.nan).flatten(0, 1)
         usual = (counted.nanmedian(0).values.maximum(0.3 * counted.nanmean(0))).nan_to_num() + 1e-9
-        self.weights = data.weights * self.known * (usual / sizes.maximum(usual)).square()
+        self.weights = data.weights * self.known / (sizes / (2 * usual)).clamp(min=1).square()
 
     def links(self, lags: int, own_lags: int, allowed: Tensor) -> list[list[Term]]:
         """Return each column's terms from the `allowed` columns, at up to `lags` steps back."""

@@ -58,7 +58,8 @@ def fit_operator(model: StagedModel, windows: Windows) -> Operator | None:
         return None
 
     older = {lags: linear.operator(lags, links, ~trial.held_out) for lags in lag_counts}
-    lags = min(older, key=lambda lags: trial.loss(older[lags]) * lags**0.003)
+    # Among few rows, many lags can win by luck.
+    lags = min(older, key=lambda lags: trial.loss(older[lags]) * (1 + lags / rows / 4))
     operator, refit = older[lags], partial(linear.operator, lags, links)
     if learns_dynamics and reads_channels and columns <= 32 and set(config.measurements) != {"x"}:
         nonlinear = NonlinearFit(trial.data, config.measurements)

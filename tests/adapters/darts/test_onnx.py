@@ -40,7 +40,7 @@ def test_the_default_gives_the_same_quantiles_at_any_batch_size_and_runs_without
     fitted = model(16, 2, output_chunk_shift=1, likelihood=QuantileRegression([0.1, 0.5, 0.9]))
     fitted.fit(*(TimeSeries(days[: len(part)], part) for part in (values, past, future)))
     network = network_of(fitted)
-    assert network.operators and network.reads_time and network.times.periods[0] == 7
+    assert network.operator and network.reads_time and network.times.periods[0] == 7
     with pytest.warns(UserWarning, match="optional input") as caught:
         fitted.to_onnx("m.onnx")
     advice = " ".join(str(one.message) for one in caught)

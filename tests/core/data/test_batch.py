@@ -12,7 +12,7 @@ def test_the_newest_steps_keep_all_that_is_timed_aligned_and_the_rest_whole():
     time = torch.arange(8.0)[None]
     column = time.unsqueeze(-1)
     past = dict.fromkeys(["past", "past_covariates"], column[:, :5])
-    ahead = dict.fromkeys(["future_covariates", "effect", "estimated"], column)
+    ahead = dict.fromkeys(["future_covariates", "estimated"], column)
     batch = Batch(**past, **ahead, time=time, target=column[:, 5:], static=time)
     newest = vars(batch.newest(2))
     expected = dict.fromkeys(past, range(3, 5)) | dict.fromkeys([*ahead, "time"], range(3, 8))

@@ -7,19 +7,21 @@ import torch
 
 from knf_forecast.core.config import Config, resolve
 from knf_forecast.core.data.statistics import TimeStructure
-from knf_forecast.core.model.fitted_operator import Coordinates, FittedOperator, Lift
 from knf_forecast.core.model.forcing import Basis, CovariateScales, Forcing
 from knf_forecast.core.model.packing import pack, packed_config, unpack
 from knf_forecast.core.model.special_days import SpecialDays
+from knf_forecast.core.operator.operator import Lift, Operator
 
 CONFIG = resolve(24, 6)
 
 
 def test_the_saved_structure_names_each_class_field_and_tensor():
-    packed = pack(CONFIG, (Lift(torch.ones(2), None), (Basis("date", 0, 1, 2),)))
+    packed = pack(
+        CONFIG, (Lift(torch.ones(2), None, None, (torch.abs,)), (Basis("date", 0, 1, 2),))
+    )
     assert packed.keys() == {"0", "contents"}
     assert json.loads(bytes(packed["contents"].tolist()))["parts"] == [
-        {"lift": {"directions": {"tensor": "0"}, "phases": None, "functions": []}},
+        {"lift": {"bounds": {"tensor": "0"}, "directions": None, "phases": None}},
         [{"basis": {"kind": "date", "of": 0, "first": 1, "last": 2}}],
     ]
 
@@ -31,9 +33,8 @@ def test_the_fields_that_saved_models_hold_keep_their_names():
         ),
         SpecialDays: "first_day day_types indicators rest_shares",
         CovariateScales: "future knots static",
-        FittedOperator: "frame lift lags matrix bounds by_step",
+        Operator: "centre unit lags terms weights constant noise lift matrix trial",
         TimeStructure: "step seasons periods",
-        Coordinates: "centre unit compressed axes",
     }
     assert {kind: " ".join(field.name for field in fields(kind)) for kind in saved} == saved
 
@@ -41,7 +42,7 @@ def test_the_fields_that_saved_models_hold_keep_their_names():
 def test_unpacking_gives_back_what_was_packed():
     a, b, c = torch.randn(3, 1)
     forcing = Forcing(((Basis("linear"),),), (a,), CovariateScales(a, b, c), 0.1, b, 1 / 24)
-    operator = FittedOperator(Coordinates(None, a, True, b), Lift(c, a, ("exp",)), 4, b, c, a)
-    parts = (TimeStructure(1.0, (7, 365), (7, 364)), forcing, (operator,), {"size": a}, None)
+    operator = Operator(None, a, 4, b, c, a, b, Lift(c, a, b), c, a)
+    parts = (TimeStructure(1.0, (7, 365), (7, 364)), forcing, operator, {"size": a}, None)
     packed = pack(CONFIG, parts)
     assert unpack(packed) == parts and Config.from_dict(packed_config(packed)) == CONFIG

@@ -24,3 +24,13 @@ def record(values, step=0.0, **others):
 def windows_of(*records, lookback=24, horizon=6):
     panel = Panel(records)
     return Windows.of(panel, replace(resolve(lookback, horizon), layout=panel.layout))
+
+
+def forcing_at_rows(forcing, windows):
+    """Return the forcing's effect (rows, channels) at every row of every series."""
+    effects = []
+    for series, length in enumerate(windows.panel.lengths):
+        lookback = max(forcing.longest_lag, 1)
+        batch = windows.visible_panel.gather(np.array([series]), np.array([0]), lookback, length)
+        effects.append(forcing.effect(batch)[0, lookback:].numpy())
+    return np.concatenate(effects)

@@ -8,8 +8,8 @@ import torch
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.model.effects import network_inputs
 from knf_forecast.core.regression import design
-from knf_forecast.core.regression.forcing import ForcingRegression, forcing_at_rows
-from tests.core.regression.histories import noise, record, windows_of
+from knf_forecast.core.regression.forcing import ForcingRegression
+from tests.core.regression.histories import forcing_at_rows, noise, record, windows_of
 
 FLAG = 1.0 * (np.random.default_rng(100).random(600) < 0.2)
 FAULTY = np.arange(600) // 25 % 4 != 3

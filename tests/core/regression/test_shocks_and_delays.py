@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from knf_forecast.core.data.calendar import YEAR
-from knf_forecast.core.regression.forcing import ForcingRegression, forcing_at_rows
+from knf_forecast.core.regression.forcing import ForcingRegression
 from knf_forecast.core.regression.shocks import shocks_at
-from tests.core.regression.histories import noise, record, windows_of
+from tests.core.regression.histories import forcing_at_rows, noise, record, windows_of
 
 
 def effect_of(series, lookback=96):

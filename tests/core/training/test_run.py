@@ -1,7 +1,6 @@
 """The decisions of a run: its best epoch, its divergence, its checkpoints and its processes."""
 
 from copy import deepcopy
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,8 +11,9 @@ from knf_forecast.core.config import resolve
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.model.packing import unpack
 from knf_forecast.core.training import DivergenceError, run
-from knf_forecast.core.training.regression_stage import RegressionChoices, choose_regression
+from knf_forecast.core.training.regression_stage import RegressionChoices
 from knf_forecast.core.training.run import FitSetup, TrainingRun
 from knf_forecast.core.training.schedule import Schedule, make_schedule
 from tests.core.models import model_for
@@ -70,38 +70,25 @@ def test_resuming_a_finished_run_trains_no_further():
     np.testing.assert_array_equal(weights(again), weights(first))
 
 
-def test_a_process_adopts_the_first_ones_operators_and_the_settings_that_refit_them():
-    schedule = schedule_of(logistic(300), warm=True)
-    first, second, baseline = (model_for(schedule.windows) for _ in range(3))
-    holdout = schedule.regression_holdout
-    choices = choose_regression(first, baseline, schedule.windows, holdout, None)
-    assert choices.operators
+def test_a_process_adopts_the_first_ones_operator():
+    schedules = [schedule_of(values, warm=True) for values in (logistic(300), walk(300))]
+    first, second = (model_for(schedule.windows) for schedule in schedules)
     sent = []
-
-    def finish(network, own_choices, broadcast):
-        setup = FitSetup(network, schedule, None, own_choices)
-        TrainingRun(setup, broadcast).finish()
-
-    finish(first, choices, lambda value: sent.append(value) or value)
-    # The second process chose no operator, and is sent only the broadcasts of the run's start.
-    received = [sent[1], sent[0]]
-    finish(second, RegressionChoices(), lambda value: received.pop() if received else value)
-    assert len(second.operators) == len(first.operators) > 0
-    torch.testing.assert_close(second.operators[0].matrix, first.operators[0].matrix)
+    setups = [
+        FitSetup(*pair, None, RegressionChoices())
+        for pair in zip((first, second), schedules, strict=True)
+    ]
+    TrainingRun(setups[0], lambda value: sent.append(value) or value).finish()
+    TrainingRun(setups[1], lambda _: sent.pop(0)).finish()
+    torch.testing.assert_close(second.operator.matrix, first.operator.matrix)
 
 
-def test_a_checkpoint_holds_the_settings_of_only_the_operators_that_the_refit_kept(monkeypatch):
-    def without_shares(network, *_):
-        network.operators = tuple(
-            replace(one, by_step=0 * one.by_step) for one in network.operators
-        )
-
-    monkeypatch.setattr(run, "reweigh_operators", without_shares)
+def test_the_best_and_the_last_checkpoint_both_get_the_operator():
     trainer = {"callbacks": [ModelCheckpoint(".", "best", monitor="train_loss", save_last=True)]}
-    untrained = forecaster(8, 2, max_steps=8, training="scratch", pl_trainer_kwargs=trainer)
-    untrained.fit(panel_of([logistic(300)]))
+    forecaster(8, 2, max_steps=8, pl_trainer_kwargs=trainer).fit(panel_of([logistic(300)]))
     for name in ("best.ckpt", "last.ckpt"):
-        assert torch.load(name)["course"]["regression"]["settings"] == []
+        _, _, operator, _ = unpack(torch.load(name)["state_dict"]["network._extra_state"])
+        assert operator.lift is not None
 
     torch.save(torch.load("last.ckpt") | {"format_version": 99}, "newer.ckpt")
     with pytest.raises(ValueError, match=r"newer\.ckpt has format version 99"):
