@@ -6,6 +6,7 @@ import runpy
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from knf_forecast import KNFForecaster, KNFModel, baselines, compare, diagnose
@@ -40,6 +41,11 @@ def test_knf_halves_the_naive_error_in_the_darts_examples(name, capsys):
 def test_the_sktime_example_scores_three_models(capsys):
     errors = figures(printed("sktime_benchmark.py", capsys))
     assert len(errors) == 3 and max(errors) < 0.03
+
+
+def test_knf_is_near_the_best_of_three_models_on_the_macro_data(capsys):
+    errors = np.reshape(figures(printed("macro.py", capsys))[:15], (5, 3))
+    assert (errors[:, 0] / errors.min(1)).mean() < 1.2
 
 
 def test_the_explain_example_draws_both_pictures(capsys):

@@ -10,11 +10,12 @@ from typing import Any, Literal
 import pandas as pd
 
 from knf_forecast.adapters.sktime.forecaster import KNFForecaster
-from knf_forecast.core.config import MAX_STEPS_AHEAD, check_count
+from knf_forecast.core.config import MAX_STEPS_AHEAD, check_choice, check_count
 from knf_forecast.forecasting.estimator import Request
 from knf_forecast.forecasting.future import Future
 from knf_forecast.forecasting.sample import sample_of
 from knf_forecast.forecasting.skipping import Skipped
+from knf_forecast.forecasting.totals import blankable
 from knf_forecast.tables.libraries import in_library_of, is_dask, to_pandas
 from knf_forecast.tables.reader import tidy_columns
 from knf_forecast.tables.roles import Hints, Roles, listed
@@ -27,6 +28,8 @@ def forecast(
     *,
     future: Any = None,
     level: Iterable[float] | float | None = (80,),
+    totals: Any = None,
+    cumulative: bool = False,
     model: KNFForecaster | None = None,
     time_col: Any = None,
     id_col: Any = None,
@@ -56,6 +59,12 @@ def forecast(
         Without an id, its rows hold for every value of that id.
     level
         The coverage of each interval, in percent. None gives no interval.
+    totals
+        A column of ids. Each of its values gets rows for the total of its series, and so does the
+        whole table, with the other ids blank. A list gives nested totals, from the coarsest on, and
+        an empty one only the whole.
+    cumulative
+        Whether each row is the total from the first step up to its own.
     model
         A `KNFForecaster`. A copy of an unfitted one is fitted, with its options. A fitted one
         forecasts as it is, with no training. Neither is changed.
@@ -77,7 +86,7 @@ def forecast(
         With "skip", a series that cannot be forecast is left out, and one warning names each such
         series with its reason.
     random_state
-        The seed of the fit, unless `model` has its own.
+        The seed of the paths behind totals, and of the fit unless `model` has its own.
     verbose
         Whether to say how the table was read, and to show the fit's progress.
 
@@ -103,9 +112,10 @@ def forecast(
     if on_error not in ("raise", "skip"):
         raise ValueError(f"`on_error` must be 'raise' or 'skip'; got {on_error!r}.")
     model = KNFForecaster() if model is None else model
-    request = Request(
-        model, horizon, _checked_levels(level), random_state, verbose, on_error == "skip"
-    )
+    check_choice("cumulative", cumulative, (True, False))
+    groups = None if totals is None else tuple(dict.fromkeys(listed(totals)))
+    levels, skips = _checked_levels(level), on_error == "skip"
+    request = Request(model, horizon, levels, random_state, verbose, skips, groups, cumulative)
     hints = Hints.of(time_col, id_col, target_col, covariates, dayfirst, missing_rows)
     hints = request.with_past_covariates(hints, listed(past_covariates))
     if is_dask(table):
@@ -138,7 +148,12 @@ def _forecast_in_memory(given: Any, future: Any, hints: Hints, request: Request)
     if not parts:
         raise ValueError(f"No series can be forecast. {skipped}")
     skipped.report()
-    return pd.concat([result for _, result in parts], ignore_index=True)
+    rows = pd.concat([rows for _, (rows, _) in parts], ignore_index=True)
+    if request.totals is None:
+        return rows
+    rows = blankable(rows, table.roles.ids)
+    sums = [one for _, (_, each) in parts for one in each]
+    return pd.concat([rows, predictor.total_rows(sums, rows)], ignore_index=True)
 
 
 def _forecast_with_dask(table: Any, future: Any, hints: Hints, request: Request) -> Any:

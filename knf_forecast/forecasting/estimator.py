@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from knf_forecast.adapters.sktime.forecaster import KNFForecaster
+from knf_forecast.core.model.staged import require_trainable
+from knf_forecast.core.randomness import seed_of
 from knf_forecast.forecasting.future import Future
 from knf_forecast.forecasting.predictor import Predictor, as_array, check_values
 from knf_forecast.forecasting.skipping import Skipped
@@ -29,6 +31,8 @@ class Request:
     random_state: Any
     verbose: bool
     skips_bad_series: bool
+    totals: Names | None
+    cumulative: bool
 
     def with_past_covariates(self, hints: Hints, given: Names) -> Hints:
         """Return `hints` with the past covariates that were `given`, or else the model's own."""
@@ -62,6 +66,12 @@ class Request:
         A `future` that lacks a row for the sample is refused before that fit.
         """
         model = self.model
+        ids = sample.roles.ids
+        for name in self.totals or ():
+            if name not in ids:
+                raise ValueError(f"`totals` names {name!r}, but the table's ids are {list(ids)}.")
+        if self.totals is not None and not ids:
+            raise ValueError("`totals` adds up series, but the table has only one.")
         if model.is_fitted:
             calendar_grid = model._history.grid
             grids = usual_grids(sample, [calendar_grid] if calendar_grid.has_closed_times else [])
@@ -75,7 +85,12 @@ class Request:
                 future.positions_of(sample, placement.future_times(self.horizon))
             categories = _categories_to_fit(model, sample)
             model = self._fitted_copy(sample, categories, placement)
+        if self.totals is not None:
+            require_trainable(model._network, "`totals`")
         return Predictor(
+            totals=self.totals,
+            cumulative=self.cumulative,
+            seed=seed_of(self.random_state),
             network=model._network,
             point=model.point,
             calendar_grid=model._history.grid,

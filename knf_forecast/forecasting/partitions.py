@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import repeat
+from typing import Any
 
 import dask
 import dask.dataframe as dd
@@ -13,6 +15,7 @@ from knf_forecast.forecasting import sample as sampling
 from knf_forecast.forecasting.future import Future, check_columns
 from knf_forecast.forecasting.predictor import Predictor
 from knf_forecast.forecasting.skipping import Skipped
+from knf_forecast.forecasting.totals import Sums, blankable
 from knf_forecast.tables.codes import without_categories
 from knf_forecast.tables.long_table import LongTable
 from knf_forecast.tables.reader import read_like, tidy_columns
@@ -78,6 +81,20 @@ def forecast_partitions(
         future_argument = dask.delayed(future, traverse=False)
     shared_predictor = dask.delayed(predictor, traverse=False)
     empty = _empty_forecast(table, predictor, sample)
+    if predictor.totals is not None:
+        is_lazy = isinstance(future_argument, dd.DataFrame)
+        futures = future_argument.to_delayed() if is_lazy else repeat(future_argument)
+        empty = blankable(empty, roles.ids)
+        # Each partition is forecast once, for its own rows and for the totals.
+        work = dask.delayed(_rows_and_sums, nout=2)
+        pairs = zip(partitions.to_delayed(), futures, strict=False)
+        rows, sums = zip(
+            *(work(*pair, shared_predictor, dict(empty.dtypes)) for pair in pairs), strict=True
+        )
+        totals = dask.delayed(Predictor.total_rows)(
+            shared_predictor, dask.delayed(sum)(sums, []), empty
+        )
+        return dd.from_delayed([*rows, totals], empty)
     return partitions.map_partitions(
         _forecast_partition,
         future_argument,
@@ -163,13 +180,17 @@ def _tidy(partition: pd.DataFrame) -> pd.DataFrame:
     return tidy_columns(partition, tuple(partition.columns), "table")[0]
 
 
-def _forecast_partition(
+def _forecast_partition(*arguments: Any) -> pd.DataFrame:
+    return _rows_and_sums(*arguments)[0]
+
+
+def _rows_and_sums(
     partition: pd.DataFrame,
     future: pd.DataFrame | Future | None,
     predictor: Predictor,
     dtypes: dict,
-) -> pd.DataFrame:
-    """Return the forecast of the series in one partition, with these `dtypes`."""
+) -> tuple[pd.DataFrame, list[Sums]]:
+    """Return the forecast of the series in one partition, with these `dtypes`, and their sums."""
     skipped = Skipped(predictor.skips_bad_series)
     rows = _tidy(partition)
     table = skipped.read(rows, partial(read_like, roles=predictor.roles))
@@ -186,8 +207,8 @@ def _forecast_partition(
     # This reaches the client from a worker.
     skipped.report(distributed.warn)
     if not parts:
-        return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in dtypes.items()})
-    forecast = pd.concat([result for _, result in parts], ignore_index=True)
+        return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in dtypes.items()}), []
+    forecast = pd.concat([rows for _, (rows, _) in parts], ignore_index=True)
     # Arrow makes its decimals from Python's integers, but not from numpy's.
     decimals = {name: object for name, dtype in dtypes.items() if "decimal" in str(dtype)}
-    return forecast.astype(decimals).astype(dtypes)
+    return forecast.astype(decimals).astype(dtypes), [one for _, (_, each) in parts for one in each]

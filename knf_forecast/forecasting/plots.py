@@ -16,6 +16,7 @@ from knf_forecast.tables.libraries import to_pandas
 from knf_forecast.tables.placement import place, usual_grids
 from knf_forecast.tables.reader import read_table, tidy_columns
 from knf_forecast.tables.roles import Hints
+from knf_forecast.tables.series_ids import id_text
 
 
 def plot_forecast(
@@ -35,7 +36,7 @@ def plot_forecast(
         What `forecast` was given, and what it returned. Dask tables are read into memory.
     series
         An id, or a tuple of them if there are several columns of ids, or a list of either. By
-        default the first four series are drawn.
+        default the first four series are drawn. A total has None for each id that it adds up.
     history
         How many steps of the past to draw. By default it is four horizons, and at least 28.
     dayfirst, missing_rows
@@ -54,7 +55,7 @@ def plot_forecast(
     )
     grids = usual_grids(past)
 
-    result_keys = text_keys(result[ids])
+    result_keys = _with_blanks(result[ids])
     if series is None:
         chosen = result[ids][~result_keys.duplicated()].iloc[:4]
     else:
@@ -63,8 +64,13 @@ def plot_forecast(
         if {len(one) for one in wanted} != {len(ids)}:
             raise ValueError(f"Each of `series` needs a value for each id of {ids}; got {series}.")
         chosen = pd.DataFrame(wanted, columns=ids)
-    numbers = text_keys(past.order.keys).get_indexer(text_keys(chosen))
-    is_unknown = (numbers < 0) | ~text_keys(chosen).isin(result_keys)
+    keys = _with_blanks(chosen)
+    # A blank id matches every series.
+    members = [
+        np.flatnonzero(text_keys(past.order.keys[known]) == text_keys(chosen.iloc[[at]][known])[0])
+        for at, known in enumerate(chosen.columns[row] for row in chosen.notna().to_numpy(bool))
+    ]
+    is_unknown = np.array([not len(one) for one in members]) | ~keys.isin(result_keys)
     if is_unknown.any():
         raise ValueError(f"`table` or `result` lacks {chosen[is_unknown].to_dict('records')}.")
     if history is not None:
@@ -73,19 +79,28 @@ def plot_forecast(
     count = len(chosen) * len(targets)
     figure = plt.figure(figsize=(10, 0.6 + 2.4 * count), layout="constrained")
     axes = iter(figure.subplots(count, squeeze=False)[:, 0])
-    for number, key in zip(numbers, text_keys(chosen), strict=True):
-        one = past.select(np.array([number]))
-        placement = place(one, grids)
-        rows = placement.spread(one.values.to_numpy(float, na_value=np.nan))
+    for numbers, key in zip(members, keys, strict=True):
+        group = past.select(numbers)
+        placement = place(group, grids)
+        rows = placement.spread(group.values.to_numpy(float, na_value=np.nan))
         ahead = result[result_keys == key].set_index(time).sort_index()
         before = pd.DataFrame(rows, placement.past_times(), targets)
+        before = before.groupby(level=0).sum().mask(before.isna().groupby(level=0).any())
+        names = [name for name in key.split("\x1f") if name]
+        title = ", ".join(names + ["total"] * (len(names) < len(ids)))
         before = before.tail(history or max(4 * len(ahead), 28))
         for target in targets:
             axis = next(axes)
             _draw(axis, before[target], ahead)
-            axis.set_title(", ".join(map(str, one.keys()[0])), loc="left", parse_math=False)
+            axis.set_title(title, loc="left", parse_math=False)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
     return figure
+
+
+def _with_blanks(ids: pd.DataFrame) -> pd.Index:
+    """Return each row of ids as one text, in which a blank id is empty."""
+    texts = {name: np.where(column.isna(), "", id_text(column)) for name, column in ids.items()}
+    return text_keys(pd.DataFrame(texts, ids.index))
 
 
 def _draw(axis: Axes, before: pd.Series, ahead: pd.DataFrame) -> None:

@@ -1,7 +1,10 @@
 """Forecast every series of a table with a fitted network, a block of series at a time."""
 
-from collections.abc import Hashable, Iterator
+import zlib
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +15,9 @@ from knf_forecast.core.data.batch import Forecast
 from knf_forecast.core.data.history import GridSeries, History
 from knf_forecast.core.model import inference
 from knf_forecast.core.model.model import Model
+from knf_forecast.core.randomness import seeded
 from knf_forecast.forecasting.future import Future, missing_row_error
+from knf_forecast.forecasting.totals import PATHS, Sums, summarised
 from knf_forecast.tables.categories import Categories, encoded
 from knf_forecast.tables.long_table import LongTable
 from knf_forecast.tables.placement import Placement, place
@@ -47,6 +52,20 @@ class Predictor:
     # The coverage of each interval, in percent.
     levels: tuple[float, ...]
     skips_bad_series: bool
+    # The ids whose groups get totals, from the coarsest on. It is None for no totals.
+    totals: Names | None
+    cumulative: bool
+    seed: int  # of the sampled paths
+
+    @property
+    def quantile_levels(self) -> list[float]:
+        """The probabilities of the lower and the upper end of each interval."""
+        return [0.5 + sign * level / 200 for level in self.levels for sign in (-1, 1)]
+
+    @property
+    def needs_paths(self) -> bool:
+        """Whether any total is asked for."""
+        return self.cumulative or self.totals is not None
 
     @property
     def value_columns(self) -> list[Hashable]:
@@ -56,10 +75,11 @@ class Predictor:
             name for target in self.targets for name in (target, *(f"{target}-{e}" for e in ends))
         ]
 
-    def predict(self, table: LongTable, future: Future | None) -> pd.DataFrame:
-        """Return the ids, the time and the forecast of each step after each series of `table`."""
-        values = np.empty((len(table), self.horizon, len(self.value_columns)))
+    def predict(self, table: LongTable, future: Future | None) -> tuple[pd.DataFrame, list[Sums]]:
+        """Return the forecast of the steps after each series of `table`, and sums for totals."""
+        values = np.empty((len(table), self.horizon, len(self.targets), 1 + 2 * len(self.levels)))
         times = []
+        sums: dict[Any, Sums] = {}
         for series in self._blocks(table):
             block = table.select(series)
             if self.skips_bad_series:
@@ -67,16 +87,45 @@ class Predictor:
             placement = place(block, self.usual_grids)
             times.append(placement.future_times(self.horizon))
             history = self._history(block, placement, times[-1], future)
-            values[series] = self._forecast(history, placement)
-        keys = table.order.keys
+            values[series], paths = np.split(
+                self._forecast(history, placement), [values.shape[3]], 3
+            )
+            if self.cumulative:
+                paths = paths.cumsum(1)
+                values[series] = summarised(paths, self.point, self.quantile_levels)
+            if self.totals is not None:
+                for one in Sums.of(block.order.keys, paths, times[-1], self.totals):
+                    earlier = sums.get(stretch := tuple(one.times))
+                    sums[stretch] = one if earlier is None else Sums.joined([earlier, one])
+        return self._rows(table.order.keys, times[0].append(times[1:]), values), list(sums.values())
+
+    def total_rows(self, parts: Sequence[Sums], like: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows of all totals, finest first, with the columns and the types of `like`."""
+        assert self.totals is not None
+        sums = Sums.joined(parts)
+        # A group of all the ids would only repeat a series.
+        finest = min(len(self.totals), len(self.roles.ids) - 1)
+        tables = []
+        for count in range(finest, -1, -1):
+            sums = sums.by(self.totals[:count])
+            times = sums.times[np.tile(np.arange(self.horizon), len(sums.keys))]
+            values = summarised(sums.values, self.point, self.quantile_levels)
+            rows = self._rows(sums.keys, times, values)
+            blanks = like[:0].drop(columns=rows.columns).reindex(rows.index)
+            tables.append(rows.join(blanks)[like.columns].astype(like.dtypes))
+        return pd.concat(tables, ignore_index=True)
+
+    def _rows(self, keys: pd.DataFrame, times: pd.Index, values: np.ndarray) -> pd.DataFrame:
+        """Return the ids, the time and the `values` (series, steps, targets, any) as a table."""
         columns = {name: column.array.repeat(self.horizon) for name, column in keys.items()}
-        columns[self.roles.time[0]] = times[0].append(times[1:])
-        columns |= zip(self.value_columns, values.reshape(-1, values.shape[2]).T, strict=True)
+        columns[self.roles.time[0]] = times
+        columns |= zip(self.value_columns, values.reshape(len(times), -1).T, strict=True)
         return pd.DataFrame(columns, copy=False)
 
     def _blocks(self, table: LongTable) -> Iterator[np.ndarray]:
         """Yield the numbers of the series in each block."""
-        block_of_series = (table.lengths + self.horizon).cumsum() // _BLOCK_ROWS
+        ahead = self.horizon * (len(self.targets) * PATHS // 8 if self.needs_paths else 1)
+        block_of_series = (table.lengths + ahead).cumsum() // _BLOCK_ROWS
         yield from np.split(np.arange(len(table)), np.flatnonzero(np.diff(block_of_series)) + 1)
 
     def _history(
@@ -114,9 +163,10 @@ class Predictor:
         return as_array(encoded(rows, self.categories, "`future`"), names)
 
     def _forecast(self, history: History, placement: Placement) -> np.ndarray:
-        """Return the forecast (series, steps, value columns) of every series of `history`."""
+        """Return what `_summary` takes from the forecast of every series of `history`."""
         keys = list(history.series)
-        values = np.empty((len(keys), self.horizon, len(self.value_columns)))
+        width = 1 + 2 * len(self.levels) + (1 + PATHS) * self.needs_paths
+        values = np.empty((len(keys), self.horizon, len(self.targets), width))
         # Series of different frequencies would lose their calendar in one panel.
         steps_of_grids = np.array([str(grid.step) for grid in placement.grids])
         _, kind_of_grid = np.unique(steps_of_grids, return_inverse=True)
@@ -132,17 +182,21 @@ class Predictor:
                 calendar_grid=self.calendar_grid,
             )
             steps = np.broadcast_to(np.arange(1, self.horizon + 1), (len(series), self.horizon))
-            forecast = inference.forecast_panel(self.network, panel, steps, self._point_and_ends)
-            values[series] = forecast.reshape(len(series), self.horizon, -1)
+            # The draws that a series does not share with the others must differ between blocks.
+            own_seed = zlib.crc32(str(keys[series[0]]).encode())
+            with seeded(own_seed) if self.needs_paths else nullcontext():
+                values[series] = inference.forecast_panel(self.network, panel, steps, self._summary)
         return values
 
-    def _point_and_ends(self, forecast: Forecast) -> Tensor:
-        """Return the point and then the ends of each interval: (batch, steps, channels, values)."""
-        point = inference.point_of(forecast, self.point).unsqueeze(-1)
-        if not self.levels:
-            return point
-        quantile_levels = [0.5 + sign * level / 200 for level in self.levels for sign in (-1, 1)]
-        return torch.cat([point, inference.quantiles(forecast, quantile_levels)], -1)
+    def _summary(self, forecast: Forecast) -> Tensor:
+        """Return the point, the ends of each interval and, for totals, the mean and the paths."""
+        parts = [inference.point_of(forecast, self.point).unsqueeze(-1)]
+        if self.levels:
+            parts.append(inference.quantiles(forecast, self.quantile_levels))
+        if self.needs_paths:
+            parts.append(inference.point_of(forecast, "mean").unsqueeze(-1))
+            parts.append(inference.samples(forecast, PATHS, normal=False, seed=self.seed))
+        return torch.cat(parts, -1)
 
 
 def check_values(table: LongTable) -> None:
