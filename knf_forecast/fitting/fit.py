@@ -63,7 +63,7 @@ def fit(
         model.zero_grad()
     elif choices is not None:
         # 4. Fit the forcing again on all windows, and then the operator.
-        refit_regression(model, windows, choices)
+        refit_regression(model, windows, choices, criterion)
     if options.input_chunk_length is not None:
         # A lookback that the user chose may be too short for a season of the data.
         warn_of_missed_cycle(model, windows)

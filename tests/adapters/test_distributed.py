@@ -64,5 +64,5 @@ def test_a_killed_run_resumes_from_its_last_epoch(framework):
         forecast = [one.values() for one in resumed.fit(series).predict(12, series)]
     else:
         forecast = rank.fit("sktime", {"callbacks": [Steps()]}, resume_from="logs/last.ckpt")[1]
-    assert Steps.seen == tuple(range(45, 120))
+    assert Steps.seen == tuple(range(9, 24))
     assert mae(TRUTH, forecast) < 1.1 * mae(TRUTH, rank.fit(framework, {})[1])

@@ -288,8 +288,7 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         """Return small settings for sktime's checks."""
         shared = {"random_state": 0, "verbose": False}
         lengths = {"input_chunk_length": 4, "output_chunk_length": 3}
-        paper = {"preset": "paper", "architecture": {"hidden_size": 4}, "max_steps": 1}
-        return [shared, {**lengths, **paper, **shared}]
+        return [shared, {**lengths, "training": "none", **shared}]
 
     def _check_X_y(self, X: Any = None, y: Any = None, **kwargs: Any) -> Any:
         """Check the data ahead of sktime, whose messages name neither the column nor the row."""

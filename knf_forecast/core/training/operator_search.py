@@ -11,6 +11,7 @@ from itertools import product
 import torch
 
 from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.model.loss import Criterion
 from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.operator.operator import Operator
 from knf_forecast.core.regression.links import Term
@@ -27,7 +28,9 @@ Settings = tuple[int, float, float]
 
 
 @torch.no_grad()
-def fit_operator(model: StagedModel, windows: Windows) -> Operator | None:
+def fit_operator(
+    model: StagedModel, windows: Windows, criterion: Criterion | None
+) -> Operator | None:
     """Return the operator that most helps `model`'s network, or None if none does."""
     config = model.config
     channels = config.layout.channels
@@ -70,7 +73,7 @@ def fit_operator(model: StagedModel, windows: Windows) -> Operator | None:
             )
             is_linked[:] = True
     # A link has passed a test already, so its share needs less proof.
-    table = trial.table(operator, standard_errors=torch.where(is_linked, 1.0, 2.0))
+    table = trial.table(operator, torch.where(is_linked, 1.0, 2.0), criterion)
     table[0] *= is_linked | learns_dynamics
     return replace(refit(torch.ones_like(trial.held_out)), trial=table) if table[0].any() else None
 

@@ -13,6 +13,7 @@ from knf_forecast.core.data.batch import map_tensors
 from knf_forecast.core.data.scaling import safe_divide
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.inference import in_batches
+from knf_forecast.core.model.loss import Criterion, distance
 from knf_forecast.core.model.quantiles import deviation
 from knf_forecast.core.model.staged import OperatorInputs, StagedModel
 from knf_forecast.core.operator.feedback import Adapted
@@ -24,7 +25,7 @@ _LEADS = 64
 _SHARES = (0.0, 0.15, 0.3, 0.5, 0.7, 0.85, 1.0)
 # The operator is fitted on about this many rows, and the network reads this many values for it.
 _ROWS = 12_000
-_TRIAL_VALUES = 200_000
+_TRIAL_VALUES = 120_000
 # An error counts as no more than so many of the deviations that the network expected.
 _LARGEST_ERROR = 10
 
@@ -64,48 +65,64 @@ class Trial:
         self._held_rows = len(places)
         self._leads = min(max(int(self.held_out.sum(1).max()) // 2, 1), _LEADS)
         each = by_channel.shape[2] * (model.config.lookback + self._leads)
-        count = min(np.clip(_TRIAL_VALUES // each, 16, 192), len(places))
+        count = min(np.clip(_TRIAL_VALUES // each, 16, 128), len(places))
         at, time = places[np.linspace(0, len(places) - 1, count).astype(int)].T
         self._series, self.origins = series[at], stops[at] - length + time
 
     def loss(self, operator: Operator) -> float:
         """Return the error of the best blend over the network's, with near leads counting most."""
-        errors = self._errors(operator, every=math.ceil(len(self.origins) / 64)).sum(1)
-        ratios = safe_divide(errors.amin(0), errors[0]).mean(1)
+        every = math.ceil(len(self.origins) / 64)
+        losses = self._losses(self._errors(operator, every), every).sum(1)
+        ratios = safe_divide(losses.amin(0), losses[0]).mean(1)
         weights = torch.arange(1, len(ratios) + 1).to(ratios) ** -0.5
         return float(weights @ ratios / weights.sum())
 
-    def table(self, operator: Operator, standard_errors: Tensor) -> Tensor:
+    def table(
+        self, operator: Operator, standard_errors: Tensor, criterion: Criterion | None
+    ) -> Tensor:
         """Return what `Operator.trial` holds.
 
-        Each share is the one that gains most, after so many `standard_errors` are taken off.
+        Each share is the one that gains most, after so many `standard_errors` are taken off. They
+        are all zero unless they gain by the user's `criterion` too.
         """
         errors = self._errors(operator, every=1)
-        weights = self._rival.weights
+        losses, weights = self._losses(errors, every=1), self._rival.weights
         total = weights.sum(0)
         leads = torch.arange(1, self._leads + 1).to(errors)
         # One lead has few errors to judge by, so it is pooled with more others the further it is.
         kernel = (-(2.5 * (leads.log() - leads.log().unsqueeze(1))).square()).softmax(1)
-        gains = kernel @ safe_divide(errors[0] - errors, total / len(weights))
+        gains = kernel @ safe_divide(losses[0] - losses, total / len(weights))
         independent = (self._held_rows / leads).clamp(max=len(weights)).unsqueeze(1)
         luck = standard_errors * gains.std(1, correction=0) / independent.sqrt()
-        shares = errors.new_tensor(_SHARES)[(gains.mean(1) - luck).argmax(0)]
-        own, network = (safe_divide(errors[at].sum(0), total) for at in (-1, 0))
-        return torch.stack([shares * (network > 0), own + 1e-9, network])
+        best = (gains.mean(1) - luck).argmax(0)
+        own, network = (safe_divide((weights * errors[at].abs()).sum(0), total) for at in (-1, 0))
+        shares = errors.new_tensor(_SHARES)[best] * (network > 0)
+        if criterion is not None:
+            target = self._rival.target.nan_to_num()
+            blended = errors.gather(0, best.expand_as(errors[:1]))[0]
+            before, after = (
+                criterion(target + one * self._rival.expected * (weights > 0), target).mean()
+                for one in (errors[0], blended)
+            )
+            shares *= after < before
+        return torch.stack([shares, own + 1e-9, network])
+
+    def _losses(self, errors: Tensor, every: int) -> Tensor:
+        return self._rival.weights[::every] * distance(errors, self._model.config.architecture.loss)
 
     def _errors(self, operator: Operator, every: int) -> Tensor:
-        """Return the weighted errors (shares, origins, leads, channels) of each blend.
+        """Return the errors (shares, origins, leads, channels) of each blend.
 
-        They are from `every` so many of the origins.
+        They are from `every` so many of the origins, in the deviations that the network expected.
         """
-        inputs, point, expected, floor, target, weights = (
+        inputs, point, expected, floor, target, _ = (
             map_tensors(lambda values: values[::every], one) for one in self._rival
         )
         path, trust = Adapted.of(operator, inputs.columns, inputs.static).forecast(self._leads)
         change = trust[..., : point.shape[2]] * (inputs.restore(path) - point)
         blends = point + point.new_tensor(_SHARES).view(-1, 1, 1, 1) * change
-        errors = safe_divide(blends.maximum(floor) - target, expected).abs()
-        return weights * errors.nan_to_num(_LARGEST_ERROR).clamp(max=_LARGEST_ERROR)
+        errors = safe_divide(blends.maximum(floor) - target, expected)
+        return errors.nan_to_num(_LARGEST_ERROR).clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
 
     @cached_property
     def _rival(self) -> _Rival:

@@ -92,14 +92,16 @@ def choose_regression(
 
 
 @torch.no_grad()
-def refit_regression(model: StagedModel, windows: Windows, choices: RegressionChoices) -> None:
+def refit_regression(
+    model: StagedModel, windows: Windows, choices: RegressionChoices, criterion: Criterion | None
+) -> None:
     """Fit the chosen forcing on all `windows`, and then the operator.
 
     An earlier fit's operator stays if these windows give none. Each lookback's replay checks it.
     """
     if choices.forcing is not None:
         model.forcing = choices.forcing.of(ForcingRegression(windows))
-    model.operator = fit_operator(model, windows) or model.operator
+    model.operator = fit_operator(model, windows, criterion) or model.operator
 
 
 def _fit_untested(model: StagedModel, windows: Windows) -> None:

@@ -160,7 +160,7 @@ class TrainingRun:
 
     def _refit(self, model: StagedModel, choices: RegressionChoices | None) -> None:
         if choices is not None:
-            refit_regression(model, self._schedule.windows, choices)
+            refit_regression(model, self._schedule.windows, choices, self._setup.criterion)
             self._synchronise(model)
 
     def _synchronise(self, model: StagedModel) -> None:

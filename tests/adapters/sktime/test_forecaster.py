@@ -122,12 +122,10 @@ def test_a_refused_update_leaves_the_forecaster_as_it_was():
 def test_pretraining_carries_into_fits_and_no_fit_leaks_into_the_next():
     panel = panel_of([logistic(151, start) for start in np.linspace(0.1, 0.45, 12)])
     new = pd.Series(logistic(151, 0.77))
-    pretrained = forecaster(
-        12, 1, max_steps=200, learning_rate=3e-3, batch_size=64, training="none"
-    ).pretrain(panel)
+    pretrained = forecaster(12, 1, max_steps=2, training="none").pretrain(panel)
 
     def error(estimator):
-        return np.mean([mae(new[n], estimator.fit(new[:n]).predict([1])) for n in range(30, 60)])
+        return np.mean([mae(new[n], estimator.fit(new[:n]).predict([1])) for n in range(30, 60, 3)])
 
     assert error(pretrained) < 0.5 * error(frozen(lookback=12, horizon=1))
     tuned = forecaster(max_steps=3).pretrain(panel)

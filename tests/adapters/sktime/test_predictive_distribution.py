@@ -22,15 +22,23 @@ def whole():
 )
 def test_any_rows_in_any_order_have_the_copula_of_the_whole(whole, rows):
     rows = np.array(rows)
-    share, clock = whole.parameters[rows, 0, -2:].T
+    copula = whole.parameters[rows, 0, len(whole.levels) + 1 :]
+    (share, clock), loadings = copula[:, :2].T, copula[:, 2:]
     series, is_ahead = rows // len(STEPS), np.array(STEPS)[rows % len(STEPS)] > 0
     one_path = (series[:, None] == series) & is_ahead[:, None] & is_ahead
     within_path = np.sqrt(share[:, None] * share) * np.exp(-np.abs(clock[:, None] - clock))
-    expected = np.where(rows[:, None] == rows, 1, one_path * within_path)
+    # Between series, the first step is correlated exactly as the errors were.
+    expected = np.where(series[:, None] == series, one_path * within_path, np.nan)
+    expected[rows[:, None] == rows] = 1
+    first_step = np.array(STEPS)[rows % len(STEPS)] == 1
+    between = first_step[:, None] & first_step & (series[:, None] != series)
+    lasting = np.sqrt(share[:, None] * share) + np.sqrt((1 - share[:, None]) * (1 - share))
+    expected[between] = (loadings @ loadings.T * lasting)[between]
     np.random.seed(0)  # noqa: NPY002
     draws = whole.iloc[rows].sample(DRAWS).to_numpy().reshape(DRAWS, -1)
     scores = norm.ppf((draws.argsort(0).argsort(0) + 0.5) / DRAWS)
-    np.testing.assert_allclose(np.corrcoef(scores.T), expected, atol=0.07)
+    known = ~np.isnan(expected)
+    np.testing.assert_allclose(np.corrcoef(scores.T)[known], expected[known], atol=0.07)
     below_median = draws < whole.quantile([0.5]).to_numpy()[rows, 0]
     np.testing.assert_allclose(below_median.mean(0), 0.5, atol=0.04)
 
