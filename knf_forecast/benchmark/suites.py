@@ -121,7 +121,7 @@ def run_suite(name: str, options: Options) -> list[Results]:
         for model in pending:
             try:
                 scores |= _score(model, suite.models[model], data)
-            except (ImportError, wide_models.NotApplicableError) as error:
+            except ImportError as error:
                 progress.write(f"{model} was not run on {case.label}. {error}")
             else:
                 results.add(case.label, 0, scores | quoted)

@@ -19,10 +19,6 @@ from knf_forecast.benchmark.wide import WideSet
 CHRONOS_CONTEXT = 1024
 
 
-class NotApplicableError(Exception):
-    """A model cannot forecast this kind of set, so it gets no score there."""
-
-
 class SharedFits:
     """The models fitted to the latest training data, for runs that differ only after the fit."""
 

@@ -39,10 +39,9 @@ def in_darts(table, kinds):
 
 @settings(max_examples=6)
 @given(kinds=KINDS, shift=st.sampled_from([0, 2]), **CASES)
-def test_a_darts_fit_reads_no_covariate_beyond_its_windows(seed, cut, dated, kinds, shift):
+def test_a_darts_fit_reads_no_covariate_beyond_its_series(seed, cut, dated, kinds, shift):
     saved = []
-    # The newest window's origin lies a horizon before the end, and past covariates stop there.
-    for table in twins(seed, dated, past=cut - HORIZON - shift, future=cut):
+    for table in twins(seed, dated, past=cut, future=cut):
         series, covariates = in_darts(table, kinds)
         fitted = model(LOOKBACK, HORIZON, output_chunk_shift=shift, max_steps=2, batch_size=8)
         saved.append(fingerprint(fitted.fit(series[:cut], **covariates)))

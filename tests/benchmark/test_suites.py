@@ -195,10 +195,8 @@ def test_past_covariates_are_used_but_never_read_after_the_origin(model, led, mo
     assert led.score(forecast)["MASE"] < 0.4 * led.score(np.zeros((5, 1, 2)))["MASE"]
 
 
-def test_past_covariates_are_dropped_for_the_untrained_model_and_rule_out_updates(led):
+def test_past_covariates_are_dropped_for_the_untrained_model(led):
     assert wide_models.knf_untrained(led).shape == (5, 1, 2, 9)
-    with pytest.raises(wide_models.NotApplicableError, match="past covariates"):
-        wide_models.knf_updated(led)
 
 
 def test_chronos_gets_the_newest_history_and_only_known_covariates_beyond_it(monkeypatch):

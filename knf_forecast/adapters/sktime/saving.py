@@ -23,6 +23,7 @@ from knf_forecast.tables.time_grid import TimeGrid
 class SavingMixin:
     """The methods of `KNFForecaster` that write and read files and pickles."""
 
+    architecture: Mapping[str, Any] | None
     # A fit sets these two.
     _network: Model
     _history: History

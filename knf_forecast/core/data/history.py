@@ -121,8 +121,7 @@ class History:
         for key, (values, inputs, end, grid_fields) in state["series"].items():
             grid = make_grid(*grid_fields)
             series[key] = GridSeries(values, inputs, end, shared_grids.setdefault(grid, grid))
-        names = (state[name] for name in ("columns", "inputs", "levels"))
-        return cls(series, *names, state.get("past_count", 0))
+        return cls(**state | {"series": series})
 
     @property
     def grid(self) -> Any:

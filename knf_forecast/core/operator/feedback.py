@@ -93,7 +93,8 @@ class Adapted:
     def trusted_range(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return its two ends (B or 1, 1, C), and the margin beyond them in which trust fades.
 
-        A linear operator holds at any level, so its range is set by the lookback.
+        A linear operator holds at any level, so its range is set by the lookback. It reaches to
+        the centre, which a stationary series returns to.
         """
         if self.operator.lift is not None:
             low, high = self.operator.lift.bounds.to(self.values)[:, None, None]
@@ -102,7 +103,7 @@ class Adapted:
         drivers = self.operator.terms.to(low.device) % low.shape[2]
         steps = pad(self.values[:, 1:] - self.values[:, :-1], (0, 0, 1, 0))
         width = high - low + steps.abs().amax(1, keepdim=True)[..., drivers].amax(3)
-        return low - width, high + width, width
+        return (low - width).clamp(max=0), (high + width).clamp(min=0), width
 
     def replay(self, leads: int) -> tuple[Tensor, Tensor]:
         """Return the sum (B, leads, C) of the absolute errors from earlier origins, and a count.

@@ -141,9 +141,9 @@ class NonlinearFit:
         sizes = np.exp(2 * np.arange(1 - lags, 1) / lags).repeat(columns)
         sizes = np.pad(sizes, (0, entries - len(sizes)), constant_values=1)
         directions = rng.standard_normal((entries, sines)) * np.outer(sizes, frequencies)
-        directions = torch.from_numpy(directions / np.linalg.norm(sizes))
+        directions /= np.linalg.norm(sizes)
         phases = torch.from_numpy(rng.uniform(0, 2 * np.pi, sines))
-        lift = Lift(self.bounds, directions, phases, self.functions)
+        lift = Lift(self.bounds, torch.from_numpy(directions), phases, self.functions)
         design = pad(lift(states, self.frame, static)[:, 0], (0, 1), value=1.0)
         if not design.isfinite().all():
             own = [name_of(function) for function in self.functions if callable(function)]

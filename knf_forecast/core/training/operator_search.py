@@ -31,7 +31,10 @@ Settings = tuple[int, float, float]
 def fit_operator(
     model: StagedModel, windows: Windows, criterion: Criterion | None
 ) -> Operator | None:
-    """Return the operator that most helps `model`'s network, or None if none does."""
+    """Return the operator that most helps `model`'s network, or None if none does.
+
+    A few rows do not replace the operator of an earlier fit.
+    """
     config = model.config
     channels = config.layout.channels
     columns = channels + config.layout.past
@@ -41,6 +44,8 @@ def fit_operator(
         return None
     trial = Trial(model, windows)
     rows = int(trial.data.weights.any(2).sum())
+    if rows < _ROWS_FOR_OWN_DYNAMICS and model.operator is not None:
+        return model.operator
     learns_dynamics &= rows >= _ROWS_FOR_OWN_DYNAMICS
     most = min(config.lookback, trial.data.values.shape[1] // 2, 384)
     most = max(most if config.is_paper else min(most, config.segment or most), 1)
@@ -71,8 +76,8 @@ def fit_operator(
                 nonlinear.operator(*best, ~trial.held_out),
                 partial(nonlinear.operator, *best),
             )
-            is_linked[:] = True
-    # A link has passed a test already, so its share needs less proof.
+            is_linked |= trial.loss(operator) < 0.7
+    # A link has passed a test already, as has a far better operator, so each needs less proof.
     table = trial.table(operator, torch.where(is_linked, 1.0, 2.0), criterion)
     table[0] *= is_linked | learns_dynamics
     return replace(refit(torch.ones_like(trial.held_out)), trial=table) if table[0].any() else None
@@ -89,11 +94,16 @@ def _best_nonlinear(trial: Trial, fit: NonlinearFit, rival: Operator, most: int)
         return trial.loss(for_each_ridge(lags, bandwidth)(ridge))
 
     # Most data is not nonlinear, which a few operators are enough to show.
-    to_beat = 0.97 * trial.loss(rival)
+    to_beat = 0.95 * trial.loss(rival)
     probes = product({min(lags, lag_counts[-1]) for lags in (2, 16)}, [0.7], (1e-9, 1e-4))
     if min(map(loss, probes)) > to_beat:
         return None
     # The loss is far from smooth in the lags, so all are tried, and the two best are refined.
     coarse = sorted(product(lag_counts, [0.7], _RIDGES[1::2]), key=loss)
-    leading = list(dict.fromkeys(lags for lags, *_ in coarse))[:2]
-    return min(product(leading, _BANDWIDTHS, _RIDGES), key=loss)
+    ridge_of = {lags: _RIDGES.index(ridge) for lags, _, ridge in reversed(coarse)}
+    fine = [
+        settings
+        for lags in list(dict.fromkeys(lags for lags, *_ in coarse))[:2]
+        for settings in product([lags], _BANDWIDTHS, _RIDGES[ridge_of[lags] - 1 :][:3])
+    ]
+    return min(fine, key=loss)

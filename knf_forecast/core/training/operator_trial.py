@@ -1,8 +1,8 @@
 """Try operators beside the network, on forecasts of the newest quarter of the rows."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -30,7 +30,8 @@ _TRIAL_VALUES = 120_000
 _LARGEST_ERROR = 10
 
 
-class _Rival(NamedTuple):
+@dataclass(frozen=True)
+class _Rival:
     """The network's forecasts from the trial's origins: (origins, leads, channels) each."""
 
     inputs: OperatorInputs
@@ -93,7 +94,8 @@ class Trial:
         kernel = (-(2.5 * (leads.log() - leads.log().unsqueeze(1))).square()).softmax(1)
         gains = kernel @ safe_divide(losses[0] - losses, total / len(weights))
         independent = (self._held_rows / leads).clamp(max=len(weights)).unsqueeze(1)
-        luck = standard_errors * gains.std(1, correction=0) / independent.sqrt()
+        # Overlapping forecasts share their luck, so their spread is taken about zero.
+        luck = standard_errors * (gains.square().mean(1) / independent).sqrt()
         best = (gains.mean(1) - luck).argmax(0)
         own, network = (safe_divide((weights * errors[at].abs()).sum(0), total) for at in (-1, 0))
         shares = errors.new_tensor(_SHARES)[best] * (network > 0)
@@ -115,13 +117,12 @@ class Trial:
 
         They are from `every` so many of the origins, in the deviations that the network expected.
         """
-        inputs, point, expected, floor, target, _ = (
-            map_tensors(lambda values: values[::every], one) for one in self._rival
-        )
+        rival = map_tensors(lambda values: values[::every], self._rival)
+        inputs, point = rival.inputs, rival.point
         path, trust = Adapted.of(operator, inputs.columns, inputs.static).forecast(self._leads)
         change = trust[..., : point.shape[2]] * (inputs.restore(path) - point)
         blends = point + point.new_tensor(_SHARES).view(-1, 1, 1, 1) * change
-        errors = safe_divide(blends.maximum(floor) - target, expected)
+        errors = safe_divide(blends.maximum(rival.floor) - rival.target, rival.expected)
         return errors.nan_to_num(_LARGEST_ERROR).clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
 
     @cached_property

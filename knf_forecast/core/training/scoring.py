@@ -15,7 +15,7 @@ from knf_forecast.core.training.selection import SelectionRule
 # row is one channel of one window.
 _VALUES_SCORED = 100_000
 _FEWEST_ROWS = 96
-_MOST_WINDOWS = 800
+_MOST_WINDOWS = 400
 
 
 class PointScorer:

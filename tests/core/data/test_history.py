@@ -72,7 +72,7 @@ def test_series_share_a_calendar_if_they_differ_only_in_closed_times(other, step
 
 def test_the_saved_state_is_plain_and_restores_shared_grids():
     state = history_of(series_of([1, 2]), series_of([3, 4])).to_state()
-    assert list(state) == ["series", "columns", "inputs", "levels"]
+    assert list(state) == ["series", "columns", "inputs", "levels", "past_count"]
     assert state["series"][1,][1:] == (None, 2, (1, 1, None))
     first, second = History.from_state(state, TimeGrid).series.values()
     assert first.grid is second.grid

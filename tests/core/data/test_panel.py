@@ -58,11 +58,11 @@ def test_moments_leave_out_nan_and_a_constant_has_no_deviation():
 def test_a_covariates_scale_is_renewed_only_once_it_has_left_its_range(factor, offset, renewed):
     values = np.random.default_rng(0).normal(size=(200, 1))
     old, new = (
-        Windows.of(Panel([Record("a", values, past=past)]), resolve(8, 2))
-        for past in (values, factor * values + offset)
+        Windows.of(Panel([Record("a", values, static=row[None]) for row in rows]), resolve(8, 2))
+        for rows in (values, factor * values + offset)
     )
     refreshed = refreshed_statistics(statistics_of(old), new)
-    assert torch.equal(refreshed["past"], statistics_of(new if renewed else old)["past"])
+    assert torch.equal(refreshed["static"], statistics_of(new if renewed else old)["static"])
     assert torch.equal(refreshed["size"], statistics_of(old)["size"])
 
 
