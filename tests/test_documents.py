@@ -43,6 +43,7 @@ def test_the_sktime_example_scores_three_models(capsys):
     assert len(errors) == 3 and max(errors) < 0.03
 
 
+@pytest.mark.slow
 def test_knf_is_near_the_best_of_three_models_on_the_macro_data(capsys):
     errors = np.reshape(figures(printed("macro.py", capsys))[:15], (5, 3))
     assert (errors[:, 0] / errors.min(1)).mean() < 1.2

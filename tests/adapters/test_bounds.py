@@ -167,6 +167,7 @@ def test_a_lookback_alone_shows_a_running_total_if_it_is_long_enough():
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="the onnx extra asks for torch 2.13")
+@pytest.mark.slow
 def test_onnx_keeps_the_bounds_and_recognises_a_running_total():
     onnxruntime = pytest.importorskip("onnxruntime")
     total = sign_ups().to_numpy()

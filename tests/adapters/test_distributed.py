@@ -54,6 +54,7 @@ def test_two_nodes_on_loopback_train_one_model_as_well_as_one_process():
 
 
 @pytest.mark.parametrize("framework", ["darts", "sktime"])
+@pytest.mark.slow
 def test_a_killed_run_resumes_from_its_last_epoch(framework):
     assert python(rank.__file__, framework, check=False).returncode == -9
     Steps.seen = ()

@@ -43,6 +43,7 @@ def sktime_model():
     return forecaster(ensemble_size=2, max_steps=8).fit(FRAME, X[:150])
 
 
+@pytest.mark.slow
 def test_a_fresh_process_loads_safely_and_refits_to_the_same_forecast(darts_model, sktime_model):
     darts_model.save("darts.pt")
     sktime_model.save("sktime.v1")

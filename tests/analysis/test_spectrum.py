@@ -203,6 +203,7 @@ def test_the_plot_draws_the_data_and_the_leading_modes():
 
 
 @pytest.mark.parametrize("dictionary", nonlinear_system.DICTIONARIES)
+@pytest.mark.slow
 def test_the_papers_nonlinear_system_is_recovered(dictionary):
     error, rates = nonlinear_system.score(nonlinear_system.fit(dictionary))
     assert error < 0.01

@@ -115,6 +115,7 @@ def test_the_graph_holds_the_weights_once():
     assert np.count_nonzero(np.array(sizes) > weights(model).nbytes) == 1
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_on_the_way_gives_pandas_forecast(tmp_path):
     scattered(PAST, 6).to_parquet(tmp_path / "past")
     expected = forecast(PAST, 7, future=FUTURE, model=fitted(), verbose=False)

@@ -217,6 +217,7 @@ def test_the_paper_preset_learns_a_sinusoid():
 
 
 @pytest.mark.parametrize(("name", "other"), [("KNFModel", "sktime"), ("KNFForecaster", "darts")])
+@pytest.mark.slow
 def test_one_estimator_does_not_import_the_others_framework(name, other):
     assert (
         python(

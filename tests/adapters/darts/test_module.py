@@ -39,6 +39,7 @@ def test_val_sample_weight_weighs_a_loss_fn_and_masks_the_metrics():
     assert logged["val_MeanAbsoluteError"] == pytest.approx(abs(errors[:4]).mean(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_shap_values_add_up_to_the_forecast_or_the_user_is_told(weekly):
     fitted = model(4, 1, training="none").fit(ts(wave(40)))
     with warnings.catch_warnings(action="error", category=UserWarning):

@@ -30,6 +30,7 @@ def windows(array, ends, start, stop):
     return np.array([padded[end + max(start, 0) :][: stop - start] for end in ends])
 
 
+@pytest.mark.slow
 def test_the_default_gives_the_same_quantiles_at_any_batch_size_and_runs_without_optional_inputs():
     days, lead = pd.date_range("2024-01-01", periods=170), np.diff(walk(174, 2))
     past, future = lead[3:, None], np.sin(walk(170, 1))[:, None]
