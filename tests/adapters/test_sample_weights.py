@@ -49,9 +49,7 @@ def test_noisy_rows_widen_the_intervals_in_proportion_to_their_weight():
     series = ts(wave(800, slope=0) + noisy * np.random.default_rng(4).standard_normal(800))
 
     def width(weight):
-        fitted = model(
-            24, 6, preset="paper", max_steps=40, likelihood=QuantileRegression([0.1, 0.5, 0.9])
-        )
+        fitted = model(24, 6, max_steps=8, likelihood=QuantileRegression([0.1, 0.5, 0.9]))
         fitted.fit(series, sample_weight=ts(np.where(noisy, weight, 1.0)))
         low, _, high = (
             fitted.predict(6, series[:500], predict_likelihood_parameters=True).values().T

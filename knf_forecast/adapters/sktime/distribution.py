@@ -24,8 +24,7 @@ class ForecastDistribution(BaseDistribution):
     parameters : array (rows, columns, values)
         For each value, the knots of its quantile function and then two numbers for the copula: the
         share s of its variance that persists, and its clock t. The normal scores of two rows of one
-        path have the correlation sqrt(s1 s2) exp(-|t1 - t2|). Any further numbers are loadings on
-        draws that all values of one time share, which correlate the columns and the series.
+        path have the correlation sqrt(s1 s2) exp(-|t1 - t2|).
     levels : tuple
         The probabilities of the knots.
     paths : array (rows,)
@@ -33,6 +32,10 @@ class ForecastDistribution(BaseDistribution):
     positions : array (rows,)
         Each row's position in the whole forecast, in which a path's rows are in time order. By
         these, rows keep their joint distribution when they are picked out or reordered.
+    loadings : array (series, columns, draws)
+        The weights on draws that all values of one time share, which correlate columns and series.
+    series : array (rows,)
+        The number of each row's series.
     ceiling : float, optional
         The upper bound of every value.
     """
@@ -51,6 +54,8 @@ class ForecastDistribution(BaseDistribution):
         levels: tuple[float, ...],
         paths: np.ndarray,
         positions: np.ndarray,
+        loadings: np.ndarray,
+        series: np.ndarray,
         index: Any = None,
         columns: Any = None,
         ceiling: float | None = None,
@@ -59,13 +64,15 @@ class ForecastDistribution(BaseDistribution):
         self.levels = levels
         self.paths = paths
         self.positions = positions
+        self.loadings = loadings
+        self.series = series
         self.ceiling = ceiling
         super().__init__(index=index, columns=columns)
 
     @property
     def _knots(self) -> Tensor:
         """The knots of each value's quantile function. They are NaN where there is no forecast."""
-        return torch.tensor(self.parameters[..., : len(self.levels) + 1])
+        return torch.tensor(self.parameters[..., :-2])
 
     def _subset_params(self, rowidx: Any, colidx: Any, coerce_scalar: bool = False) -> Any:
         """Return the constructor's arguments for some rows and columns, or for a single value."""
@@ -80,6 +87,8 @@ class ForecastDistribution(BaseDistribution):
             "levels": self.levels,
             "paths": self.paths[rows],
             "positions": self.positions[rows],
+            "loadings": self.loadings[:, columns],
+            "series": self.series[rows],
             "ceiling": self.ceiling,
         }
 
@@ -124,18 +133,18 @@ class ForecastDistribution(BaseDistribution):
         # The scores are a Markov chain, so they are drawn in the order of the whole forecast.
         _, in_order, back = np.unique(self.positions, return_index=True, return_inverse=True)
         # A row without a forecast must not pass its NaN along the chain.
-        copula = np.nan_to_num(self.parameters[in_order, :, len(self.levels) + 1 :]).astype(float)
-        shares, clock = torch.from_numpy(copula[..., :2]).unbind(-1)
+        copula = np.nan_to_num(self.parameters[in_order, :, -2:]).astype(float)
+        shares, clock = torch.from_numpy(copula).unbind(-1)
         # Shifting the clock of every other path breaks the chain wherever the path changes.
         path_ranks = np.unique(self.paths[in_order], return_inverse=True)[1]
         clock = clock + torch.from_numpy(path_ranks % 2 * _UNCORRELATED_DISTANCE)[:, None]
         # skpro's own distributions draw from numpy's global generator too.
         draw = np.random.standard_normal
         noise = torch.from_numpy(draw((2, 1, *clock.shape, count)))
-        loadings = torch.from_numpy(copula[..., 2:])
-        times = self.index.get_level_values(-1)[in_order]
-        for rows in pd.RangeIndex(len(times)).groupby(times).values() if loadings.numel() else ():
-            at, shared = torch.tensor(rows), torch.from_numpy(draw((2, loadings.shape[2], count)))
-            noise[:, 0, at] = with_shared_noise(noise[:, 0, at], loadings[at], shared)
+        series, times = self.series[in_order], self.index.get_level_values(-1)[in_order]
+        for rows in pd.RangeIndex(len(times)).groupby(times).values():
+            at, loadings = torch.tensor(rows), torch.tensor(self.loadings[series[rows]]).double()
+            shared = torch.from_numpy(draw((2, loadings.shape[2], count)))
+            noise[:, 0, at] = with_shared_noise(noise[:, 0, at], loadings, shared)
         scores = correlated_scores(noise, shares[None], clock[None])[0]
         return scores[torch.from_numpy(back)].movedim(-1, 0)

@@ -26,6 +26,7 @@ from knf_forecast.analysis.fitted import fitted_parts
 from knf_forecast.core import config as defaults
 from knf_forecast.core.data.columns import check_columns, expected_columns
 from knf_forecast.core.data.history import History
+from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.model import inference
 from knf_forecast.core.model.model import Model
 from knf_forecast.core.model.staged import StagedModel
@@ -411,7 +412,9 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         # skpro is slow to import, so that waits until a distribution is asked for.
         from knf_forecast.adapters.sktime.distribution import ForecastDistribution
 
-        parameters, horizon = self._forecast(fh, X, inference.distribution_parameters)
+        panel, horizon = self._panel_for(fh, X)
+        parameters, loadings = inference.joint_distribution(self._network, panel, horizon.steps)
+        parameters = horizon.rows_of(parameters)
         return ForecastDistribution(
             parameters,
             levels=self._network.levels,
@@ -419,6 +422,8 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
             positions=np.arange(len(parameters)),
             index=horizon.index,
             columns=pd.Index(self._history.columns),
+            loadings=loadings,
+            series=horizon.rows_of(np.indices(horizon.steps.shape)[0]),
             ceiling=self._network.config.bounds[1],
         )
 
@@ -432,12 +437,16 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         self, fh: ForecastingHorizon, X: Any, summarise: Callable[..., Any]
     ) -> tuple[np.ndarray, Horizon]:
         """Return what `summarise` makes of the forecast, as (rows, columns, ...), and its rows."""
+        panel, horizon = self._panel_for(fh, X)
+        values = inference.forecast_panel(self._network, panel, horizon.steps, summarise)
+        return horizon.rows_of(values), horizon
+
+    def _panel_for(self, fh: ForecastingHorizon, X: Any) -> tuple[Panel, Horizon]:
+        """Return the rows that the forecasts of `fh` read, and the steps that it asks for."""
         history = data.with_inputs(self._history, data.as_numbers(X, self._categories))
         horizon = resolve_horizon(history, fh)
         steps = horizon.steps
         history.check_inputs(last_steps=steps.max(1))
         in_sample_rows = max(1 - int(steps.min()), 0)
         tail = self._network.config.lookback + in_sample_rows
-        panel = history.panel(tail=tail, ahead=max(int(steps.max()), 0))
-        values = inference.forecast_panel(self._network, panel, steps, summarise)
-        return horizon.rows_of(values), horizon
+        return history.panel(tail=tail, ahead=max(int(steps.max()), 0)), horizon

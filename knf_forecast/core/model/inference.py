@@ -201,14 +201,24 @@ def _forecast_in_batches(
     return np.concatenate(parts)
 
 
-def distribution_parameters(forecast: Forecast) -> Tensor:
-    """Return the joint distribution but for its ceiling: (batch, steps, channels, any).
+def joint_distribution(
+    model: Model, panel: Panel, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return all of the distribution at the `steps` (series, count) but its ceiling.
 
-    Each step has its quantiles and its floor, then the share of its error that lasts and the
-    distance over which that fades, and last any loadings on the draws that all paths share.
+    The first array (series, count, channels, knots + 2) has each step's quantiles and its floor,
+    then the share of its error that lasts, and the distance over which that fades. The second
+    (series, channels, any) has the loadings on the draws that all series share.
     """
-    parts = [knots_of(forecast), torch.stack(_copula(forecast), -1)]
-    if forecast.residuals is not None:
-        loadings = loadings_of(forecast.residuals).to(forecast.point).unsqueeze(1)
-        parts.append(loadings.expand(*forecast.point.shape, -1))
-    return torch.cat(parts, -1)
+    loadings = []
+
+    def read(forecast: Forecast) -> Tensor:
+        none = forecast.point[:, :0].mT
+        loadings.append(
+            (none if forecast.residuals is None else loadings_of(forecast.residuals)).cpu()
+        )
+        return torch.cat([knots_of(forecast), torch.stack(_copula(forecast), -1)], -1)
+
+    parameters = forecast_panel(model, panel, steps, read)
+    # The forecasts from the series' ends are made before any from within them.
+    return parameters, torch.cat(loadings)[: len(steps)].numpy()

@@ -15,7 +15,7 @@ from torch import Tensor
 from knf_forecast.core.signal import newest
 
 # Paths are correlated between series as their errors were over so many steps.
-SHARED_DRAWS = 64
+SHARED_DRAWS = 128
 # The value of d for an output of zero.
 _BASE_REVERSION_RATE = 0.05
 # Distances are clipped here, where their exponential still fits in double precision.

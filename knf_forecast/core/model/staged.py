@@ -100,11 +100,21 @@ class StagedModel(Model):
         forecast = self.ensemble(batch, steps, bundle)
         if self.operator is not None:
             forecast = blend(forecast, *self._third_stage(self.operator, batch, forecast)[1:])
-        return with_bounds(forecast, batch, self.config)
+        return self._finished(forecast, batch)
 
     def network_forecast(self, batch: Batch, steps: int) -> Forecast:
         """Forecast without the operator that was fitted to the history."""
-        return with_bounds(self.ensemble(batch, steps), batch, self.config)
+        return self._finished(self.ensemble(batch, steps), batch)
+
+    def _finished(self, forecast: Forecast, batch: Batch) -> Forecast:
+        """Return the forecast calibrated, and within the bounds."""
+        assert forecast.autocorrelation is not None
+        calibrated = replace(
+            forecast,
+            offsets=scale_gaps(forecast.offsets, self.calibration),
+            autocorrelation=forecast.autocorrelation + pad(self.lasting_shift, (0, 3)),
+        )
+        return with_bounds(calibrated, batch, self.config)
 
     def explain(self, batch: Batch, channel: int, feedback: bool = True) -> Explanation:
         """Split one channel of a single window, and its median over one chunk, into parts."""
@@ -125,7 +135,7 @@ class StagedModel(Model):
         )
 
     def ensemble(self, batch: Batch, steps: int, bundle: int | None = None) -> Forecast:
-        """Return the members' mean forecast, with calibrated quantiles."""
+        """Return the members' mean forecast, before any calibration."""
         indices = range(len(self.members))
         forecasts = [self.member_forecast(index, batch, steps, bundle) for index in indices]
         first = forecasts[0]
@@ -133,13 +143,7 @@ class StagedModel(Model):
         # Differences are averaged, so that members that agree give exactly their common value.
         point = points[0] + (points - points[0]).mean(0)
         offsets = torch.stack([one.offsets for one in forecasts]).mean(0)
-        assert first.autocorrelation is not None
-        return replace(
-            first,
-            point=point,
-            offsets=scale_gaps(offsets, self.calibration),
-            autocorrelation=first.autocorrelation + pad(self.lasting_shift, (0, 3)),
-        )
+        return replace(first, point=point, offsets=offsets)
 
     def training_loss(self, batch: Batch, criterion: Criterion | None = None) -> Tensor:
         """Return the mean loss of the ensemble's members, each on its own share of the windows."""

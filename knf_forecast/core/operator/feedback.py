@@ -115,7 +115,8 @@ class Adapted:
         at = torch.arange(count, device=device).unsqueeze(1) + torch.arange(leads, device=device)
         outcomes = pad(self.observed, (0, 0, 0, leads), value=torch.nan)
         errors = outcomes[:, self.values.shape[1] - count + at] - self.roll_out(states, leads)
-        weights = (~errors.isnan()).to(errors) * (6 / ((count - at).clamp(min=1) + 2)).unsqueeze(-1)
+        ages = (count - at).clamp(min=1).unsqueeze(-1).to(errors)
+        weights = (~errors.isnan()).to(errors) * 6 / (ages + 2)
         return self.frame.unit * (weights * errors.nan_to_num().abs()).sum(1), weights.sum(1)
 
     def doubt(self) -> Tensor:

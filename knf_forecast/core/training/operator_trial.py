@@ -1,7 +1,7 @@
 """Try operators beside the network, on forecasts of the newest quarter of the rows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from knf_forecast.core.data.batch import map_tensors
+from knf_forecast.core.data.batch import Batch, map_tensors
 from knf_forecast.core.data.scaling import safe_divide
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.inference import in_batches
@@ -51,7 +51,7 @@ class Trial:
         self._panel = windows.panel.cropped(windows.spans[0], windows.spans[1], windows.spans[1])
         self.same_scale = bool(self._weights.counted.same_scale.mean() > 0.5)
         series, stops, length = _newest_stretches(windows, self._weights)
-        inputs = model.operator_inputs(self._panel.gather(series, stops, length, 0))
+        inputs = model.operator_inputs(self._gather(series, stops, length, 0))
         by_channel = self._weights.after(series, stops - length, length)
         by_row = by_channel.mean(2, keepdim=True)
         by_column = torch.cat([by_channel, by_row.expand(-1, -1, model.config.layout.past)], 2)
@@ -109,6 +109,12 @@ class Trial:
             shares *= after < before
         return torch.stack([shares, own + 1e-9, network])
 
+    def _gather(self, series: np.ndarray, origins: np.ndarray, lookback: int, ahead: int) -> Batch:
+        """Return windows with gaps for the values of negligible weight, as for those of none."""
+        batch = self._panel.gather(series, origins, lookback, ahead, ahead)
+        counts = self._weights.after(series, origins - lookback, lookback) > 0
+        return replace(batch, past=batch.past.masked_fill(~counts & counts.any(1, True), torch.nan))
+
     def _losses(self, errors: Tensor, every: int) -> Tensor:
         return self._rival.weights[::every] * distance(errors, self._model.config.architecture.loss)
 
@@ -128,7 +134,7 @@ class Trial:
     @cached_property
     def _rival(self) -> _Rival:
         model, leads = self._model, self._leads
-        batch = self._panel.gather(self._series, self.origins, model.config.lookback, leads, leads)
+        batch = self._gather(self._series, self.origins, model.config.lookback, leads)
         # With very many channels, the network reads less of each.
         short = batch.newest(max(_TRIAL_VALUES // batch.past[:, 0].numel(), 48))
         forecasts = [model.ensemble(part, leads) for part in in_batches(model, short)]

@@ -107,11 +107,15 @@ class TrainingRun:
         self._end_trial()
         self._check_not_diverged()
         self._refit(self._model, self._regression)
+        holdout = self._schedule.holdout
+        if holdout is not None and holdout.training is self._schedule.windows:
+            # A validation set is still unseen, and so can calibrate the operator's share too.
+            self._adjust_to_held_out(self._model)
 
     def finish_checkpoint(self, model: StagedModel, state: Mapping[str, Any]) -> None:
         """Do for a checkpoint's model, which was saved with `state`, what the run's end does."""
-        self._adjust_to_held_out(model)
         self._refit(model, self._choices_in(state))
+        self._adjust_to_held_out(model)
 
     def to_state(self) -> dict[str, Any]:
         """Return what a checkpoint must hold for this run to be resumed."""

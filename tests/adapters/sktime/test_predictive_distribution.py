@@ -22,8 +22,8 @@ def whole():
 )
 def test_any_rows_in_any_order_have_the_copula_of_the_whole(whole, rows):
     rows = np.array(rows)
-    copula = whole.parameters[rows, 0, len(whole.levels) + 1 :]
-    (share, clock), loadings = copula[:, :2].T, copula[:, 2:]
+    share, clock = whole.parameters[rows, 0, -2:].T
+    loadings = whole.loadings[whole.series[rows], 0]
     series, is_ahead = rows // len(STEPS), np.array(STEPS)[rows % len(STEPS)] > 0
     one_path = (series[:, None] == series) & is_ahead[:, None] & is_ahead
     within_path = np.sqrt(share[:, None] * share) * np.exp(-np.abs(clock[:, None] - clock))
