@@ -40,14 +40,14 @@ class Stretches:
 class LinearFit:
     """Fits linear operators, in which each column reads its own lags and its links."""
 
-    def __init__(self, data: Stretches, same_scale: bool) -> None:
+    def __init__(self, data: Stretches, same_unit: bool, same_centre: bool = False) -> None:
+        """Read all series in one unit and about one centre, or else each in its own."""
         data = Stretches(mask_extremes(data.values, widths=3), data.weights, None)
         shared = data.shared_frame()
         own = Frame.of(data.values.masked_fill(data.weights == 0, torch.nan))
-        is_lone = len(data.values) == 1
-        self.centre = shared.centre[0, 0] if is_lone else None
-        self.unit = shared.unit[0, 0] if is_lone or same_scale else None
-        frame = shared if is_lone else Frame(own.centre, shared.unit if same_scale else own.unit)
+        self.centre = shared.centre[0, 0] if same_centre else None
+        self.unit = shared.unit[0, 0] if same_unit else None
+        frame = Frame((shared if same_centre else own).centre, (shared if same_unit else own).unit)
         observed = frame.scaled(data.values)
         self.known, self.values = (~observed.isnan()).double(), fill_gaps(observed)
 

@@ -52,12 +52,14 @@ def fit_operator(
     # The rest of a lookback is left for the replay.
     most_own = max(min(2 * config.lookback // 3, most), 1)
 
-    linear = LinearFit(trial.data, trial.same_scale)
+    # Series of one size may or may not return to one level, so both are tried.
+    centres = [True] if len(trial.data.values) == 1 else [False, True][: 1 + trial.same_scale]
+    fits = [LinearFit(trial.data, trial.same_scale or same, same) for same in centres]
     few_lags = max(min(rows // 25, 12, most_own), 1)
     links: list[list[Term]] = [[]] * columns
     if columns > 1 and len(trial.origins):
         may_drive = (torch.arange(columns) >= channels) | reads_channels
-        links = linear.links(max(min(most, 48, rows // 8), few_lags), few_lags, may_drive)
+        links = fits[0].links(max(min(most, 48, rows // 8), few_lags), few_lags, may_drive)
     is_linked = torch.tensor([bool(terms) for terms in links[:channels]])
     lag_counts = {min(few_lags, 2), few_lags} if is_linked.any() else set()
     if learns_dynamics:
@@ -65,10 +67,13 @@ def fit_operator(
     if not (lag_counts and len(trial.origins)):
         return None
 
-    older = {lags: linear.operator(lags, links, ~trial.held_out) for lags in lag_counts}
+    older = {
+        (fit, lags): fit.operator(lags, links, ~trial.held_out)
+        for fit, lags in product(fits, sorted(lag_counts))
+    }
     # Among few rows, many lags can win by luck.
-    lags = min(older, key=lambda lags: trial.loss(older[lags]) * (1 + lags / rows / 4))
-    operator, refit = older[lags], partial(linear.operator, lags, links)
+    fit, lags = min(older, key=lambda one: trial.loss(older[one]) * (1 + one[1] / rows / 4))
+    operator, refit = older[fit, lags], partial(fit.operator, lags, links)
     if learns_dynamics and reads_channels and columns <= 32 and set(config.measurements) != {"x"}:
         nonlinear = NonlinearFit(trial.data, config.measurements)
         if best := _best_nonlinear(trial, nonlinear, operator, min(most_own, 128 // columns)):
@@ -76,9 +81,7 @@ def fit_operator(
                 nonlinear.operator(*best, ~trial.held_out),
                 partial(nonlinear.operator, *best),
             )
-            is_linked |= trial.loss(operator) < 0.7
-    # A link has passed a test already, as has a far better operator, so each needs less proof.
-    table = trial.table(operator, torch.where(is_linked, 1.0, 2.0), criterion)
+    table = trial.table(operator, is_linked, criterion)
     table[0] *= is_linked | learns_dynamics
     return replace(refit(torch.ones_like(trial.held_out)), trial=table) if table[0].any() else None
 

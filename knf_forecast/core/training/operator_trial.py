@@ -22,6 +22,7 @@ from knf_forecast.core.regression.operator_fit import Stretches
 from knf_forecast.core.regression.sample_weights import SampleWeights
 
 _LEADS = 64
+_LEADS_OF_PROOF = 16
 _SHARES = (0.0, 0.15, 0.3, 0.5, 0.7, 0.85, 1.0)
 # The operator is fitted on about this many rows, and the network reads this many values for it.
 _ROWS = 12_000
@@ -78,13 +79,12 @@ class Trial:
         weights = torch.arange(1, len(ratios) + 1).to(ratios) ** -0.5
         return float(weights @ ratios / weights.sum())
 
-    def table(
-        self, operator: Operator, standard_errors: Tensor, criterion: Criterion | None
-    ) -> Tensor:
+    def table(self, operator: Operator, is_linked: Tensor, criterion: Criterion | None) -> Tensor:
         """Return what `Operator.trial` holds.
 
-        Each share is the one that gains most, after so many `standard_errors` are taken off. They
-        are all zero unless they gain by the user's `criterion` too.
+        Each share is the one that gains most, after two standard errors are taken off. One
+        will do for a channel that `is_linked`, or if the operator has proved itself as a whole. The
+        shares are all zero unless they gain by the user's `criterion` too.
         """
         errors = self._errors(operator, every=1)
         losses, weights = self._losses(errors, every=1), self._rival.weights
@@ -93,9 +93,19 @@ class Trial:
         # One lead has few errors to judge by, so it is pooled with more others the further it is.
         kernel = (-(2.5 * (leads.log() - leads.log().unsqueeze(1))).square()).softmax(1)
         gains = kernel @ safe_divide(losses[0] - losses, total / len(weights))
-        independent = (self._held_rows / leads).clamp(max=len(weights)).unsqueeze(1)
-        # Overlapping forecasts share their luck, so their spread is taken about zero.
-        luck = standard_errors * (gains.square().mean(1) / independent).sqrt()
+        independent = (self._held_rows / leads).clamp(max=len(weights))
+
+        def standard_error(gains: Tensor, count: Tensor) -> Tensor:
+            # Overlapping forecasts share their luck, so their spread is taken about zero.
+            return (gains.square().mean(1) / count).sqrt()
+
+        whole = gains[1:, :, :_LEADS_OF_PROOF].mean((2, 3))
+        is_proved = (
+            whole.mean(1) > 2 * standard_error(whole, independent[:_LEADS_OF_PROOF].median())
+        ).any()
+        luck = torch.where(is_linked | is_proved, 1, 2) * standard_error(
+            gains, independent[:, None]
+        )
         best = (gains.mean(1) - luck).argmax(0)
         own, network = (safe_divide((weights * errors[at].abs()).sum(0), total) for at in (-1, 0))
         shares = errors.new_tensor(_SHARES)[best] * (network > 0)
@@ -158,6 +168,8 @@ def _newest_stretches(
     layout = windows.config.layout
     rows = min(_ROWS, 100 * _ROWS // (layout.channels + layout.past))
     longest = max(int(np.quantile(stops[used] - windows.spans[0][used], 0.9)), 2)
-    length = min(longest, max(rows // len(used), min(3 * windows.config.lookback, rows)))
+    length = min(
+        longest, max(rows // len(used), min(max(3 * windows.config.lookback, 8 * _LEADS), rows))
+    )
     used = used[:: math.ceil(len(used) / max(rows // length, 1))]
     return used, stops[used], length
