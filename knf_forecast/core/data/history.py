@@ -121,7 +121,8 @@ class History:
         for key, (values, inputs, end, grid_fields) in state["series"].items():
             grid = make_grid(*grid_fields)
             series[key] = GridSeries(values, inputs, end, shared_grids.setdefault(grid, grid))
-        return cls(**state | {"series": series})
+        contents: dict[str, Any] = state | {"series": series}
+        return cls(**contents)
 
     @property
     def grid(self) -> Any:

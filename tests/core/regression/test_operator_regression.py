@@ -31,7 +31,9 @@ SWITCHING = np.where(OTHER_REGIME, autoregression(-0.6), autoregression(0.6))
 def first_lags(values, weights=1.0):
     data = stretches(values, weights)
     links = [[]] * data.values.shape[2]
-    operator = LinearFit(data, True, True).operator(1, links, torch.ones(1, len(values), dtype=bool))
+    operator = LinearFit(data, True, True).operator(
+        1, links, torch.ones(1, len(values), dtype=bool)
+    )
     return operator.weights[:, 0, 0].numpy()
 
 
