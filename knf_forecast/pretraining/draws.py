@@ -64,7 +64,7 @@ def raised(rng: Generator, series: np.ndarray) -> np.ndarray:
 
 
 def pattern(rng: Generator, period: np.ndarray, length: int) -> np.ndarray:
-    """Draw a periodic shape, from one sinusoid to a few sharp peaks."""
+    """Draw a periodic shape, from one sinusoid to a few sharp peaks, or to a peak of one step."""
     count = len(period)
     harmonic = np.arange(1, _SHAPE_POINTS // 2 + 1)
     size = harmonic ** -rng.uniform(0, 2.5, (count, 1)) * (harmonic <= np.maximum(period / 2, 1))
@@ -78,7 +78,10 @@ def pattern(rng: Generator, period: np.ndarray, length: int) -> np.ndarray:
     position = np.arange(length) % period / period * _SHAPE_POINTS
     index = position.astype(int)
     left, right = (np.take_along_axis(shape, (index + i) % _SHAPE_POINTS, 1) for i in (0, 1))
-    return left + (right - left) * (position - index)
+    curve = left + (right - left) * (position - index)
+    peak = (np.arange(length) + period * rng.random((count, 1))) % period < 1
+    peak = (peak - 1 / period) * np.sqrt(period).clip(max=5) * random_sign(rng, count, 0.75)
+    return np.where(coin(rng, count, 0.05), peak + curve * rng.random((count, 1)) ** 3, curve)
 
 
 def noise(rng: Generator, count: int, length: int) -> np.ndarray:

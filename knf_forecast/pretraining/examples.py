@@ -42,12 +42,16 @@ _FREQUENCIES = (
     Frequency(0.01, (5, 260), (60, 1100), (5, 60)),
     Frequency(0.01, (24, 168), (30, 260), (12, 48)),
     Frequency(0.10, (24, 168), (260, 1100), (12, 170)),
+    Frequency(0.008, (8, 40), (60, 700), (8, 60)),
+    Frequency(0.008, (12, 84), (100, 900), (12, 100)),
     Frequency(0.02, (48, 336), (500, 1400), (24, 100)),
     Frequency(0.01, (96, 672), (500, 1400), (24, 100)),
 )
 _FAMILIES = {
-    generate: 0.39,
-    processes.metered: 0.42,
+    generate: 0.34,
+    processes.metered: 0.38,
+    processes.steady: 0.055,
+    processes.floods: 0.035,
     processes.steady_trend: 0.035,
     processes.resonance: 0.03,
     processes.irregular_cycle: 0.025,
@@ -70,17 +74,20 @@ class Example:
     inputs: Inputs | None
 
 
-def draw_examples(rng: Generator, count: int) -> list[Example]:
-    """Draw `count` batches, all of one frequency, lookback and horizon."""
+def draw_examples(rng: Generator, count: int, late: bool = False) -> list[Example]:
+    """Draw `count` batches, all of one frequency, lookback and horizon.
+
+    To follow an effect that changes is learned last, so `late` batches have more of that.
+    """
     periods, lookback, horizon = _draw_lengths(rng)
     rows = int(np.clip(_STEPS_IN_BATCH // (lookback + 16), 5, 96))
-    has_inputs = rng.random() < 0.4
+    has_inputs = rng.random() < (0.6 if late else 0.4)
     # A fitted calendar often explains the whole season, which the series then lacks without it.
     own_periods = (1, 1) if has_inputs and rng.random() < 0.3 else periods
     series = _draw_series(rng, rows * count, lookback + horizon, own_periods)
     inputs = None
     if has_inputs:
-        series, inputs = add_effects(rng, series, lookback, periods)
+        series, inputs = add_effects(rng, series, lookback, periods, late)
     series = add_shocks(rng, series, lookback, periods[0])
     # Zero may be no floor, although the lookback lies above it.
     non_negative = (series.min(1, keepdims=True) >= 0) & coin(rng, len(series), 0.95)
@@ -134,7 +141,8 @@ def _draw_series(rng: Generator, count: int, length: int, periods: tuple[int, in
         for family, size in zip(_FAMILIES, sizes, strict=True)
         if size
     ]
-    return raised(rng, rng.permutation(np.concatenate(parts)))
+    series = raised(rng, rng.permutation(np.concatenate(parts)))
+    return processes.with_long_season(rng, series, periods) if periods[1] > 1 else series
 
 
 def _with_faults(rng: Generator, past: np.ndarray) -> np.ndarray:

@@ -61,6 +61,18 @@ def metered(rng: Generator, count: int, length: int, period: int) -> np.ndarray:
     return np.where(coin(rng, count, 0.08), log, series)
 
 
+def steady(rng: Generator, count: int, length: int, period: int) -> np.ndarray:
+    """Draw a level and a season that never change, under independent noise."""
+    season = _season(rng, count, length, period) * log_uniform(rng, count, 0.05, 0.8, chance=0.7)
+    mean = np.exp(season.clip(-4, 4))
+    errors = rng.standard_normal((count, length))
+    errors = np.where(coin(rng, count, 0.15), rng.uniform(-1.7, 1.7, errors.shape), errors)
+    errors *= log_uniform(rng, count, 0.01, 0.5)
+    series = np.where(coin(rng, count, 0.5), mean + errors, mean * np.exp(errors))
+    counted = rng.poisson(mean * log_uniform(rng, count, 0.3, 300))
+    return np.where(coin(rng, count, 0.2), counted, series)
+
+
 def steady_trend(rng: Generator, count: int, length: int, period: int) -> np.ndarray:
     """Draw compound growth or decay, or a straight line that may bend once, with little noise."""
     time = np.arange(length) / length
@@ -68,6 +80,7 @@ def steady_trend(rng: Generator, count: int, length: int, period: int) -> np.nda
     line = (log_uniform(rng, count, 0.85, 3) - time).clip(0)
     line = np.where(coin(rng, count, 0.4), line[:, ::-1], line)
     line += (time - rng.uniform(0.2, 0.8, (count, 1))).clip(0) * log_uniform(rng, count, 1, 8, 0.3)
+    line += log_uniform(rng, count, 0.5, 30, chance=0.3)
     errors = rng.standard_normal((count, length))
     errors += _season(rng, count, length, period) * log_uniform(rng, count, 0.3, 8, chance=0.4)
     errors *= log_uniform(rng, count, 0.001, 0.06)
@@ -98,6 +111,22 @@ def irregular_cycle(rng: Generator, count: int, length: int, period: int) -> np.
     level = peaks * height + log_uniform(rng, count, 0.003, 0.2)
     errors = noise(rng, count, length) * log_uniform(rng, count, 0.03, 0.25)
     return (level + errors * level ** rng.uniform(0.5, 1, (count, 1))).clip(0)
+
+
+def floods(rng: Generator, count: int, length: int, period: int) -> np.ndarray:
+    """Draw a base flow under surges that keep coming and recede, more of them in a wet season."""
+    year = 365.25 if period in (1, 7) else period
+    wet = np.cos(2 * np.pi * (np.arange(length) / year + rng.random((count, 1))))
+    wet = wet * rng.uniform(0, 1.5, (count, 1)) + smooth(rng, length, np.full((count, 1), 20.0)) / 3
+    rains = rng.random((count, length)) < np.exp(wet) * log_uniform(rng, count, 0.02, 0.3)
+    rain = rains * np.exp(rng.standard_normal((count, length)) * rng.uniform(0.5, 1.3, (count, 1)))
+    recession = log_uniform(rng, count, 1, 15)
+    runoff = autoregress(rain, np.exp(-1 / log_uniform(rng, count, 0.3, 2.5)))
+    flow = autoregress(runoff, np.exp(-1 / recession))
+    base = autoregress(rain - rain.mean(1, keepdims=True), np.exp(-1 / (8 * recession))) / 8
+    base = (base + flow.mean(1, keepdims=True)).clip(0) * log_uniform(rng, count, 0.1, 2)
+    errors = noise(rng, count, length) * log_uniform(rng, count, 0.01, 0.3)
+    return (flow + base + 0.05 * flow.mean(1, keepdims=True)) * np.exp(errors.clip(-3, 3))
 
 
 def sinusoids(rng: Generator, count: int, length: int, period: int) -> np.ndarray:
@@ -138,6 +167,20 @@ def running_totals(rng: Generator, count: int, length: int, period: int) -> np.n
     rate = np.exp((waves + season + errors).clip(-9, 6)) * log_uniform(rng, count, 0.05, 300)
     started = np.arange(length) >= length * rng.uniform(0, 0.5, (count, 1)) * coin(rng, count, 0.5)
     return rng.poisson(rate * started).cumsum(1).astype(float)
+
+
+def with_long_season(rng: Generator, series: np.ndarray, periods: tuple[int, int]) -> np.ndarray:
+    """Give some series a clear season of the long period, such as a level for each weekday."""
+    count, length = series.shape
+    short, long = periods
+    season = _season(rng, count, length + short, long)
+    by_cycle = season[:, (np.arange(length) + rng.integers(short)) // short * short]
+    season = np.where(coin(rng, count, 0.5 * (long % short == 0)), by_cycle, season[:, :length])
+    mean_step = np.abs(np.diff(series)).mean(1, keepdims=True)
+    size = mean_step * log_uniform(rng, count, 0.3, 6, chance=0.1 if long > 250 else 0.3)
+    factor = np.exp(season * (size / (np.abs(series).mean(1, keepdims=True) + 1e-9)).clip(max=0.5))
+    multiplies = (series.min(1, keepdims=True) >= 0) & coin(rng, count, 0.7)
+    return np.where(multiplies, series * factor, series + size * (season + 3).clip(0))
 
 
 def _near(rng: Generator, count: int, length: int, period: int, error: np.ndarray) -> np.ndarray:

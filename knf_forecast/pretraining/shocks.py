@@ -19,6 +19,7 @@ from knf_forecast.pretraining.draws import (
 
 _SHOCKED_SHARE = 0.13
 _CRISIS_SHARE = 0.09
+_MOVED_SHARE = 0.11
 # The steps in which a crisis moves as far as it does in one year of yearly data, by the period.
 _CRISIS_PACE = {1: 1, 4: 0.3, 12: 0.5, 52: 1.5, 5: 4, 7: 5}
 # The chance that a shocked series has a first wave, and a second one.
@@ -35,6 +36,9 @@ def add_shocks(rng: Generator, series: np.ndarray, origin: int, period: int) -> 
     non_negative = series.min(1, keepdims=True) >= 0
     is_sparse = (series == 0).mean(1, keepdims=True) > 0.5
     share = _SHOCKED_SHARE * np.where(is_sparse, _SPARSE_FACTOR, 1.0)
+    moved = coin(rng, len(series), share * _MOVED_SHARE / _SHOCKED_SHARE)
+    series = np.where(moved, _moved(rng, series, mean_step, non_negative, origin), series)
+    mean_step = np.abs(np.diff(series)).mean(1, keepdims=True)
     series, gain = _shift_levels(rng, series, mean_step, non_negative, origin, share, coarse)
     local_step = mean_step * gain.clip(0.01)
     series = _add_outliers(rng, series, local_step, non_negative, origin, share / (1 + 3 * coarse))
@@ -42,6 +46,22 @@ def add_shocks(rng: Generator, series: np.ndarray, origin: int, period: int) -> 
     if in_crisis.any():
         series[in_crisis] *= _crisis(rng, int(in_crisis.sum()), series.shape[1], origin, period)
     return series
+
+
+def _moved(
+    rng: Generator, series: np.ndarray, mean_step: np.ndarray, non_negative: np.ndarray, origin: int
+) -> np.ndarray:
+    """Move the level at once and change nothing else, for good or for a spell that has ended."""
+    count, length = series.shape
+    age = log_uniform(rng, count, 3, max(origin, 4))
+    since = np.arange(length) - origin + age
+    spell = np.where(coin(rng, count, 0.4), age * log_uniform(rng, count, 0.1, 0.9), np.inf)
+    during = (since >= 0) & (since < spell)
+    factor = np.exp(log_uniform(rng, count, 0.2, 2.5) * random_sign(rng, count, 0.45))
+    multiplied = series * np.where(during, factor * coin(rng, count, 0.9), 1)
+    # A fall is made by raising all other steps, so that zero does not limit it.
+    added = series + (during ^ coin(rng, count, 0.5)) * mean_step * log_uniform(rng, count, 3, 100)
+    return np.where(non_negative & coin(rng, count, 0.7), multiplied, added)
 
 
 def _crisis(rng: Generator, count: int, length: int, origin: int, period: int) -> np.ndarray:
@@ -200,6 +220,7 @@ def _spike_steps(rng: Generator, count: int, length: int, origin: int) -> np.nda
     """Mark a few events of one to three steps, with more of them just before the origin."""
     starts = impulses(rng, count, length, 1.5 + length / 150) != 0
     starts[:, max(origin - 3, 0) : origin] |= rng.random((count, min(origin, 3))) < 0.08
+    starts[:, origin - 1] |= rng.random(count) < 0.15
     second = np.roll(starts & (rng.random(starts.shape) < 0.15), 1, 1)
     third = np.roll(second & (rng.random(starts.shape) < 0.3), 1, 1)
     return starts | second | third

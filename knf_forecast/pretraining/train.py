@@ -30,6 +30,7 @@ _BATCHES_IN_STEP = 3
 _BATCHES_IN_DRAW = 6  # drawing several batches of one shape at once is faster
 _WARM_UP_STEPS = 100
 _PEAK_RATE = 3e-3
+_LATE_FROM = 0.8  # the share of the run after which more of the effects change
 
 
 def train(directory: Path, rounds: int, seed: int) -> Network:
@@ -54,7 +55,8 @@ def train(directory: Path, rounds: int, seed: int) -> Network:
         steps = index * _ROUND + np.arange(_ROUND)
         # The rate rises briefly, and then falls linearly to zero.
         shares = np.minimum((steps + 1) / _WARM_UP_STEPS, 1 - steps / (rounds * _ROUND))
-        loss = _train_round(network, optimisers, draw_round(seed, index), _PEAK_RATE * shares)
+        examples = draw_round(seed, index, late=index >= _LATE_FROM * rounds)
+        loss = _train_round(network, optimisers, examples, _PEAK_RATE * shares)
         bar.set_postfix(loss=loss)
         states = [part.state_dict() for part in parts]
         torch.save(
@@ -66,11 +68,11 @@ def train(directory: Path, rounds: int, seed: int) -> Network:
     return network
 
 
-def draw_round(seed: int, index: int) -> list[Example]:
+def draw_round(seed: int, index: int, late: bool = False) -> list[Example]:
     """Return the batches of one round, which are the same whether or not the run was resumed."""
     rng = np.random.default_rng([seed, index])
     draws = _ROUND * _BATCHES_IN_STEP // _BATCHES_IN_DRAW
-    examples = [one for _ in range(draws) for one in draw_examples(rng, _BATCHES_IN_DRAW)]
+    examples = [one for _ in range(draws) for one in draw_examples(rng, _BATCHES_IN_DRAW, late)]
     return [examples[position] for position in rng.permutation(len(examples))]
 
 

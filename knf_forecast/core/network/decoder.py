@@ -78,7 +78,7 @@ class Decoder(nn.Module):
         self.output = nn.Linear(width, sum(self.counts))
         self.output.weight.data *= 0.05
         self.output.bias.data *= 0
-        self.paths = nn.Sequential(nn.Linear(2 * summary, 32), nn.GELU(), nn.Linear(32, 4))
+        self.paths = nn.Sequential(nn.Linear(summary + state, 32), nn.GELU(), nn.Linear(32, 4))
 
     def forward(
         self,
@@ -128,7 +128,8 @@ class Decoder(nn.Module):
         embedded = self.embed(torch.cat([by_phase, torch.cat(features, 2).flatten(1, 2)], 1).mT)
 
         summary = hidden.normalised_summary
-        state = self.state(torch.cat([summary, origin.features(modes)], 1))
+        at_origin = torch.cat([summary, origin.features(modes)], 1)
+        state = self.state(at_origin)
         bias, amplitude = self.conditioning(state).unsqueeze(1).chunk(2, -1)
         clock = self.clock(_clock(window, lead))
         outputs = self.output(self.hidden(embedded + bias + amplitude * clock)).mT.contiguous()
@@ -156,7 +157,7 @@ class Decoder(nn.Module):
             offsets=width * self._shape(origin, for_shape),
             choice=choice.softmax(2).transpose(1, 2),
             local_shares=local_shares,
-            autocorrelation=self.paths(torch.cat([summary, state], 1).detach()),
+            autocorrelation=self.paths(torch.cat([state, at_origin], 1).detach()),
         )
 
     def _shape(self, origin: Origin, outputs: Tensor) -> Tensor:

@@ -35,7 +35,9 @@ class Measurements:
         """Return the functions that suit `past` (B, L), which has NaN where it is unknown."""
         known = (~past.isnan()).to(past.dtype)
         centre = order_statistics(past, (0.5,))
-        centred = (past - centre).nan_to_num()
+        # A sentinel such as 1e9 must not set the units in which the other values are read.
+        limit = 30 * order_statistics(past.abs(), (0.9,))
+        centred = (torch.where(limit > 0, past.clamp(-limit, limit), past) - centre).nan_to_num()
         spread = weighted_mean(centred.abs(), known)
         step = _typical_size(centred - lagged(centred, 1), known * lagged(known, 1))
         unit = step + 0.01 * _typical_size(centred, known) + 1e-14 * centre.abs()
@@ -61,7 +63,7 @@ class Measurements:
 
     def log_slopes(self, values: Tensor) -> Tensor:
         """Return the logarithm (B, K, time) of each function's slope, over that of the first."""
-        centred = (values - self.centre).unsqueeze(1)
+        centred = (values.maximum(self.floor) - self.centre).unsqueeze(1)
         slopes = (self.stretch * self.unit.unsqueeze(1) / (self.pivot + centred)).log()
         return torch.cat([torch.zeros_like(centred), slopes], 1)
 

@@ -43,7 +43,7 @@ class Origin:
         scale = modes.scale
         seasons = sum(repeat_over_lookback(one, window.length) for one in modes.profiles)
         adjusted = columns.net(columns.values, modes.gains) - seasons
-        trust = ((gates[:, :, :1] + 2).sigmoid() + 1e-4) * columns.reliability(window, scale)
+        trust = ((gates[:, :, :1] + 2).sigmoid() + 1e-8) * columns.reliability(window, scale)
         rates = gates[:, :, 1:] - gates.new_tensor(config.memories).log().unsqueeze(1)
         weights = (survival(rates) + 1e-9 / window.age) * trust
 

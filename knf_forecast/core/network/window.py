@@ -120,7 +120,7 @@ class Window:
         scales = self.measurements
         span = self.span.flatten(1)
         periods = torch.cat([self.period(0), self.period(1)], 1).flatten(1)
-        height = (self.past - scales.floor)[:, None, None]
+        height = (self.past - scales.floor).clamp(min=0)[:, None, None]
         newest = self.newest(height).flatten(1) + 0.01 * scales.size
         ratios = [scales.size / scales.unit, scales.spread / scales.unit, newest / scales.size]
         features = [
