@@ -8,7 +8,7 @@ from darts.metrics import mae as darts_mae
 from darts.utils.data import SequentialTorchTrainingDataset
 
 from tests.helpers import forecaster, mae, model, ts, walk, wave
-from tests.shortfalls import expect_miss, missed
+from tests.shortfalls import missed
 
 RNG = np.random.default_rng(0)
 PROMOTIONS = (RNG.random(1200) < 0.15).astype(float)
@@ -35,13 +35,12 @@ def backtest(values, lookback=28, horizon=7, column=0, options=None, **covariate
     )
 
 
-def test_a_known_input_halves_the_error_and_a_noise_input_costs_little(request):
+def test_a_known_input_halves_the_error_and_a_noise_input_costs_little():
     without = backtest(SALES)
     assert backtest(SALES, future_covariates=ts(PROMOTIONS)) < 0.5 * without
     base = SALES - 5 * PROMOTIONS
     plain = backtest(base)
     assert backtest(base, past_covariates=ts(NOISE)) < 1.05 * plain
-    expect_miss(request, "1.059: each lookback gives a raw covariate a gain, even one of noise")
     assert backtest(base, future_covariates=ts(NOISE)) < 1.05 * plain
 
 
@@ -128,7 +127,7 @@ def test_nothing_after_the_origin_is_read_from_the_target_or_a_past_covariate():
     assert not np.array_equal(from_150(), before)
 
 
-@missed("1.37: the network reads no static covariate, so the two forecasts are equal")
+@missed("1.43: the network reads no static covariate, so the two forecasts are equal")
 def test_a_static_covariate_tells_apart_series_with_the_same_past():
     def series(sign, length):
         values = np.r_[NOISE[:12], 2.0 * sign * np.ones(4)][:length]
@@ -143,7 +142,6 @@ def saturday(index):
     return index.dayofweek == 5
 
 
-@missed("0.408: in a lookback of four the Saturday is masked as wild, which shrinks its effect")
 def test_add_encoders_supplies_a_cycle_longer_than_the_lookback():
     days = pd.date_range("2020-01-06", periods=420)
     series = TimeSeries.from_series(

@@ -83,7 +83,7 @@ def test_a_horizon_too_long_to_hold_out_does_not_cost_the_year():
     assert np.corrcoef(forecast[-52:], truth[-52:])[0, 1] > 0.95
 
 
-@missed("796 for 300: the season is chosen to add, and three months pass for a trend")
+@missed("778 for 300: the season is chosen to add, and three months pass for a trend")
 def test_a_new_item_gets_the_season_of_the_panel_at_its_own_level():
     months = pd.period_range("2020-01", periods=42, freq="M")
     shape = np.array([0.6, 0.6, 0.8, 0.9, 1, 1.1, 1.1, 1, 0.9, 1, 1.5, 2.2])

@@ -45,10 +45,8 @@ def test_forecasts_fall_on_open_times_and_repeat_the_week(name, holiday, request
     fitted = forecaster(None, training="none").fit(trade(past), fh=range(1, len(ahead) + 1))
     forecast = pickle.loads(pickle.dumps(fitted)).predict(range(1, len(ahead) + 1))
     assert list(forecast.index) == list(ahead)
-    if error := {"daylight": 0.4, "over summer time": 1.2}.get(name):
-        expect_miss(
-            request, f"{error} deviations: beside a day, the week's rise passes for a trend"
-        )
+    if name == "over summer time":
+        expect_miss(request, "0.3 deviations: beside a day, the week's rise passes for a trend")
     assert mae(trade(ahead), forecast) < 0.2 * trade(ahead).std()
 
 

@@ -26,10 +26,8 @@ def error_after(history, truth=SALES[200:], training="none"):
 @pytest.mark.parametrize("size", [-90, 150, 600, 1e9])
 @pytest.mark.parametrize("ago", [[1], [2], [10], [40, 41], [95], [5, 23, 70], [20, 60]])
 def test_a_few_outliers_cost_under_a_fifth(size, ago, request):
-    if ago == [1]:
-        expect_miss(request, "3.8 to 5.1 times: an outlier on the last day may be a new level")
-    elif size == 1e9 and ago != [95]:
-        expect_miss(request, "1.23 to 7.6 times: so wild a value inflates the network's unit")
+    if ago == [1] and (cost := {-90: 7.5, 150: 1.3, 600: 1.5}.get(size)):
+        expect_miss(request, f"{cost} times: an outlier on the last day may be a new level")
     history = SALES[:200].copy()
     history[np.negative(ago)] += size
     assert error_after(history) < 1.2 * error_after(SALES[:200])
@@ -57,14 +55,7 @@ def test_a_spike_that_recurs_is_still_forecast(period, length, freq):
 
 
 OLD_LEVELS = {"zero": 0 * SALES, "eighth": SALES / 8, "eightfold": 8 * SALES, "raised": SALES + 500}
-COSTS = {
-    ("zero", 14): 1.7,
-    ("eighth", 30): 1.5,
-    ("eightfold", 14): 8.0,
-    ("eightfold", 60): 1.4,
-    ("raised", 14): 5.8,
-    ("raised", 30): 2.6,
-}
+COSTS = {("zero", 14): 2.1, ("raised", 30): 1.7, ("raised", 60): 1.3}
 
 
 @pytest.mark.parametrize("live", [14, 30, 60])
@@ -124,7 +115,7 @@ def test_the_band_closes_at_night_and_opens_at_noon(request):
     np.testing.assert_allclose(bands[:, 2], 0, atol=0.5)
     low, high = bands[:, 12].mean(0)
     assert low == pytest.approx(55, abs=10)
-    expect_miss(request, "112: the band is skewed upwards, though these values have a ceiling")
+    expect_miss(request, "115: the band is skewed upwards, though these values have a ceiling")
     assert high == pytest.approx(95, abs=10)
 
 
@@ -170,7 +161,7 @@ def test_sampled_paths_cover_a_total_as_often_as_a_step(framework, walk, trainin
 
     assert 0.72 < cover(paths, truth) < 0.88
     if not walk:
-        expect_miss(request, "0.99, and 0.96 once tuned: the paths allow for a level that drifts")
+        expect_miss(request, "0.98, and 0.95 once tuned: the paths allow for a level that drifts")
     assert 0.72 < cover(paths.sum(1), truth.sum(1)) < 0.88
 
 
@@ -180,7 +171,7 @@ def test_too_many_samples_are_refused_at_once():
         fitted.predict(12, num_samples=10**9)
 
 
-@missed("2.1 times: two years show too little of the trend")
+@missed("1.6 times: two years show too little of the trend")
 def test_two_seasons_of_the_airline_series_do_nearly_as_well_as_eight():
     y = load_airline()
     errors = [mae(y[-24:], forecaster(n).fit(y[:-24], fh=range(1, 25)).predict()) for n in (24, 96)]

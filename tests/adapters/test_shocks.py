@@ -44,13 +44,10 @@ def shocked_series():
 
 @pytest.mark.parametrize("factor", [0.2, 4])
 @pytest.mark.parametrize(("ago", "limit"), [(7, 0.2), (20, 0.04), (70, 0.04)])
-def test_the_week_goes_on_at_the_level_after_a_collapse_or_a_boom(factor, ago, limit, request):
-    if error := {(0.2, 20): 0.064, (4, 20): 0.057, (0.2, 70): 0.05}.get((factor, ago)):
-        expect_miss(request, f"{error}: the steps before the change are not wholly forgotten")
+def test_the_week_goes_on_at_the_level_after_a_collapse_or_a_boom(factor, ago, limit):
     assert relative_error(1 + (factor - 1) * since(ago)) < limit
 
 
-@missed("0.15 of the old level: ten zeros are taken for an outage that may end")
 def test_a_series_that_has_stopped_is_forecast_near_zero():
     assert quantiles(1 - since(10))[1].mean() < 0.05 * WEEK.mean()
 
@@ -66,15 +63,20 @@ def test_a_recovery_that_is_under_way_is_forecast_to_go_on():
     assert relative_error(level) < error_of_staying
 
 
-@pytest.mark.parametrize(
-    "factor", [0.2, pytest.param(4, marks=missed("0.0415: a little of the boom is remembered"))]
-)
+@pytest.mark.parametrize("factor", [0.2, 4])
 def test_a_shock_that_has_passed_leaves_no_trace(factor):
     assert relative_error(1 + (factor - 1) * (since(50) - since(30))) < 0.04
 
 
-@missed("0.17: a part of the four odd months is taken for the season")
-@pytest.mark.parametrize("factor", [0.3, 3])
+@pytest.mark.parametrize(
+    "factor",
+    [
+        pytest.param(
+            0.3, marks=missed("0.18: a part of the four odd months is taken for the season")
+        ),
+        3,
+    ],
+)
 def test_a_shock_one_season_back_is_not_replayed(factor):
     months = np.arange(72)
     season = 100 + 20 * np.sin(2 * np.pi * months / 12)
@@ -90,7 +92,8 @@ def test_intervals_widen_after_a_shock_and_narrow_again(factor, request):
     exact = 0.1025
     assert 0.8 * exact < relative_width(1 + 0 * TIME) < 1.5 * exact
     assert relative_width(1 + (factor - 1) * since(3)) > 3 * exact
-    expect_miss(request, "4.0 and 3.5 times: 40 steps on, the interval still allows for a return")
+    if factor > 1:
+        expect_miss(request, "1.7 times: 40 steps on, the interval still allows for a return")
     assert 0.8 * exact < relative_width(1 + (factor - 1) * since(40)) < 1.5 * exact
 
 

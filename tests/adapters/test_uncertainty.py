@@ -66,6 +66,7 @@ def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples(training)
 
 
 @pytest.mark.usefixtures("gradients_only")
+@pytest.mark.usefixtures("gradients_only")
 def test_gaussian_training_learns_a_signal_and_the_noise_around_it():
     signal = 1e4 + 200 * np.sin(2 * np.pi * np.arange(504) / 5)
     series = signal[:500] + 30 * np.random.default_rng(0).standard_normal(500)

@@ -9,7 +9,6 @@ from examples import nonlinear_system
 from knf_forecast import KNFModel
 from knf_forecast.core.paper.modes import unalias
 from tests.helpers import ROOT, forecaster, mae, model, ts, walk, wave
-from tests.shortfalls import expect_miss
 
 
 def leading_cycle(spectrum):
@@ -212,7 +211,7 @@ def test_the_papers_nonlinear_system_is_recovered(dictionary):
 
 
 @pytest.mark.parametrize("multiplied", [False, True])
-def test_the_calendar_and_each_covariate_have_their_own_true_part(multiplied, request):
+def test_the_calendar_and_each_covariate_have_their_own_true_part(multiplied):
     days, rng = pd.date_range("2020-01-01", periods=1114), np.random.default_rng(0)
     sale, idle, lead = 1.0 * (rng.random(1114) < 0.2), rng.random(1114), rng.standard_normal(1128)
     year = 20 * np.sin(2 * np.pi * np.arange(1114) / 365.25)
@@ -241,6 +240,4 @@ def test_the_calendar_and_each_covariate_have_their_own_true_part(multiplied, re
         "calendar: year" in t for t in titles
     )
     plt.close("all")
-    if multiplied:
-        expect_miss(request, "0.94995: a sale multiplies the lead's part too, though that adds")
     assert np.corrcoef(part("covariate", "lead"), lead[1100:1114])[0, 1] > 0.95

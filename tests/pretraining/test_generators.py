@@ -78,7 +78,9 @@ def test_shocks_strike_a_minority_of_the_series_and_seldom_break_their_floor():
 def test_the_inputs_that_the_network_is_given_explain_most_of_the_effects():
     correlations = []
     for seed in range(10):
-        changed, inputs = effects.add_effects(default_rng(seed), STEADY[:40], 60, (7, 1))
+        changed, inputs = effects.add_effects(
+            default_rng(seed), STEADY[:40], 60, (7, 1), late=False
+        )
         fitted = (inputs.paths * inputs.fitted.unsqueeze(-1)).sum(1).numpy()
         products = draws.standardise(changed - STEADY[:40]) * draws.standardise(fitted)
         correlations.append(products.mean(1))

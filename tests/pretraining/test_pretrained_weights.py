@@ -42,7 +42,7 @@ def test_the_shipped_files_record_their_run_and_are_of_the_default_sizes():
         [],
         [40],
         [40, 41],
-        pytest.param([95], marks=missed("0.123: the last step may be a new level")),
+        pytest.param([95], marks=missed("0.107: the last step may be a new level")),
     ],
     ids=str,
 )

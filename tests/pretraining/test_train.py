@@ -23,11 +23,15 @@ def weights_in(directory):
 def test_an_interrupted_run_resumes_to_the_same_weights(monkeypatch):
     train.train(Path("whole"), 2, 7)
     draw = train.draw_round
-    monkeypatch.setattr(train, "draw_round", lambda seed, index: 1 / 0 if index else draw(seed, 0))
+    monkeypatch.setattr(
+        train, "draw_round", lambda seed, index, late: 1 / 0 if index else draw(seed, 0)
+    )
     with pytest.raises(ZeroDivisionError):
         train.train(Path("parts"), 2, 7)
     halfway = torch.load("parts/checkpoint.pt")["states"][0]
-    monkeypatch.setattr(train, "draw_round", lambda seed, index: draw(seed, 1) if index else 1 / 0)
+    monkeypatch.setattr(
+        train, "draw_round", lambda seed, index, late: draw(seed, 1) if index else 1 / 0
+    )
     train.train(Path("parts"), 2, 7)
     torch.testing.assert_close(weights_in("parts"), weights_in("whole"), atol=0, rtol=0)
     assert not any(torch.equal(halfway[name], one) for name, one in weights_in("whole").items())
