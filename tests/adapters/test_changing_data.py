@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from tests.helpers import forecaster, mae, panel_of
-from tests.shortfalls import missed
 
 FITTED = 500
 DAYS = pd.date_range("2021-01-04", periods=FITTED + 84)
@@ -34,9 +33,7 @@ def effect_of(column, forecaster):
     return (on - off).mean()
 
 
-@pytest.mark.parametrize(
-    "lift", [0, 15, 60, pytest.param(120, marks=missed("99: the gain stays too near the fit's"))]
-)
+@pytest.mark.parametrize("lift", [0, 15, 60, 120])
 def test_an_offers_effect_fades_holds_or_grows_as_the_lookback_shows(fitted, lift):
     y = 100 + WEEK + lift * X["offer"] + NOISE
     assert effect_of("offer", after(fitted, y)) == pytest.approx(lift, abs=4 + 0.1 * lift)

@@ -31,7 +31,8 @@ class Adapted:
     operator: Operator
     frame: Frame
     static: Tensor | None  # (B, static covariates)
-    observed: Tensor  # (B, L, C): the lookbacks in the frame's units, with NaN for gaps
+    outcomes: Tensor  # (B, L, C): the lookbacks in the frame's units, with NaN for gaps
+    observed: Tensor  # the same, with gaps for the few wild values too
     values: Tensor  # the same, with the gaps filled
     weights: Tensor  # (B, 1, C, terms): with each link at its local gain
     constant: Tensor  # (B, 1, C): with the feedback's correction
@@ -39,14 +40,13 @@ class Adapted:
     @classmethod
     def of(cls, operator: Operator, columns: Tensor, static: Tensor | None) -> "Adapted":
         """Return the operator on the lookbacks `columns` (B, L, C), which have NaN for gaps."""
-        if operator.lift is None:
-            # In a nonlinear system, a sudden swing may be the very dynamics that were learned.
-            columns = mask_extremes(columns, widths=3)
-        frame = operator.frame(columns)
-        observed = frame.scaled(columns)
+        # In a nonlinear system, a sudden swing may be the very dynamics that were learned.
+        usual = mask_extremes(columns, widths=3) if operator.lift is None else columns
+        frame = operator.frame(usual)
+        outcomes, observed = frame.scaled(columns), frame.scaled(usual)
         values = fill_gaps(observed)
         weights, constant = operator.weights.to(values), operator.constant.to(values)
-        start = cls(operator, frame, static, observed, values, weights.sum(2), constant)
+        start = cls(operator, frame, static, outcomes, observed, values, weights.sum(2), constant)
         count = start.origins
         states = states_before(values, operator.lags, count + 1)[:, :-1]
         errors = observed[:, values.shape[1] - count :] - start.advance(states)
@@ -113,7 +113,7 @@ class Adapted:
         count, device = self.origins, self.values.device
         states = states_before(self.values, self.operator.lags, count + 1)[:, :-1]
         at = torch.arange(count, device=device).unsqueeze(1) + torch.arange(leads, device=device)
-        outcomes = pad(self.observed, (0, 0, 0, leads), value=torch.nan)
+        outcomes = pad(self.outcomes, (0, 0, 0, leads), value=torch.nan)
         errors = outcomes[:, self.values.shape[1] - count + at] - self.roll_out(states, leads)
         ages = (count - at).clamp(min=1).unsqueeze(-1).to(errors)
         weights = (~errors.isnan()).to(errors) * 6 / (ages + 2)
@@ -139,6 +139,7 @@ def share_and_error(adapted: Adapted, trust: Tensor, expected: Tensor) -> tuple[
     share, own, network = _held(adapted.operator.trial.to(expected), steps)
     leads = min(steps, _LEADS)
     total, count = (one[..., :channels] for one in adapted.replay(leads))
+    surprise = _surprise(adapted, total[:, :1], count[:, :1]) * safe_divide(own, network)[:1]
     usual = (own * expected)[:, :leads]
     total, usual = (total + _PRIOR_ORIGINS * usual), (count + _PRIOR_ORIGINS) * usual
     error = own * _held(safe_divide(total.cumsum(1), usual.cumsum(1)), steps)
@@ -147,6 +148,9 @@ def share_and_error(adapted: Adapted, trust: Tensor, expected: Tensor) -> tuple[
     # The share falls fast once the operator does worse than both of them did in the trial.
     allowed = 1.15 * torch.maximum(own, network)
     kept = safe_divide(allowed, torch.maximum(error, allowed)) ** 4
+    # A change widens the network's intervals too, and so would hide a stale operator. It therefore
+    # goes as well once its errors have grown by more than the lead that it had.
+    kept = kept.minimum((surprise / 1.15).clamp(min=1) ** -4)
     return share * kept * trust[..., :channels] * (expected > 0), safe_divide(error, network)
 
 
@@ -155,6 +159,15 @@ def blend(forecast: Forecast, point: Tensor, share: Tensor, error: Tensor) -> Fo
     width = (1 + share * (error - 1)).to(forecast.offsets.dtype).unsqueeze(-1)
     moved = forecast.point + share * (point - forecast.point)
     return replace(forecast, point=moved, offsets=forecast.offsets * width)
+
+
+def _surprise(adapted: Adapted, total: Tensor, count: Tensor) -> Tensor:
+    """Return the replay's one-step errors (B, 1, channels) over those of a linear fit."""
+    if adapted.operator.lift is not None:
+        # Its errors in the fit are too small to go by, and it has the range that it saw instead.
+        return torch.zeros_like(total)
+    usual = (0.8 * adapted.operator.noise.to(total) * adapted.frame.unit)[..., : total.shape[2]]
+    return safe_divide(total + _PRIOR_ORIGINS * usual, (count + _PRIOR_ORIGINS) * usual)
 
 
 def _local_changes(errors: Tensor, links: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

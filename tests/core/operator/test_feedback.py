@@ -111,3 +111,13 @@ def test_a_nonlinear_operator_is_not_trusted_outside_the_range_that_it_was_fitte
     operator = replace(operator_of(1, [[0]], [[[1, 0]]]), lift=lift, matrix=torch.zeros(1, 1))
     inside, outside = (adapted(operator, np.full(9, level)).forecast(3)[1] for level in (1.1, 2.0))
     assert inside.min() == 1 and outside.max() == 0
+
+
+def test_an_operator_with_a_small_lead_gives_way_at_once_to_a_change_that_looks_wild():
+    trial = torch.tensor([1, 0.75, 0.8], dtype=torch.float64).view(3, 1, 1)
+    mean = replace(operator_of(1, [[0]], [[[0, 0]]], noise=1), trial=trial)
+    values = np.random.default_rng(0).normal(size=200)
+    changed = adapted(mean, values - 30 * (np.arange(200) >= 198))
+    # The network's interval has grown with the change.
+    share, _ = share_and_error(changed, torch.ones(1, 2, 1), torch.full((1, 2, 1), 20.0).double())
+    assert share_of(mean, values)[0].min() > 0.7 and share.max() < 0.02
