@@ -10,7 +10,7 @@ from pytorch_lightning.callbacks import Callback, ModelCheckpoint
 from tests.helpers import forecaster, model, panel_of, ts, wave, weights
 
 SERIES = np.array([wave(132, period=5 + i % 7, noise=0.2, seed=i) for i in range(21)])
-EFFORT = {"training": "scratch", "max_steps": 24, "batch_size": 16}
+EFFORT = {"training": "scratch", "max_steps": 120, "batch_size": 32}
 
 
 class FirstBatch(Callback):
@@ -23,7 +23,7 @@ class FirstBatch(Callback):
 
 class Kill(Callback):
     def on_train_batch_start(self, trainer, module, batch, index):
-        if trainer.global_step == 10:
+        if trainer.global_step == 50:
             os.kill(os.getpid(), signal.SIGKILL)
 
 

@@ -194,6 +194,7 @@ def test_an_effort_without_training_is_said_to_be_idle():
 
 
 @both
+@pytest.mark.slow
 def test_random_state_holds_when_fits_run_in_threads(framework):
     def run(seed):
         options = {"training": "scratch", "max_steps": 8, "batch_size": 8, "random_state": seed}

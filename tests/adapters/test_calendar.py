@@ -39,6 +39,7 @@ def test_a_year_ahead_has_the_yearly_swing_and_the_week(yearly):
     assert detrend(fitted.predict(365).values().ravel() - clean[-365:]).std() < 0.2 * clean.std()
 
 
+@pytest.mark.slow
 def test_a_year_ahead_from_the_default_horizon_is_far_better_than_last_year(yearly):
     clean = yearly[0]
     forecast = forecaster(None).fit(daily(clean)[:-365]).predict(range(1, 366))
@@ -72,6 +73,7 @@ def test_other_times_than_those_of_the_fit_are_forecast_without_the_calendar_and
     [DAYS.day == 1, DAYS.is_month_end, (DAYS.month == 11) & (DAYS.day == 11)],
     ids=["first of the month", "last of the month", "one date a year"],
 )
+@pytest.mark.slow
 def test_a_day_that_stands_out_every_month_or_year_is_forecast(special):
     clean = 100 * WEEK[DAYS.weekday] + 150 * special
     forecast = forecaster(None).fit(daily(clean)[:-90], fh=range(1, 91)).predict()
@@ -80,6 +82,7 @@ def test_a_day_that_stands_out_every_month_or_year_is_forecast(special):
     assert mae(clean[-90:][~days], forecast[~days]) < 4
 
 
+@pytest.mark.slow
 def test_a_spike_that_came_once_is_not_forecast_for_its_anniversary():
     clean = 100 * WEEK[DAYS.weekday]
     series = daily(clean + 600 * (DAYS == "2022-12-11"))
@@ -102,6 +105,7 @@ def test_the_calendar_can_be_switched_off():
 
 @pytest.mark.parametrize("dated", [False, True])
 @pytest.mark.parametrize("period", [700, 1234.5])
+@pytest.mark.slow
 def test_a_cycle_longer_than_any_lookback_is_found(period, dated):
     time = np.arange(7000)
     clean = 3 * np.sin(2 * np.pi * time / period) + np.cos(4 * np.pi * time / period)

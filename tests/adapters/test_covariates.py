@@ -97,6 +97,7 @@ def test_a_covariates_effect_grows_in_proportion_during_a_wild_spell():
     assert mae(wild.values() / 4, wilder.values() / 12) < 0.05
 
 
+@pytest.mark.slow
 def test_hundreds_of_channels_are_forecast_well_and_learn_from_each_other():
     values = np.array([wave(104, period=6 + i % 7, seed=i) for i in range(321)]).T
     forecast = model(36, 4, **QUICK).fit(ts(values[:100])).predict(4)
@@ -158,6 +159,7 @@ def test_covariates_that_stop_short_are_refused_with_the_range_needed():
         fitted.predict(12)
 
 
+@pytest.mark.slow
 def test_a_closure_that_was_flagged_three_times_is_forecast():
     days, week = pd.date_range("2020-01-01", "2023-12-31"), np.array([10, 9, 9, 10, 12, 15, 7])
     inputs = pd.DataFrame({"closed": 1.0 * ((days.month == 12) & (days.day == 25))}, days)

@@ -21,6 +21,7 @@ class Steps(Callback):
         Steps.seen += (trainer.global_step,)
 
 
+@pytest.mark.slow
 def test_two_nodes_on_loopback_train_one_model_as_well_as_one_process():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -65,5 +66,5 @@ def test_a_killed_run_resumes_from_its_last_epoch(framework):
         forecast = [one.values() for one in resumed.fit(series).predict(12, series)]
     else:
         forecast = rank.fit("sktime", {"callbacks": [Steps()]}, resume_from="logs/last.ckpt")[1]
-    assert Steps.seen == tuple(range(9, 24))
+    assert Steps.seen == tuple(range(45, 120))
     assert mae(TRUTH, forecast) < 1.1 * mae(TRUTH, rank.fit(framework, {})[1])

@@ -36,6 +36,7 @@ def backtest_error(fitted, values, start, horizon):
     return mae(values[start : start + len(forecasts)], forecasts)
 
 
+@pytest.mark.slow
 def test_the_lorenz_system_is_followed_beyond_the_trained_horizon(attractor):
     path, fitted = attractor
     assert backtest_error(fitted, path, 1200, 20) < 0.01 * path.std(0).mean()
@@ -117,6 +118,7 @@ def test_a_fit_that_is_resumed_ends_with_the_operator_and_the_forcing_of_a_whole
     np.testing.assert_allclose(*forecasts, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_second_fit_on_too_little_keeps_what_the_first_learned(attractor):
     path, _ = attractor
     fitted = model(16, 10).fit(ts(path[:700])).fit(ts(path[700:730]))

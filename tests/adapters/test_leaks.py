@@ -67,6 +67,7 @@ def test_a_backtest_reads_nothing_after_its_origin(seed, cut, dated, kinds, retr
 
 @settings(max_examples=4)
 @given(new=st.integers(1, 9), **CASES)
+@pytest.mark.slow
 def test_an_sktime_fit_and_update_read_no_input_beyond_their_rows(seed, cut, dated, new):
     def results(table):
         y, inputs = table["y"], table[["future"]]

@@ -79,6 +79,7 @@ def test_one_order_on_the_last_day_is_no_new_level():
 
 
 @pytest.mark.parametrize("framework", ["darts", "sktime"])
+@pytest.mark.slow
 def test_the_mean_of_intermittent_demand_adds_up_to_the_expected_total(framework):
     rng = np.random.default_rng(0)
     chance = rng.uniform(0.03, 0.35, (40, 1))
@@ -103,6 +104,7 @@ def test_the_mean_is_the_distributions_and_an_export_may_choose_it():
         model(point="mean", likelihood=GaussianLikelihood())
 
 
+@pytest.mark.slow
 def test_the_band_closes_at_night_and_opens_at_noon(request):
     hours = pd.date_range("2024-05-01", periods=24 * 45, freq="h")
     sun = np.sin((hours.hour - 6) * np.pi / 12).to_numpy().clip(0).round(6)

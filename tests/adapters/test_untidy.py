@@ -35,6 +35,7 @@ def test_a_trailing_gap_longer_than_the_lookback_is_forecast_from_the_steps_befo
 
 
 @pytest.mark.parametrize("sharp", [False, True])
+@pytest.mark.slow
 def test_a_tenth_missing_costs_under_fifteen_percent(sharp):
     rng = np.random.default_rng(0)
     series = np.array([wave(132, noise=0.2, seed=seed) for seed in range(60)])

@@ -100,6 +100,7 @@ def test_a_second_fit_learns_a_static_covariate_that_had_never_varied():
     assert network_of(fitted.fit(sized(2.0, 2))).statistics["static"].ravel().tolist() == [3, 2]
 
 
+@pytest.mark.slow
 def test_the_best_checkpoint_is_calibrated_on_the_validation_series():
     options = {
         "training": "scratch",

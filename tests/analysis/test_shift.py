@@ -21,6 +21,7 @@ def switching(kind, seed):
 
 
 @pytest.mark.parametrize("kind", ["frequency", "level", "variance"])
+@pytest.mark.slow
 def test_the_score_peaks_within_one_lookback_after_a_switch(kind):
     fitted, hits = model(LOOKBACK).fit(ts(switching(kind, 999)[0])), []
     for seed in range(40):

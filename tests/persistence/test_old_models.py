@@ -243,6 +243,7 @@ def test_a_forecaster_without_pretraining_fits_as_a_new_one(folder):
     assert fingerprint(old.fit(make.PANEL)) == fingerprint(new.fit(make.PANEL))
 
 
+@pytest.mark.slow
 def test_the_retired_networks_are_imported_only_for_an_old_file():
     script = f"""
 import pickle, sys

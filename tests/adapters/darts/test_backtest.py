@@ -47,6 +47,7 @@ def test_backtest_and_residuals_are_those_of_the_forecasts(fitted):
     )
 
 
+@pytest.mark.slow
 def test_a_retraining_backtest_learns_from_each_origins_past():
     def error(**options):
         folds = {"start": 150, "stride": 25, "forecast_horizon": 4, "last_points_only": False}

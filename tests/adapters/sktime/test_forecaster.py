@@ -45,6 +45,7 @@ def test_with_no_arguments_it_picks_a_lookback_that_holds_the_cycle():
 
 
 @pytest.mark.usefixtures("gradients_only")
+@pytest.mark.slow
 def test_both_frameworks_give_the_same_untrained_forecast_and_learn_as_much():
     series = np.array([wave(112, period=5 + i, noise=0.3, seed=i) for i in range(6)])
     both = [forecast_with(name, series[:, :100], training="none") for name in ("darts", "sktime")]

@@ -31,6 +31,7 @@ def kinds_and_starts(events, index=DAYS):
     return list(zip(events["kind"], index.get_indexer(events["start"]), strict=True))
 
 
+@pytest.mark.slow
 def test_nine_in_ten_clear_changes_are_found_with_the_right_kind():
     cases = [(kind, one) for kind, variants in synthetic.CHANGES.items() for one in variants]
     delays, others = zip(

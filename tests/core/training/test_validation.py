@@ -7,6 +7,7 @@ from tests.helpers import mae, model, ts, walk, weights
 
 
 @pytest.mark.usefixtures("gradients_only")
+@pytest.mark.slow
 def test_a_fit_keeps_little_of_what_validation_data_contradicts():
     def persistent(seed, sign):
         steps = np.random.default_rng(seed).standard_normal(400)
