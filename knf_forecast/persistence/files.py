@@ -7,7 +7,7 @@ import shutil
 import stat
 import tempfile
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -36,45 +36,67 @@ def check_archive(path: str | Path) -> None:
         raise ValueError(f"{problem}: its entry {damaged_entry!r} fails its checksum.")
 
 
-@contextmanager
-def staging(targets: Mapping[str, Path]) -> Iterator[Path]:
-    """Yield a private folder to write files in, for code that writes straight to a path.
-
-    If the block succeeds, each file in the folder replaces the target that its name maps to.
-    """
-    with tempfile.TemporaryDirectory() as folder:
-        yield Path(folder)
-        write_together({targets[path.name]: path.read_bytes() for path in Path(folder).iterdir()})
+def bytes_written_by(write: Callable[[str], object], target: Path) -> bytes:
+    """Return the contents for `target`, from code that can only write straight to a path."""
+    with _errors_naming(target), tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder, target.name)
+        write(str(scratch))
+        return scratch.read_bytes()
 
 
 def write_together(files: Mapping[Path, bytes]) -> None:
-    """Replace all of `files` or, on an error, none of them.
+    """Replace all of `files`, in their order, or on an error none of them.
 
-    Each is written under a temporary name and then renamed. As with a plain `open(path, "wb")`,
-    an existing file keeps its permissions, and a symbolic link is followed and stays a link.
+    As with a plain `open(path, "wb")`, an existing file keeps its permissions, and a symbolic link
+    is followed and stays a link.
+
+    Another process may be saving to the same paths. Whichever renames last sees the final state,
+    and writes again if that is a mixture. So one whole set is left, and no lock file is needed.
     """
-    contents = {Path(os.path.realpath(path)): content for path, content in files.items()}
-    for path in contents:
+    while True:
+        _replace_all(files)
+        is_ours = [path.read_bytes() == content for path, content in files.items()]
+        if all(is_ours) or not any(is_ours):
+            return
+
+
+def _replace_all(files: Mapping[Path, bytes]) -> None:
+    """Write each file under a temporary name, and then rename them all."""
+    for path in files:
         _check_writable(path)
-    previous = {path: path.read_bytes() for path in contents if path.exists()}
-    temporary = {path: path.with_name(f".{secrets.token_hex(8)}.new") for path in contents}
+    previous = {path: path.read_bytes() for path in files if path.exists()}
+    real = {path: Path(os.path.realpath(path)) for path in files}
+    temporary = {path: real[path].with_name(f".{secrets.token_hex(8)}.new") for path in files}
     replaced = []
     try:
-        for path, content in contents.items():
-            _write_replacement(temporary[path], path, content)
-        for path in contents:
-            os.replace(temporary[path], path)
+        for path, content in files.items():
+            with _errors_naming(path):
+                _write_replacement(temporary[path], real[path], content)
+        for path in files:
+            with _errors_naming(path):
+                os.replace(temporary[path], real[path])
             replaced.append(path)
     except BaseException:
         for path in replaced:
             if path in previous:
-                path.write_bytes(previous[path])
+                real[path].write_bytes(previous[path])
             else:
-                path.unlink()
+                real[path].unlink()
         raise
     finally:
         for path in temporary.values():
-            path.unlink(missing_ok=True)
+            # On a read-only disk even this fails, which must not hide the first error.
+            with suppress(OSError):
+                path.unlink()
+
+
+@contextmanager
+def _errors_naming(path: Path) -> Iterator[None]:
+    """Have an `OSError` name the user's `path`, and not a temporary file or nothing at all."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
 
 
 def _check_writable(path: Path) -> None:
@@ -97,6 +119,8 @@ def _write_replacement(temporary: Path, target: Path, content: bytes) -> None:
         if replaces:
             _copy_permissions(target, temporary)
         file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _copy_permissions(source: Path, copy: Path) -> None:

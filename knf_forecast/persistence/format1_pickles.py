@@ -29,6 +29,10 @@ _MOVED = [
     ("frames", "Track", None),
     ("clock", "Clock", None),
 ]
+# The paths under which format 1 pickled the forecaster and its parts.
+SKTIME_CLASSES = [
+    f"knf_forecast.adapters.{module}.{name}" for module, name, _ in _MOVED if "darts" not in module
+]
 
 
 class _OldModule(ModuleType):

@@ -1,5 +1,6 @@
 """Save and load a model: as plain data in a pickle, or as JSON beside a safetensors file."""
 
+import errno
 import hashlib
 import json
 from collections.abc import Callable, Mapping
@@ -113,6 +114,10 @@ def write_export(path: str | Path, model: Model, notes: Mapping[str, Any]) -> No
     """Write the JSON file `path` and the weights beside it. A failure changes neither file."""
     path, weights_path = _export_paths(path)
     refuse_own_functions(model, "An export")
+    for one, is_export in ((path, _is_description), (weights_path, _is_weights)):
+        if one.is_file() and one.stat().st_size and not is_export(one):
+            problem = "An export would overwrite this file, which is no export of knf_forecast"
+            raise FileExistsError(errno.EEXIST, problem, str(one))
     description = {"format": _EXPORT_KIND, **to_state(model), "notes": dict(notes)}
     weights = description.pop("weights")
     text = json.dumps(description, indent=2) + "\n"
@@ -136,6 +141,25 @@ def read_export(path: str | Path) -> tuple[Model, dict[str, Any]]:
         return from_state(description | {"weights": weights}), description["notes"]
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} does not describe the weights beside it: {error}") from error
+
+
+def _is_description(path: Path) -> bool:
+    """Return whether a file is the JSON of an export."""
+    try:
+        description = json.loads(path.read_bytes())
+    except ValueError:
+        return False
+    return isinstance(description, dict) and description.get("format") == _EXPORT_KIND
+
+
+def _is_weights(path: Path) -> bool:
+    """Return whether a file holds the weights of an export. Only its header is read."""
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            names = file.keys()
+    except safetensors.SafetensorError:
+        return False
+    return "calibration" in names and any(name.startswith("members.0.") for name in names)
 
 
 def _export_paths(path: str | Path) -> tuple[Path, Path]:

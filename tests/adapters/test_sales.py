@@ -169,7 +169,7 @@ def test_sampled_paths_cover_a_total_as_often_as_a_step(framework, walk, trainin
 
 def test_too_many_samples_are_refused_at_once():
     fitted = model(likelihood=GaussianLikelihood(), training="none").fit(ts(wave()))
-    with pytest.raises(ValueError, match=r"num_samples=1,000,000,000.*GB"):
+    with pytest.raises(ValueError, match=r"1,000,000,000 samples.*GB"):
         fitted.predict(12, num_samples=10**9)
 
 

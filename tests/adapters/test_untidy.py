@@ -211,6 +211,8 @@ def test_a_second_fit_that_diverges_keeps_the_first_ones_weights():
         ({"architecture": {"lookback_weight": 1.0}}, "does not apply"),
         ({"architecture": {"measurements": ["tan"]}}, "'sin'"),
         ({"ensemble_size": 0}, "from 1 to 100"),
+        ({"input_chunk_length": 2000, "segment_length": 513}, "from 1 to 512"),
+        ({"input_chunk_length": 9000, "segment_length": 500}, "1,000,000"),
         ({"segment_length": 13}, "from 1 to 12"),
         ({"input_chunk_length": 2.5}, "must be an integer"),
         ({"input_chunk_length": 10**7}, "10,000"),

@@ -1,3 +1,4 @@
+import errno
 import os
 import stat
 import zipfile
@@ -91,3 +92,14 @@ def test_an_archive_that_torch_wrote_without_checksums_is_accepted():
     finally:
         torch.serialization.set_crc32_options(True)
     check_archive(PATH)
+
+
+def test_a_read_only_folder_is_reported_by_the_users_path(monkeypatch):
+    def refuse(path, *_, **__):
+        raise PermissionError(errno.EACCES, "Permission denied", path)
+
+    # Real permissions would not stop root.
+    monkeypatch.setattr(os, "open", refuse)
+    with pytest.raises(PermissionError) as raised:
+        write_together({PATH: b"new"})
+    assert raised.value.filename == "model"

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from knf_forecast.adapters.darts.batches import to_core
 from knf_forecast.adapters.darts.module import KNFModule
 from knf_forecast.core.model.model import Model
-from knf_forecast.persistence.files import staging
+from knf_forecast.persistence.files import bytes_written_by, write_together
 
 # Windows in the example batch. The exporter would take a batch size of one for a constant.
 _EXAMPLE_WINDOWS = 3
@@ -75,11 +75,13 @@ def export_onnx(module: KNFModule, dtype: torch.dtype, path: Path, options: dict
     bundle.wrapper = _ExportedModule(module, bundle.input_names)
     free_batch_size = tuple({0: torch.export.Dim.DYNAMIC} for _ in examples)
     defaults = {"dynamic_shapes": (free_batch_size,), "verbose": False, "optimize": False}
-    with staging({path.name: path}) as folder:
-        staged = str(folder / path.name)
+
+    def write(staged: str) -> None:
         _save_onnx_export(bundle, staged, **defaults | options)
         for one in optional:
             _give_default(staged, one)
+
+    write_together({path: bytes_written_by(write, path)})
     for one in optional:
         warnings.warn(one.advice, stacklevel=3)
 

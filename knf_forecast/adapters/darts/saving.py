@@ -1,8 +1,12 @@
 """The methods by which darts asks `KNFModel` to save, load and export."""
 
+import hashlib
 import io
 import os
+import warnings
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,12 +19,14 @@ from darts.models.forecasting.torch_forecasting_model import (
     _get_checkpoint_folder,
     _get_runs_folder,
 )
-from darts.utils.serialization.torch import load_ckpt_safely
+from darts.utils.data.torch_datasets.utils import _train_sample_from_shapes
+from darts.utils.serialization.torch import load_ckpt_safely, load_wrapper_safely
 
 from knf_forecast.adapters.darts.base import KNFBase, guarded
 from knf_forecast.adapters.darts.datasets import blank_sample
 from knf_forecast.adapters.darts.module import KNFModule
 from knf_forecast.adapters.darts.onnx import export_onnx
+from knf_forecast.adapters.darts.static import concealed
 from knf_forecast.core.config import Config, check_bounds
 from knf_forecast.core.model.staged import require_trainable
 from knf_forecast.core.randomness import private_generator
@@ -46,17 +52,23 @@ _UNSAVED_ATTRIBUTES = ("_module_path", "_module_name", "_device", "_writes")
 class SavingHooks(KNFBase):
     """The part of `KNFModel` that can save, load and export.
 
-    darts saves a model as two files: the pickled estimator, and a Lightning checkpoint.
+    darts saves a model as two files: the pickled estimator, and a Lightning checkpoint. The first
+    holds the network too, and the digest of the second, so that it is never paired with another.
     """
 
     # Set by darts, which ships no types.
     load_ckpt_path: Any
     output_chunk_length: Any
+    # Set only on an estimator that `save` writes, and until it has been paired with its checkpoint.
+    _checkpoint_digest: str | None = None
 
     def export(self, path: str | Path) -> None:
         """Write the network as `path` (.json) and a .safetensors file, for either estimator."""
         if self._writes:
-            notes = {"columns": self._columns, "static_categories": self._static_categories}
+            notes = {
+                "columns": self._columns,
+                "static_categories": concealed(self._static_categories),
+            }
             models.write_export(path, self._network(), notes)
 
     @classmethod
@@ -103,26 +115,47 @@ class SavingHooks(KNFBase):
     def save(self, path: str | Path | None = None, clean: bool = False) -> None:
         """Write `path` and `path + ".ckpt"`. A failure leaves earlier files as they were.
 
-        With `clean`, the training series, the trainer's settings and the optimiser are left out.
+        With `clean`, the training series and its id, the trainer's settings and the optimiser are
+        left out.
         """
         if not self._writes:
             return
         path = Path(self._default_save_path() + ".pt" if path is None else path)
-        self._connect_trainer()
-        targets = {"model": path, "model.ckpt": path.with_name(f"{path.name}.ckpt")}
-        with files.staging(targets) as folder, quiet():
-            super().save(str(folder / "model"), clean)
+        saved = self._clean() if clean else copy(self)
+        checkpoint = {}
+        if path.name == INIT_MODEL_NAME:
+            # The estimator that darts keeps beside a fit's checkpoints goes with any one of those.
+            saved._checkpoint_digest = None
+        elif self.model is None:
+            saved._checkpoint_digest = "none"
+        else:
+            beside = path.with_name(f"{path.name}.ckpt")
+            checkpoint[beside] = self._checkpoint_bytes(beside, clean)
+            saved._checkpoint_digest = hashlib.sha256(checkpoint[beside]).hexdigest()
+        pickled = io.BytesIO()
+        torch.save(saved, pickled)
+        # The estimator comes first, since it is whole even if the process is killed after it.
+        files.write_together({path: pickled.getvalue(), **checkpoint})
 
-    def _connect_trainer(self) -> None:
-        """Make sure that darts, which saves the weights through a trainer, finds today's there."""
-        if self.model is None:
-            self.trainer = None
-        elif self.trainer is None and self.load_ckpt_path and os.path.exists(self.load_ckpt_path):
-            # darts then copies the checkpoint that was loaded, with its optimiser's state.
+    def _checkpoint_bytes(self, path: Path, clean: bool) -> bytes:
+        """Return the Lightning checkpoint to write to `path`. darts makes it through a trainer."""
+        trainer = self.trainer
+        resumes = trainer is None and self.load_ckpt_path and os.path.exists(self.load_ckpt_path)
+        if resumes and not clean:
+            # The checkpoint that was loaded has the optimiser's state.
             files.check_archive(self.load_ckpt_path)
-        elif self.trainer is None or self.trainer.lightning_module is not self.model:
-            self.trainer = self._local_trainer()
-            self.trainer.strategy.connect(self.model)
+            return Path(self.load_ckpt_path).read_bytes()
+        if trainer is None or trainer.lightning_module is not self.model:
+            trainer = self._local_trainer()
+            trainer.strategy.connect(self.model)
+        with quiet():
+            write = partial(trainer.save_checkpoint, weights_only=clean)
+            return files.bytes_written_by(write, path)
+
+    def _clean(self) -> Self:
+        cleaned = super()._clean()
+        cleaned._static_categories = concealed(self._static_categories)
+        return cleaned
 
     def _setup_for_train(self, *args: Any, **kwargs: Any) -> dict[str, Any]:
         """Prepare a fit as darts does, and see that its checkpoints can be loaded.
@@ -130,14 +163,12 @@ class SavingHooks(KNFBase):
         `load_from_checkpoint` needs the pickled estimator beside them. darts writes that only when
         a fit creates the network, and so not for a model that was exported or loaded.
         """
-        had_network = self.model is not None
+        self._checkpoint_digest = None
         prepared = super()._setup_for_train(*args, **kwargs)
-        if had_network and self.save_checkpoints and self._writes:
-            pickled = io.BytesIO()
-            torch.save(self, pickled)
+        if self.model is not None and self.save_checkpoints:
             path = _estimator_path(self.work_dir, self.model_name)
             path.parent.mkdir(parents=True, exist_ok=True)
-            files.write_together({path: pickled.getvalue()})
+            self.save(path)
         return prepared
 
     @staticmethod
@@ -178,11 +209,23 @@ class SavingHooks(KNFBase):
     def _load_from_checkpoint(self, file_path: str, trusted: bool = False, **kwargs: Any) -> Any:
         """Return the module in a checkpoint, with the weights frozen that this model freezes."""
         files.check_archive(file_path)
+        if not self._is_paired_with(file_path):
+            warnings.warn(
+                f"{file_path} is not the checkpoint that was saved with this model; a save may "
+                "have been cut short. It is not read, and the model keeps its own weights.",
+                stacklevel=2,
+            )
+            return self.model
         with private_generator():
             load = KNFModule.load_from_checkpoint
             module = load_ckpt_safely(load, file_path, trusted=trusted, **kwargs)
         self._setup_finetuning(module)
         return module
+
+    def _is_paired_with(self, checkpoint: str | Path) -> bool:
+        """Return False if the estimator that was just read was saved with another checkpoint."""
+        digest = vars(self).pop("_checkpoint_digest", None)
+        return digest in (None, hashlib.sha256(Path(checkpoint).read_bytes()).hexdigest())
 
     def load_weights(
         self,
@@ -236,6 +279,13 @@ class SavingHooks(KNFBase):
 
         load = guarded(TorchForecastingModel.load_weights_from_checkpoint)
         options = (best, strict, load_encoders, skip_checks, trusted)
+        if not skip_checks and estimator.exists():
+            saved = load_wrapper_safely(estimator, trusted=trusted, map_location="cpu")
+            if isinstance(saved, SavingHooks) and not saved._is_paired_with(checkpoint):
+                raise ValueError(
+                    f"{checkpoint} is not the checkpoint that was saved with {estimator}. Read the "
+                    "model with `load`, and save it again."
+                )
         load(self, model_name, work_dir, file_name, *options, **kwargs)
         # Weights of an earlier format replace the network that darts has just frozen.
         self._setup_finetuning(self.model)
@@ -275,6 +325,10 @@ class SavingHooks(KNFBase):
         state = super().__getstate__()
         for name in _UNSAVED_ATTRIBUTES:
             state.pop(name, None)
+        if self.train_sample is not None:
+            # darts keeps a window of the training data, but reads only its shapes and its dtype.
+            shapes, dtype = self.train_sample.sample_shapes(), self.train_sample.past_target.dtype
+            state["train_sample"] = _train_sample_from_shapes(shapes, dtype)
         if self.model is not None:
             state["network"] = models.to_state(self.model.network)
         return state | formats.version_stamp()

@@ -1,6 +1,11 @@
-"""Read darts' static covariates as numbers, with indicators for those that are text."""
+"""Read darts' static covariates as numbers, with indicators for those that are text.
 
+That text is often a series' id, so a file without the series has a digest in place of each value.
+"""
+
+import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +13,9 @@ import pandas as pd
 from darts import TimeSeries
 
 from knf_forecast.tables.categories import Categories, encoded, learn_categories
+from knf_forecast.tables.codes import stripped_text
+
+_DIGEST_PREFIX = "sha256:"
 
 
 def static_categories(series: Sequence[TimeSeries]) -> list[Categories]:
@@ -19,6 +27,14 @@ def static_categories(series: Sequence[TimeSeries]) -> list[Categories]:
     return learn_categories(_static_table(series), text) if text else []
 
 
+def concealed(saved: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return saved encodings with digests for their values, by which those are still recognised."""
+    return [
+        one | {"values": [_digest(one["column"], value) for value in one["values"]]}
+        for one in saved
+    ]
+
+
 def static_columns(series: Sequence[TimeSeries]) -> dict[str, list[Any]]:
     """Return a list of each series' static column names, under the key "static_covariates"."""
     frames = (getattr(one, "static_covariates", None) for one in series)
@@ -28,8 +44,10 @@ def static_columns(series: Sequence[TimeSeries]) -> dict[str, list[Any]]:
 def static_rows(series: Sequence[TimeSeries], categories: Sequence[Categories]) -> list[np.ndarray]:
     """Return the static covariates of each series as one row of numbers (1, columns)."""
     if categories:
+        table = _static_table(series)
+        categories = [_recognised(one, table) for one in categories]
         # A new value is missing to the network, which reads it as the mean of the known ones.
-        table = encoded(_static_table(series), categories, "the static covariates", unseen=np.nan)
+        table = encoded(table, categories, "the static covariates", unseen=np.nan)
         each = list(table.to_numpy(object).reshape(len(series), -1))
     else:
         each = [_static_frame(one, index).to_numpy() for index, one in enumerate(series)]
@@ -43,6 +61,21 @@ def static_rows(series: Sequence[TimeSeries], categories: Sequence[Categories]) 
                 f"reads as numbers: {error}."
             ) from None
     return rows
+
+
+def _digest(column: str, value: str) -> str:
+    """Return what stands for a value in a file. A value that is a digest already stays as it is."""
+    if value.startswith(_DIGEST_PREFIX):
+        return value
+    return _DIGEST_PREFIX + hashlib.sha256(f"{column}={value.casefold()}".encode()).hexdigest()[:16]
+
+
+def _recognised(encoding: Categories, table: pd.DataFrame) -> Categories:
+    """Return the encoding with those values of `table` put back whose digests it holds."""
+    column = table.rename(columns=str).get(encoding.column, ())
+    texts = stripped_text(pd.Series(column, dtype=object).drop_duplicates())
+    by_digest = {_digest(encoding.column, text): text for text in texts}
+    return replace(encoding, values=[by_digest.get(value, value) for value in encoding.values])
 
 
 def _static_table(series: Sequence[TimeSeries]) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from skpro.distributions.base import BaseDistribution
 from torch import Tensor
 
 from knf_forecast.core.model import distribution
+from knf_forecast.core.model.inference import check_samples
 from knf_forecast.core.model.paths import correlated_scores, with_shared_noise
 
 # Rows whose clocks are this far apart are uncorrelated. No forecast's own clock runs as far.
@@ -121,6 +122,7 @@ class ForecastDistribution(BaseDistribution):
         return np.where(has_no_forecast, np.nan, score.numpy()), slope.numpy()
 
     def _sample(self, n_samples: int | None = None) -> Any:
+        check_samples(n_samples or 1, self.parameters[..., 0].size, forecasts=1)
         if self.ndim == 0:
             return super()._sample(n_samples)
         scores = self._draw_scores(n_samples or 1)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 from sktime.forecasting.base._base import _format_moving_cutoff_predictions
+from sktime.utils.validation.forecasting import check_fh
 
 from knf_forecast.adapters.sktime import data
 from knf_forecast.adapters.sktime.explaining import ExplainingMixin
@@ -297,13 +298,16 @@ class KNFForecaster(ExplainingMixin, SavingMixin, BaseForecaster):
         y = frames.checked_and_sorted(y, "y")
         return super()._check_X_y(X=X, y=y, **kwargs)
 
-    def _check_fh(self, fh: Any, *args: Any, **kwargs: Any) -> Any:
+    def _check_fh(self, fh: Any, pred_int: bool = False) -> Any:
         """Return `fh` as a horizon object, marked if its steps count rows of the index."""
+        if fh is None:
+            return super()._check_fh(fh, pred_int)
         is_object = isinstance(fh, ForecastingHorizon)
         if is_object:
             fh = without_needless_frequency(fh, self.cutoff)
-        checked = super()._check_fh(fh, *args, **kwargs)
-        if fh is not None and not is_object:
+        # sktime would return the horizon that it has stored, which may be another thread's by then.
+        self._fh = checked = check_fh(fh, freq=self.cutoff)
+        if not is_object:
             # Plain steps are the user's own, whereas sktime's composites pass objects.
             checked.counts_rows = True
         return checked

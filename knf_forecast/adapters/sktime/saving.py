@@ -8,13 +8,15 @@ from zipfile import ZipFile
 
 from sktime.forecasting.base import BaseForecaster
 
+import knf_forecast
+from knf_forecast.adapters.sktime.archives import read_archive, write_archive
 from knf_forecast.adapters.sktime.data import SavedCategories
 from knf_forecast.adapters.sktime.training import UNUSED_WITHOUT_TRAINING
 from knf_forecast.core.data.columns import expected_columns
 from knf_forecast.core.data.history import History
 from knf_forecast.core.model.model import Model
 from knf_forecast.fitting.start import warn_of_unused
-from knf_forecast.persistence import files, formats, models
+from knf_forecast.persistence import formats, models
 from knf_forecast.persistence.estimators import current_sktime_state
 from knf_forecast.tables.roles import listed
 from knf_forecast.tables.time_grid import TimeGrid
@@ -78,20 +80,24 @@ class SavingMixin:
         """Save to `path` + ".zip", or to memory without one. A failure keeps an earlier file."""
         if serialization_format == "pickle" and self.architecture:
             _check_functions_pickle(self.architecture)
+        serial = BaseForecaster.save(self, None, serialization_format)
         if path is None:
-            return BaseForecaster.save(self, None, serialization_format)
+            return serial
         if not self._writes:
             return None
         target = Path(f"{path}.zip")
-        with files.staging({"model.zip": target}) as folder:
-            BaseForecaster.save(self, folder / "model", serialization_format).close()
+        # A subclass may be one that only cloudpickle can name.
+        write_archive(target, serial[1], knf_forecast.KNFForecaster.load_from_path)
         return ZipFile(target)
 
     @classmethod
-    def load_from_path(cls, serial: str | Path) -> Any:
-        """Return the forecaster in the .zip file `serial`, or name the file if it is damaged."""
-        files.check_archive(Path(serial))
-        return BaseForecaster.load_from_path(serial)
+    def load_from_path(cls, serial: str | Path, trusted: bool = False) -> Any:
+        """Return the forecaster in the .zip file `serial`, or name the file if it is damaged.
+
+        Only with `trusted=True` does it unpickle classes or functions of your own, such as
+        callbacks, and so run whatever code the file names.
+        """
+        return read_archive(Path(serial), trusted)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the attributes to pickle, with the network and the history as plain data."""

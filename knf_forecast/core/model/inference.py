@@ -75,9 +75,9 @@ def check_samples(count: int, values: int, forecasts: int) -> None:
     size = count * values * (_RESULT_BYTES * forecasts + _WORKING_BYTES)
     if count > 1 and size > MAX_SAMPLE_BYTES:
         raise ValueError(
-            f"`num_samples={count:,}` would take about {size / 1e9:,.0f} GB; the limit is "
+            f"{count:,} samples would take about {size / 1e9:,.0f} GB; the limit is "
             f"{MAX_SAMPLE_BYTES / 1e9:.0f} GB. Ask for fewer samples, steps or series at a time, "
-            "or for the quantiles themselves with `predict_likelihood_parameters=True`."
+            "or for the quantiles themselves."
         )
 
 

@@ -239,3 +239,21 @@ def test_a_reconciler_that_needs_residuals_makes_the_forecasts_add_up():
     forecast = reconciler.fit(y, fh=[1]).predict()["y"].droplevel("month")
     assert forecast["__total"] == pytest.approx(forecast["a"] + forecast["b"])
     assert forecast["a"] == pytest.approx(wave(49, noise=0)[-1], abs=0.3)
+
+
+def test_a_forecast_has_its_own_dates_though_another_thread_asks_for_others_meanwhile():
+    class Contended(KNFForecaster):
+        def __setattr__(self, name, value):
+            """Let another thread store its horizon straight after each of ours."""
+            stored = ForecastingHorizon([9]) if name == "_fh" and value is not None else value
+            super().__setattr__(name, stored)
+
+    fitted = Contended(training="none").fit(pd.Series(wave(60)))
+    for method in (fitted.predict, fitted.predict_interval, fitted.predict_proba):
+        assert list(method([2]).index) == [61]
+
+
+def test_samples_that_would_not_fit_in_memory_are_refused():
+    distribution = frozen().fit(pd.Series(wave(60))).predict_proba(range(1, 13))
+    with pytest.raises(ValueError, match=r"200,000,000 samples.*limit is 16 GB"):
+        distribution.sample(2 * 10**8)
