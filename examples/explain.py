@@ -1,4 +1,4 @@
-"""Draw the airline series' Koopman modes and a changing cycle's shift score, as two PNG files."""
+"""Draw the airline series' components and modes, and a changing cycle's shift score."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,6 +10,7 @@ from knf_forecast import KNFForecaster, diagnose
 airline = KNFForecaster(random_state=0).fit(load_airline())
 spectrum = airline.spectrum()
 print(spectrum.to_frame().head(4).round(3))
+spectrum.plot_components().savefig("components.png", dpi=100)
 spectrum.plot(n_modes=2).savefig("spectrum.png", dpi=100)
 print(diagnose(load_airline()).round(3).to_string())
 

@@ -54,7 +54,7 @@ def score(model: KNFModel) -> tuple[float, np.ndarray]:
     unseen = trajectories(20, seed=1)
     forecasts = model.predict(14, [series[:2] for series in unseen])
     errors = [f.values() - series.values()[2:] for f, series in zip(forecasts, unseen, strict=True)]
-    rates = model.spectrum(unseen[0]).to_frame()["growth_rate"].to_numpy() / STEP
+    rates = np.log(abs(np.linalg.eigvals(model.spectrum(unseen[0]).matrix()))) / STEP
     return float(np.abs(errors).mean()), np.sort(rates)
 
 

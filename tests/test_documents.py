@@ -49,11 +49,15 @@ def test_knf_is_near_the_best_of_three_models_on_the_macro_data(capsys):
     assert (errors[:, 0] / errors.min(1)).mean() < 1.2
 
 
-def test_the_explain_example_draws_both_pictures(capsys):
+def test_the_explain_example_draws_its_pictures(capsys):
     before, faster, noisier = figures(printed("explain.py", capsys))[-3:]
     assert before < 4.5
     assert min(faster, noisier) > 6
-    assert {path.name for path in Path().glob("*.png")} == {"shift.png", "spectrum.png"}
+    assert {path.name for path in Path().glob("*.png")} == {
+        "components.png",
+        "shift.png",
+        "spectrum.png",
+    }
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,7 +1,7 @@
 """The estimators' `spectrum` and `shift_score` methods, written once for both frameworks."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy.linalg import block_diag
 
+from knf_forecast.analysis.components import components_of
+from knf_forecast.analysis.rows import listed, rows_of, table_of
 from knf_forecast.analysis.shift import change_score
 from knf_forecast.analysis.spectrum import Parts, Spectrum
 from knf_forecast.analysis.subject import ExplainedSeries, first_few
 from knf_forecast.core.model import inference
-from knf_forecast.core.model.explanation import Label, Mode, summed_by_label, to_numpy
+from knf_forecast.core.model.explanation import Explanation, Label, Mode, to_numpy
 
 # A remainder of this share of the forecast gets a warning.
 _LARGE_REMAINDER = 0.5
@@ -34,52 +37,67 @@ def explain_spectrum(subject: ExplainedSeries, component: Any, feedback: bool) -
     forecast = inference.checked_forecast(model, batch, steps)
     point = to_numpy(inference.point_of(forecast, config.point)[0, config.shift :, channel])
 
-    # A covariate that has no effect is listed too, with zeros.
-    covariates = [*subject.future_columns, *subject.past_columns]
-    zeros = np.zeros_like(explanation.level)
-    idle = [Mode(Label("covariate", column=column), zeros) for column in range(len(covariates))]
-    modes = summed_by_label([*explanation.modes, *idle])
-    paths = np.array([mode.path for mode in modes])
     # The padding of a short series and the steps that an output shift skips are not shown.
-    shown = min(subject.length, config.lookback, len(zeros) - steps)
-    past, future = slice(-steps - shown, -steps), slice(-config.horizon, None)
-    names = {"covariate": covariates, "column": subject.columns}
-    table = _ranked_table(modes, names, explanation.step_length, past, future)
+    length = min(subject.length, config.lookback, len(explanation.level) - steps)
+    shown = np.r_[-steps - length : -steps, -config.horizon : 0]
+    level = explanation.level[shown]
+    modes = [Mode(label, path[shown]) for label, path in _named_modes(subject, explanation)]
+    rows = listed(rows_of(modes, config.horizon), config.horizon)
+    paths = np.array([row.path for row in rows]).reshape(-1, len(shown))
+    total = np.r_[subject.panel.records[0].values[-length:, channel], point]
+    remainder = total - level - paths.sum(0)
 
-    def as_parts(total: np.ndarray, stretch: slice, start: int) -> Parts:
+    def as_parts(stretch: slice, start: int) -> Parts:
         def wrap(values: np.ndarray) -> Any:
-            return subject.wrap(values[:, None], start, [subject.columns[channel]])
+            return subject.wrap(values[stretch, None], start, [subject.columns[channel]])
 
-        level, parts = explanation.level[stretch], paths[table.index, stretch]
-        remainder = total - level - parts.sum(0)
-        return Parts(wrap(total), wrap(level), list(map(wrap, parts)), wrap(remainder))
+        return Parts(wrap(total), wrap(level), list(map(wrap, paths)), wrap(remainder))
 
     movement = np.linalg.norm(point - np.nanmean(to_numpy(batch.past[0, :, channel])))
-    remainder = np.linalg.norm(point - (explanation.level + paths.sum(0))[future])
-    remainder_share = float(remainder / movement) if movement else 0.0
+    remainder_share = float(np.linalg.norm(remainder[length:]) / movement) if movement else 0.0
     if feedback and remainder_share > _LARGE_REMAINDER:
         warnings.warn(
             f"The parts leave {remainder_share:.0%} of the forecast of {subject.description} "
-            "unexplained. The remainder holds the other members of an ensemble, the clipping at a "
-            "bound, the distance from the median to the mean, and the steps for which the paper's "
-            "network reads its own forecast.",
+            "unexplained. The remainder holds the distance from the median to the mean, and the "
+            "steps for which the paper's network reads its own forecast.",
             stacklevel=4,
         )
-    values = subject.panel.records[0].values[-shown:, channel].astype(float)
-    ends = subject.length - 1 - explanation.step_length * np.arange(len(explanation.lifted))[::-1]
-    entries = [name.format(*subject.columns, *covariates) for name in explanation.state_names]
-    inside = ends >= subject.length - shown
+    operators = [block_diag(*(one.operators[at] for one in explanation.blocks)) for at in range(3)]
     return Spectrum(
-        lifted_state=pd.DataFrame(
-            explanation.lifted[inside], subject.times_at(ends[inside]), entries
-        ),
-        lookback=as_parts(values, past, subject.length - shown),
-        forecast=as_parts(point, future, subject.length + config.shift),
-        remainder_share=remainder_share,
-        **explanation.operators._asdict(),
+        as_parts(slice(length), subject.length - length),
+        as_parts(slice(length, None), subject.length + config.shift),
+        remainder_share,
+        global_operator=operators[0],
+        local_operator=operators[1],
+        feedback_operator=operators[2],
+        lifted_state=_lifted_state(subject, explanation, length),
         step_length=explanation.step_length,
-        _frame=table.reset_index(drop=True).rename_axis("mode"),
+        _frame=table_of(rows, config.horizon, explanation.step_length),
+        _components=components_of(total, level, modes, config.horizon, model.times),
     )
+
+
+def _named_modes(subject: ExplainedSeries, explanation: Explanation) -> list[Mode]:
+    """Return the modes under their columns' names, with zeros for a covariate with no effect."""
+    covariates = [*subject.future_columns, *subject.past_columns]
+    zeros = np.zeros_like(explanation.level)
+    idle = [Mode(Label("covariate", column=column), zeros) for column in range(len(covariates))]
+    modes = []
+    for label, path in [*explanation.modes, *idle]:
+        if label.column is not None:
+            names = subject.columns if label.source == "column" else covariates
+            label = label._replace(name=str(names[label.column]))
+        modes.append(Mode(label, path))
+    return modes
+
+
+def _lifted_state(subject: ExplainedSeries, explanation: Explanation, length: int) -> pd.DataFrame:
+    """Return the state of all blocks, at each step of the operator in the last `length`."""
+    ends = np.arange(subject.length)[-length:][:: -explanation.step_length][::-1]
+    lifted = np.hstack([block.lifted[-len(ends) :] for block in explanation.blocks])
+    columns = [*subject.columns, *subject.future_columns, *subject.past_columns]
+    names = [name.format(*columns) for block in explanation.blocks for name in block.names]
+    return pd.DataFrame(lifted, subject.times_at(ends), names)
 
 
 def explain_shift(subjects: Sequence[ExplainedSeries]) -> list[Any]:
@@ -132,35 +150,3 @@ def _channel_of(columns: Sequence[Any], component: Any) -> int:
     raise ValueError(
         f"`component` must be one of {list(columns)} or its position; got {component!r}."
     )
-
-
-def _ranked_table(
-    modes: list[Mode],
-    names: Mapping[str, Sequence[Any]],
-    step_length: int,
-    past: slice,
-    future: slice,
-) -> pd.DataFrame:
-    """Return a row for each mode, largest share first, indexed by its position in `modes`.
-
-    `past` and `future` are the stretches of the paths over which the shares are measured.
-    """
-    labels = [mode.label for mode in modes]
-    squares = np.square([mode.path for mode in modes])
-    future_energy = squares[:, future].sum(1)
-    energy = squares[:, past].sum(1) + future_energy
-    eigenvalues = np.array([label.eigenvalue for label in labels])
-    with np.errstate(divide="ignore"):
-        growth_rates = np.log(abs(eigenvalues)) / step_length
-    columns = {
-        "eigenvalue": eigenvalues,
-        "period": [float(label.period) for label in labels],
-        "growth_rate": growth_rates,
-        "share": energy / (energy.sum() or 1),
-        "forecast_share": future_energy / (future_energy.sum() or 1),
-        "source": [label.source for label in labels],
-        "name": [
-            one.name if one.column is None else str(names[one.source][one.column]) for one in labels
-        ],
-    }
-    return pd.DataFrame(columns).sort_values("share", ascending=False, kind="stable")

@@ -1,4 +1,4 @@
-"""The figure that `Spectrum.plot` draws."""
+"""The figures that a `Spectrum` draws."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,77 +6,66 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, DateFormatter
 from matplotlib.figure import Figure
 
-from knf_forecast.core.config import check_count
+from knf_forecast.analysis.subject import as_pandas
 
 if TYPE_CHECKING:
-    from knf_forecast.analysis.spectrum import Parts
+    from knf_forecast.analysis.spectrum import Spectrum
 
 # The Okabe-Ito palette, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-# A seasonal series leaves no corner free, so the data's panel grows by this share for the legend.
-_LEGEND_ROOM = 0.2
-# The title of a part's panel, by its source. Other parts are titled by their period and growth.
-_TITLES = {
-    "trend": "trend",
-    "global": "season, period {period:.0f}",
-    "calendar": "calendar: {name}, period {period:.1f}",
-    "covariate": "covariate: {name}",
-    "column": "driving column: {name}",
-}
 
 
-def plot_modes(
-    frame: pd.DataFrame, lookback: "Parts", forecast: "Parts", remainder: float, n_modes: int
-) -> Figure:
-    """Draw the eigenvalues on the left, and on the right the data above its leading modes.
+def plot_components(table: pd.DataFrame, periods: list[float], horizon: int) -> Figure:
+    """Draw each column in a panel: a season over its last cycle, and any other over all rows.
 
-    `frame` has a row for each mode, largest first, and `remainder` is the share of the forecast
-    that the modes leave unexplained.
+    `periods` has NaN for a column that is no season. The last `horizon` rows are the forecast.
     """
-    count = min(check_count("n_modes", n_modes, 1), len(frame))
-    figure = plt.figure(figsize=(11, max(4.5, 2.2 + 1.0 * count)), layout="constrained")
-    grid = figure.add_gridspec(count + 1, 2, width_ratios=(2, 3), height_ratios=[2] + [1] * count)
-    _draw_eigenvalues(figure.add_subplot(grid[:, 0]), frame, count)
-
-    top = figure.add_subplot(grid[0, 1])
-    _draw_series(top, lookback.total, forecast.total, "black")
-    low, high = top.get_ylim()
-    top.set_ylim(low, high + _LEGEND_ROOM * (high - low))
-    top.legend(["lookback", "forecast"], loc="upper right", frameon=False, ncols=2, borderaxespad=0)
-    title = f"Data and leading parts (remainder {remainder:.0%} of the forecast)"
-    top.set_title(title, loc="left", fontsize=11)
-    axes = top
-    for index, mode in enumerate(frame.head(count).to_dict("records")):
-        axes.tick_params(labelbottom=False)
-        axes = figure.add_subplot(grid[index + 1, 1], sharex=top)
-        colour = _COLOURS[index % len(_COLOURS)]
-        _draw_series(axes, lookback.modes[index], forecast.modes[index], colour)
-        name = _title(mode)
-        axes.set_title(
-            f"{name}, share {mode['share']:.0%}",
-            loc="left",
-            fontsize=10,
-            color=colour,
-            parse_math=False,
-        )
-    if isinstance(axes.xaxis.get_major_locator(), AutoDateLocator):
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    count = table.shape[1]
+    figure, panels = plt.subplots(count, figsize=(9, 0.5 + 1.6 * count), layout="constrained")
+    for axes, period, (name, column) in zip(panels, periods, table.items(), strict=True):
+        if np.isnan(period):
+            _draw_series(
+                axes, column.iloc[:-horizon], column.iloc[-horizon:], str(name), _COLOURS[0]
+            )
+            continue
+        _draw_series(axes, column.iloc[-round(period) :], column.iloc[:0], str(name), _COLOURS[0])
+        if name == "week":
+            axes.xaxis.set_major_formatter(DateFormatter("%A"))
     return figure
 
 
-def _title(mode: dict[Any, Any]) -> str:
+def plot_modes(spectrum: "Spectrum", n_modes: int) -> Figure:
+    """Draw the eigenvalues on the left, and on the right the data above its leading modes."""
+    frame, lookback, forecast = spectrum.to_frame(), spectrum.lookback, spectrum.forecast
+    count = min(n_modes, len(frame))
+    figure = plt.figure(figsize=(11, max(4.5, 2.2 + 1.2 * count)), layout="constrained")
+    grid = figure.add_gridspec(count + 1, 2, width_ratios=(2, 3), height_ratios=[2] + [1] * count)
+    _draw_eigenvalues(figure.add_subplot(grid[:, 0]), frame, count)
+
+    def draw(place: int, past: Any, future: Any, title: str, colour: str) -> None:
+        # A long lookback is cut, since it would leave the forecast no room.
+        past = as_pandas(past).iloc[-max(200, 8 * len(future)) :]
+        _draw_series(figure.add_subplot(grid[place, 1]), past, as_pandas(future), title, colour)
+
+    title = f"Data and forecast (remainder {spectrum.remainder_share:.0%} of the forecast)"
+    draw(0, lookback.total, forecast.total, title, "black")
+    for at, row in enumerate(frame.head(count).to_dict("records")):
+        colour = _COLOURS[at % len(_COLOURS)]
+        draw(at + 1, lookback.modes[at], forecast.modes[at], _title(row), colour)
+    return figure
+
+
+def _title(row: dict[Any, Any]) -> str:
     """Return the title of a mode's panel, from its row of the table."""
-    if mode["source"] in _TITLES:
-        return _TITLES[mode["source"]].format(**mode)
-    if mode["source"] == "history" and np.isnan(mode["period"]):
-        return "the rest of the fitted operator"
-    if mode["name"] == "others":
-        return "other local modes"
-    name = f"period {mode['period']:.1f}" if np.isfinite(mode["period"]) else "no oscillation"
-    return f"{name}, growth {mode['growth_rate']:+.3f} a step"
+    title = f"{row['source']}: {row['name']}" if row["name"] else row["source"]
+    if np.isfinite(row["period"]):
+        title += f", period {row['period']:.1f}"
+    if abs(row["growth_rate"]) > 0:
+        title += f", growth {row['growth_rate']:+.3f} a step"
+    return f"{title}, share {row['share']:.0%}"
 
 
 def _draw_eigenvalues(axes: Axes, frame: pd.DataFrame, count: int) -> None:
@@ -91,21 +80,21 @@ def _draw_eigenvalues(axes: Axes, frame: pd.DataFrame, count: int) -> None:
         axes.scatter(roots.real[::-1], sign * roots.imag[::-1], sizes[::-1], colours[::-1], lw=0)
     axes.locator_params(nbins=5)
     axes.set(aspect="equal", xlabel="real part", ylabel="imaginary part")
-    axes.set_title("Eigenvalues, sized by share", loc="left", fontsize=11)
+    axes.set_title("Eigenvalues, sized by share", loc="left", fontsize=10)
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_series(axes: Axes, past: Any, future: Any, colour: str) -> None:
-    """Draw a lookback solid and its forecast dashed; each is a pandas or a darts series.
-
-    A long lookback is cut, since it would leave the forecast no room.
-    """
+def _draw_series(axes: Axes, past: pd.Series, future: pd.Series, title: str, colour: str) -> None:
+    """Draw a lookback solid, and any forecast dashed on a grey ground."""
     for series, style in ((past, "-"), (future, "--")):
-        series = series if isinstance(series, pd.Series) else series.to_series()
-        series = series.iloc[-max(200, 8 * len(future)) :]
         index = series.index
         times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
         marker = "." if len(index) < 2 else ""
-        axes.plot(times, series.to_numpy(), style, color=colour, lw=1.5, marker=marker)
+        axes.plot(times, series.to_numpy(), style, color=colour, lw=1.2, marker=marker)
+    if len(future):
+        axes.axvspan(times[0], times[-1], color="0.93")
+    axes.set_title(title, loc="left", fontsize=10, color=colour, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(False)
+    if isinstance(locator := axes.xaxis.get_major_locator(), AutoDateLocator):
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))

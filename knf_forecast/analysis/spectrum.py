@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from knf_forecast.core.config import check_choice
+from knf_forecast.analysis.subject import as_pandas
+from knf_forecast.core.config import check_choice, check_count
+from knf_forecast.core.model.explanation import Mode
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,6 +57,24 @@ class Spectrum:
     lifted_state: pd.DataFrame
     step_length: int
     _frame: pd.DataFrame
+    _components: list[Mode]
+
+    def components(self) -> pd.DataFrame:
+        """Return a table by date, over the lookback and the forecast, in the data's units.
+
+        Its columns are the trend, each season, the holidays, each covariate and driving column, the
+        autoregression, and the remainder: at most ten. They add up to the data and the forecast.
+        """
+        times = as_pandas(self.lookback.total).index.append(as_pandas(self.forecast.total).index)
+        return pd.DataFrame({label.name: path for label, path in self._components}, times)
+
+    def plot_components(self) -> "Figure":
+        """Draw each of the `components` in a panel, and each season over its last cycle."""
+        # Imported here, so that matplotlib is loaded only by those who plot.
+        from knf_forecast.analysis.plots import plot_components
+
+        periods = [label.period for label, _ in self._components]
+        return plot_components(self.components(), periods, len(self.forecast.total))
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each mode, with conjugate pairs merged and the largest `share` first.
@@ -64,7 +84,8 @@ class Spectrum:
         squares over the lookback and forecast, and `forecast_share` is that over the forecast.
 
         The calendar's cycles, the covariates and the columns that drive this one have rows too;
-        `source` and `name` tell them apart. Those without an eigenvalue have NaN for it.
+        `source` and `name` tell them apart. Those without an eigenvalue have NaN for it. Parts
+        that add next to nothing have no row of their own.
         """
         return self._frame.copy()
 
@@ -92,10 +113,9 @@ class Spectrum:
 
     def plot(self, n_modes: int = 3) -> "Figure":
         """Draw the eigenvalues against the unit circle, and the leading modes under the data."""
-        # Imported here, so that matplotlib is loaded only by those who plot.
         from knf_forecast.analysis.plots import plot_modes
 
-        return plot_modes(self._frame, self.lookback, self.forecast, self.remainder_share, n_modes)
+        return plot_modes(self, check_count("n_modes", n_modes, 1))
 
     def __repr__(self) -> str:
         head = f"Spectrum of {len(self._frame)} parts, remainder {self.remainder_share:.1%}"

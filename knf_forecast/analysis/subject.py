@@ -43,6 +43,11 @@ class ExplainedSeries:
         return self.panel.records[0].name
 
 
+def as_pandas(series: Any) -> pd.Series:
+    """Return one column of either framework, as `wrap` made it, as a pandas series."""
+    return series if isinstance(series, pd.Series) else series.to_series()
+
+
 def first_few(descriptions: Sequence[str]) -> str:
     """Return the first few `descriptions` as a list for a message, and how many more there are."""
     more = len(descriptions) - _SERIES_NAMED

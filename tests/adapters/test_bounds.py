@@ -68,8 +68,9 @@ def test_a_trained_trend_stops_at_the_bound_and_its_spectrum_adds_up():
     rising = pd.Series(np.linspace(0, 99, 60))
     fitted = forecaster(24, 6, bounds=(None, 100), max_steps=8).fit(rising)
     np.testing.assert_array_equal(fitted.predict(range(1, 7)), 100)
-    parts = fitted.spectrum().forecast
-    np.testing.assert_allclose(parts.level + sum(parts.modes) + parts.remainder, 100)
+    table = fitted.spectrum().components()[-6:]
+    np.testing.assert_allclose(table.drop(columns="remainder").sum(axis=1), 100, atol=1e-3)
+    np.testing.assert_allclose(table["bounds"], 1 - 99 / 59 * np.arange(1, 7), atol=0.5)
 
 
 @pytest.mark.parametrize(("low", "lowest"), [(None, 0), (-3, -3), (1, 1)])

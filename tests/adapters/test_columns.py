@@ -223,5 +223,5 @@ def test_the_paper_preset_lifts_by_own_functions_and_names_its_state():
     ]
     np.testing.assert_allclose(state["v0(y) * v1(x)"], state["v0(y)"] * state["v1(x)"], rtol=1e-5)
     assert list(state.index) == list(TABLE.index[50:60:3])
-    listed = spectrum.to_frame()["eigenvalue"].to_numpy()
+    listed = spectrum.to_frame().query("source == 'sum'")["eigenvalue"].to_numpy()
     assert abs(listed[:, None] - spectrum.eigenfunctions().columns.to_numpy()).min(1).max() < 1e-6

@@ -52,9 +52,10 @@ def test_a_damped_oscillation_shows_its_decay_rate(period, rate, lookback):
         ({}, 1e-3),
         ({"output_chunk_shift": 3}, 1e-3),
         ({"architecture": {"local_operator": False}}, 1e-3),
-        ({"ensemble_size": 2}, 0.3),
+        ({"ensemble_size": 2}, 1e-3),
         ({"preset": "paper", "architecture": {"hidden_layers": 0}}, 1e-3),
         ({"preset": "paper"}, 0.01),
+        ({"preset": "paper", "ensemble_size": 2}, 0.01),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*scratch")
@@ -69,6 +70,14 @@ def test_parts_add_up_and_the_modes_are_the_operators_eigenvalues(options, large
         assert added.time_index.equals(total.time_index)
         np.testing.assert_allclose(added.values(), total.values(), atol=1e-6)
     assert spectrum.remainder_share < largest_remainder
+    table = spectrum.components()
+    assert list(table.index) == [
+        *spectrum.lookback.total.time_index,
+        *fitted.predict(11).time_index,
+    ]
+    truth = np.r_[wave(noise=0.3)[-23:], fitted.predict(11).values().ravel()]
+    np.testing.assert_allclose(table.sum(axis=1), truth)
+    assert table["remainder"][-11:].abs().max() < 3 * largest_remainder
     frame, without = spectrum.to_frame(), spectrum.global_operator + spectrum.local_operator
     assert frame["share"].is_monotonic_decreasing and frame["share"].sum() == pytest.approx(1)
     for operator, table in [
@@ -116,6 +125,7 @@ def test_an_awkward_window_has_finite_parts_that_add_up(values):
     parts = spectrum.forecast
     np.testing.assert_allclose(parts.level + sum(parts.modes), parts.total, 1e-4, 1e-9)
     assert np.isfinite(spectrum.lookback.modes).all()
+    assert np.isfinite(spectrum.components()).all(axis=None)
 
 
 @pytest.mark.parametrize("calendar", [True, False])
@@ -169,8 +179,9 @@ def test_a_model_of_an_older_format_says_how_to_get_a_spectrum_and_still_has_a_s
 
 
 def test_a_remainder_of_most_of_the_forecast_gets_a_warning():
-    # The parts are the first member's, and members that have hardly trained disagree.
-    fitted = model(24, 24, preset="paper", ensemble_size=3, max_steps=1).fit(ts(wave(noise=0.3)))
+    # The parts are the median's, which is zero for rare sales.
+    sales = 5.0 * (np.random.default_rng(0).random(200) < 0.2)
+    fitted = model(48, 12, point="mean", training="none").fit(ts(sales))
     with pytest.warns(UserWarning, match="of the forecast of series 0 unexplained"):
         assert fitted.spectrum().remainder_share > 0.5
 
@@ -232,7 +243,10 @@ def test_the_calendar_and_each_covariate_have_their_own_true_part(multiplied):
 
     assert sale[1100:].any()
     np.testing.assert_allclose(part("covariate", "sale"), effect[1100:], atol=5)
-    assert abs(part("covariate", "idle")).max() < 0.05 * 50
+    components = spectrum.components()[-14:]
+    np.testing.assert_allclose(components["sale"], part("covariate", "sale"))
+    np.testing.assert_allclose(components["lead"], part("covariate", "lead"))
+    assert components["idle"].abs().max() < 0.05 * 50
     assert mae(part("calendar", "year"), year[1100:]) < 5
     assert frame.set_index("name").loc["year", "period"] == pytest.approx(365.24, abs=0.01)
     titles = [axes.get_title("left") for axes in spectrum.plot(4).axes]

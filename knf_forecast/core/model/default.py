@@ -53,14 +53,16 @@ class DefaultModel(StagedModel):
         """Return one member's forecast. It decodes all steps at once, and so has no `bundle`."""
         return self._as_forecast(self.run_network(index, batch, steps), batch)
 
-    def member_modes(self, batch: Batch, channel: int, feedback: bool) -> Explanation:
-        """Return the parts of the first member's forward pass."""
-        result = self.run_network(0, batch, self.config.steps_ahead)
+    def member_modes(self, index: int, batch: Batch, channel: int, feedback: bool) -> Explanation:
+        """Return the parts of one member's forward pass."""
+        result = self.run_network(
+            index, batch, self.config.steps_ahead, slice(channel, channel + 1)
+        )
         causes = []
         if self.forcing is not None and self.forcing.acts_on(batch):
             usual = self.usual_values(batch)
             causes = input_causes(self.forcing, batch, usual, result, channel)
-        return explain_network(result, self.config.network, causes, channel, feedback)
+        return explain_network(result, self.config.network, causes, feedback)
 
     def member_loss(self, index: int, batch: Batch, criterion: Criterion | None) -> Tensor:
         """Return the loss of pretraining, unless the median is to be judged by another."""

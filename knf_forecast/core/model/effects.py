@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from knf_forecast.core.data.batch import Batch
+from knf_forecast.core.data.batch import Batch, map_tensors
 from knf_forecast.core.data.scaling import window_mean_and_std
 from knf_forecast.core.model.explanation import Label, Mode, forcing_by_label, to_numpy
 from knf_forecast.core.model.forcing import Forcing, Term
@@ -82,16 +82,18 @@ def input_causes(
 ) -> list[Mode]:
     """Return what each cycle and covariate adds to the measured inputs: paths (K, inputs, time).
 
-    The network centres its inputs, but these paths are zero where a covariate is at its median.
+    `result` is that of `channel` alone. The network centres its inputs, but these paths are zero
+    where a covariate is at its median.
     """
     window = result.window
     inputs = network_inputs(forcing, batch, usual, batch.past.shape[1] - window.given_length)
     if inputs is None:
         return []
+    inputs = map_tensors(lambda values: values[channel, None], inputs)
     # The doubt is measured as an effect is, but not centred. So one unit of it gives the slopes.
-    unit = _unit(forcing, usual)[0].mT.expand_as(inputs.doubt)
+    unit = _unit(forcing, usual)[..., channel].expand_as(inputs.doubt)
     ahead = torch.arange(1, result.scaled.shape[1] + 1, device=usual.device)
-    slopes = measure_inputs(window, replace(inputs, doubt=unit), ahead).doubt[channel]
+    slopes = measure_inputs(window, replace(inputs, doubt=unit), ahead).doubt[0]
     time = slopes.shape[-1]
     one_input = np.eye(inputs.paths.shape[1])[:, :, None]
     fitted = list(fitted_effects(forcing, batch))
@@ -101,7 +103,7 @@ def input_causes(
             path = to_numpy(slopes * newest(effect[0, :, channel], time))
             causes.append(Mode(label, one_input[fitted.index(cause)] * path))
     for index, column in enumerate(raw_columns(forcing, batch, fitted), len(fitted)):
-        path = to_numpy(newest(inputs.paths[channel, index], time).expand_as(slopes))
+        path = to_numpy(newest(inputs.paths[0, index], time).expand_as(slopes))
         causes.append(Mode(Label("covariate", column=column), one_input[index] * path))
     return causes
 

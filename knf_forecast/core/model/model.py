@@ -41,8 +41,8 @@ class Model(nn.Module, ABC):
     def explain(self, batch: Batch, channel: int, feedback: bool = True) -> Explanation:
         """Split one channel of a single window, and its median over one chunk, into parts.
 
-        They are those of an ensemble's first member, before the bounds. Unless `feedback`, they
-        leave out what the feedback operator adds. A model of a retired format has none.
+        Unless `feedback`, they leave out what the feedback operator adds. A model of a retired
+        format has none.
         """
         raise retired_error("`spectrum`")
 
@@ -50,7 +50,12 @@ class Model(nn.Module, ABC):
         """Return the fitted effect (batch, steps, channels) of each cycle and future covariate."""
         if self.forcing is None or not self.forcing.acts_on(batch):
             return {}
-        return {label: one.effect(batch) for label, one in forcing_by_label(self.forcing).items()}
+        shapes: dict[Label, torch.Tensor] = {}
+        for label, one in forcing_by_label(self.forcing).items():
+            # The holidays differ from the year only in name, and count to it here.
+            label = label._replace(name="")
+            shapes[label] = shapes.get(label, 0) + one.effect(batch)
+        return shapes
 
     @property
     @abstractmethod

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from torch import Tensor
 
 from knf_forecast.core.config import Layout
-from knf_forecast.core.model.explanation import Label, Operators, to_numpy
+from knf_forecast.core.model.explanation import Block, Label, to_numpy
 from knf_forecast.core.operator.feedback import Adapted
 
 # The state holds the channel's nearest drivers, up to so many columns.
@@ -24,52 +24,46 @@ _MOST_COLUMNS = 32
 class Linearised:
     """An operator about the state at one origin."""
 
-    adapted: Adapted
     columns: list[int]  # the channel, and then the columns that reach it
-    places: np.ndarray  # of each lagged value in the flattened state, by column and newest first
+    owners: np.ndarray  # the column of each lagged value, by column and newest first
+    places: np.ndarray  # of those values in the flattened state
     jacobian: np.ndarray  # of the next such values, by these ones
-    operators: Operators
-    names: list[str]
+    block: Block
 
-    def block_of(self, column: int) -> np.ndarray:
+    def coupled_with(self, column: int) -> np.ndarray:
         """Return the entries of this column, and of all columns that both drive and follow it."""
-        owners = self.places % self.adapted.values.shape[2]
-        same_column = owners[:, None] == owners
-        _, blocks = connected_components((self.jacobian != 0) | same_column, connection="strong")
-        return np.flatnonzero(blocks == blocks[owners == column][0])
+        same_column = self.owners[:, None] == self.owners
+        _, groups = connected_components((self.jacobian != 0) | same_column, connection="strong")
+        return np.flatnonzero(groups == groups[self.owners == column][0])
 
-    def leading_label(self, source: str, column: int | None = None) -> Label:
-        """Return a label with the largest eigenvalue of a column's block, or the channel's."""
-        block = self.block_of(self.columns[0] if column is None else column)
-        roots = np.linalg.eigvals(self.jacobian[np.ix_(block, block)]).astype(complex)
-        root = max(roots[roots.imag >= 0], key=abs)
-        return Label.of_root(source, root, abs(np.angle(root)))
-
-    def lifted(self, states: Tensor) -> np.ndarray:
-        """Return all the measurements (N, rows) of `states` (1, N, lags, C)."""
-        parts = [states.flatten(2)[..., self.places], _nonlinear(self.adapted, states)]
-        return to_numpy(torch.cat([*parts, torch.ones_like(parts[0][..., :1])], 2)[0])
+    def leading_label(self, source: str, column: int) -> Label:
+        """Return a label with the largest eigenvalue of the entries coupled with `column`."""
+        entries = self.coupled_with(column)
+        roots = np.linalg.eigvals(self.jacobian[np.ix_(entries, entries)])
+        return Label.of_root(source, max(roots, key=abs))
 
 
-def linearise(adapted: Adapted, channel: int, layout: Layout) -> Linearised:
-    """Return the operator of one window, for the columns that reach `channel`."""
+def linearise(adapted: Adapted, states: Tensor, channel: int, layout: Layout) -> Linearised:
+    """Return the operator about the last of `states` (1, N, lags, C), as far as `channel` goes."""
     operator = adapted.operator
     lags, count = operator.lags, adapted.values.shape[2]
     terms = operator.terms.numpy()
     reads = np.zeros((count, count), bool) | (operator.lift is not None)
     reads[np.arange(count)[:, None], terms % count] = True
-    columns = breadth_first_order(reads, channel, return_predecessors=False)[
-        :_MOST_COLUMNS
-    ].tolist()
+    nearest_first = breadth_first_order(reads, channel, return_predecessors=False)
+    columns = nearest_first[:_MOST_COLUMNS].tolist()
     depth = np.full(count, 1 if operator.lift is None else lags)
     np.maximum.at(depth, terms[columns] % count, lags - terms[columns] // count)
     entries = [(column, lag) for column in columns for lag in range(depth[column])]
     places = np.array([(lags - 1 - lag) * count + column for column, lag in entries])
     newest = [at for at, (_, lag) in enumerate(entries) if not lag]
 
-    state = adapted.values[0, -lags:].flatten()
-    slopes = torch.func.jacrev(lambda one: _nonlinear(adapted, one.view(1, 1, lags, count))[0, 0])
-    lifts = to_numpy(slopes(state))[:, places] if operator.lift else np.zeros((0, len(places)))
+    def measure(states: Tensor) -> Tensor:
+        return operator.lifted(states, adapted.frame, adapted.static)[0]
+
+    lifts = np.zeros((0, len(places)))
+    if operator.lift is not None:
+        lifts = to_numpy(torch.func.jacrev(measure)(states[:, -1:])[0].flatten(1))[:, places]
     size = len(places) + len(lifts) + 1
 
     def on_terms(weights: np.ndarray) -> np.ndarray:
@@ -98,11 +92,7 @@ def linearise(adapted: Adapted, channel: int, layout: Layout) -> Linearised:
     names = [name(place) for place in places]
     if operator.lift is not None:
         names += operator.lift.names([name(place) for place in range(lags * count)])
-    operators = Operators(fitted, local, feedback)
-    return Linearised(adapted, columns, places, jacobian, operators, [*names, "1"])
-
-
-def _nonlinear(adapted: Adapted, states: Tensor) -> Tensor:
-    """Return the nonlinear measurements (1, N, any) of `states`; a linear operator has none."""
-    lift = adapted.operator.lift
-    return states[..., 0, :0] if lift is None else lift(states, adapted.frame, adapted.static)
+    lagged = to_numpy(states[0].flatten(1))[:, places]
+    lifted = np.c_[lagged, to_numpy(measure(states)), np.ones(len(lagged))]
+    block = Block([*names, "1"], lifted, np.array([fitted, local, feedback]))
+    return Linearised(columns, places % count, places, jacobian, block)

@@ -23,11 +23,18 @@ from knf_forecast.core.data.outliers import mask_extremes
 from knf_forecast.core.data.scaling import safe_divide
 from knf_forecast.core.data.statistics import TimeStructure
 from knf_forecast.core.model.bounds import with_bounds
-from knf_forecast.core.model.explanation import Explanation, Mode, forcing_modes, to_numpy
+from knf_forecast.core.model.explanation import (
+    Explanation,
+    Label,
+    Mode,
+    averaged,
+    to_numpy,
+    with_forcing,
+)
 from knf_forecast.core.model.forcing import Link
 from knf_forecast.core.model.loss import Criterion
 from knf_forecast.core.model.model import Model, retired_error
-from knf_forecast.core.model.operator_parts import with_operator_parts
+from knf_forecast.core.model.operator_parts import blended, explain_operator
 from knf_forecast.core.model.packing import pack, unpack
 from knf_forecast.core.model.quantiles import deviation, scale_gaps
 from knf_forecast.core.operator.feedback import Adapted, blend, share_and_error
@@ -87,8 +94,8 @@ class StagedModel(Model):
         """Return the loss by which a member is trained, or the user's `criterion` if given."""
 
     @abstractmethod
-    def member_modes(self, batch: Batch, channel: int, feedback: bool) -> Explanation:
-        """Return what `explain` does, for the first two stages alone."""
+    def member_modes(self, index: int, batch: Batch, channel: int, feedback: bool) -> Explanation:
+        """Return what `explain` does, for one member's first two stages."""
 
     @property
     def reads_time(self) -> bool:
@@ -118,21 +125,23 @@ class StagedModel(Model):
 
     def explain(self, batch: Batch, channel: int, feedback: bool = True) -> Explanation:
         """Split one channel of a single window, and its median over one chunk, into parts."""
-        explanation = self.member_modes(batch, channel, feedback)
-        if self.operator is None:
-            return explanation
-        forecast = self.ensemble(batch, self.config.steps_ahead)
-        adapted, _, share, _ = self._third_stage(self.operator, batch, forecast)
-        if not share[0, :, channel].any():
-            return explanation
-        return with_operator_parts(
-            explanation,
-            adapted,
-            to_numpy(share[0, :, channel]),
-            lambda residual: self.effects_on(batch, residual, channel),
-            channel,
-            self.config.layout,
-        )
+        steps, indices = self.config.steps_ahead, range(len(self.members))
+        parts = averaged([self.member_modes(index, batch, channel, feedback) for index in indices])
+        length = len(parts.level) - steps
+        forecast = self.ensemble(batch, steps)
+        if self.operator is not None:
+            adapted, path, share, error = self._third_stage(self.operator, batch, forecast)
+            forecast = blend(forecast, path, share, error)
+            if share[0, :, channel].any():
+                own = explain_operator(adapted, channel, self.config.layout, length, steps)
+                own = self.with_effects(own, batch, channel)
+                # In the lookback it has its first step's share, once it has a whole state to read.
+                shares = np.pad(to_numpy(share[0, :, channel]), (length, 0), "edge")
+                shares[: min(self.operator.lags, length)] = 0
+                parts = blended(parts, own, shares)
+        moved = (self._finished(forecast, batch).median - forecast.point)[0, :, channel]
+        bounds = Mode(Label("bounds"), to_numpy(pad(moved, (length, 0))))
+        return replace(parts, modes=[*parts.modes, bounds])
 
     def ensemble(self, batch: Batch, steps: int, bundle: int | None = None) -> Forecast:
         """Return the members' mean forecast, before any calibration."""
@@ -167,11 +176,11 @@ class StagedModel(Model):
             return None
         return self.forcing.link(self.usual_values(batch), self.forcing.effect(batch))
 
-    def effects_on(self, batch: Batch, residual: np.ndarray, channel: int) -> list[Mode]:
-        """Return each cycle's and each covariate's part of what the link adds to `residual`."""
+    def with_effects(self, residual: Explanation, batch: Batch, channel: int) -> Explanation:
+        """Return the parts of a `residual`, and those of the effects that the link adds to it."""
         if self.forcing is None or not self.forcing.acts_on(batch):
-            return []
-        return forcing_modes(self.forcing, batch, self.usual_values(batch), residual, channel)
+            return residual
+        return with_forcing(residual, self.forcing, batch, self.usual_values(batch), channel)
 
     def usual_values(self, batch: Batch) -> Tensor:
         """Return the steps that set the size of an effect, with NaN for the few wild ones."""

@@ -119,11 +119,17 @@ class Operator:
         """Return the values (B, N, C, terms) that each column reads of `states` (B, N, lags, C)."""
         return states.flatten(2)[..., self.terms.to(states.device)]
 
+    def lifted(self, states: Tensor, frame: Frame, static: Tensor | None) -> Tensor:
+        """Return the nonlinear measurements (B, N, any) of `states`; a linear operator has none."""
+        if self.lift is None:
+            return states[..., 0, :0]
+        return self.lift(states, frame, static).nan_to_num(0, 0, 0)
+
     def lifted_part(self, states: Tensor, frame: Frame, static: Tensor | None) -> Tensor | float:
         """Return what the nonlinear measurements add to the next step (B, N, C)."""
-        if self.lift is None or self.matrix is None:
+        if self.matrix is None:
             return 0.0
-        return self.lift(states, frame, static).nan_to_num(0, 0, 0) @ self.matrix.to(states)
+        return self.lifted(states, frame, static) @ self.matrix.to(states)
 
 
 def lifted_functions(measurements: Sequence[Measurement]) -> tuple[Measurement, ...]:

@@ -40,6 +40,7 @@ class SegmentOutput:
     local_operator: Tensor  # (batch, n, n), or zeros (n, n) if it is switched off
     feedback_diagonal: Tensor  # (batch, n)
     states: Tensor  # (batch, segments, n): the lookback's segments, lifted
+    start: Tensor  # (batch, n): the state that the forecast goes on from
 
 
 class Attention(nn.Module):
@@ -141,6 +142,7 @@ class SegmentDynamics(nn.Module):
             local_operator=local_operator,
             feedback_diagonal=diagonal,
             states=states,
+            start=last,
         )
 
     def latent(self, segments: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, Forecast
-from knf_forecast.core.data.scaling import Window, fill_gaps, normalise
-from knf_forecast.core.model.explanation import Explanation, to_numpy
+from knf_forecast.core.data.scaling import Window, normalise
+from knf_forecast.core.model.explanation import Explanation
 from knf_forecast.core.model.loss import Criterion, losses
 from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.paper.dynamics import SegmentDynamics, SegmentOutput
@@ -112,23 +112,27 @@ class PaperModel(StagedModel):
         offsets = forecast.offsets * link.gain[:, :steps, :, None].to(forecast.offsets)
         return replace(forecast, point=link.restore(forecast.point), offsets=offsets)
 
-    def member_modes(self, batch: Batch, channel: int, feedback: bool) -> Explanation:
-        """Return the modes of the first member's first encoding, and the forcing's effects."""
+    def member_modes(self, index: int, batch: Batch, channel: int, feedback: bool) -> Explanation:
+        """Return the modes of one member's first encoding, the drivers' parts, and the effects."""
         batch = batch.newest(self.config.lookback)
-        steps = self.config.steps_ahead
         link = self.link(batch)
         past = to_double(batch.past) if link is None else link.remove(to_double(batch.past))
-        network = self.members[0]
+        network = self.members[index]
         assert isinstance(network, PaperNetwork)
-        static = self.static_scores(batch)
-        encoding = network.encode(past, static, self.statistics["size"], self.config.bundle)
-        explanation = segment_modes(network.dynamics, *encoding, channel, steps, feedback)
-        if link is None:
-            return explanation
-        ahead = link.after(past.shape[1]).remove(self.ensemble(batch, steps).point)
-        residual = to_numpy(torch.cat([fill_gaps(past), ahead], 1)[0, :, channel])
-        effects = self.effects_on(batch, residual, channel)
-        return replace(explanation, modes=[*explanation.modes, *effects])
+        static, size = self.static_scores(batch), self.statistics["size"]
+        window, output = network.encode(past, static, size, 1)
+        # A driver adds to the states what they lose if that column stays at its mean.
+        driven = {}
+        for driver in range(network.dynamics.channels):
+            if driver != channel % network.dynamics.channels:
+                flat = past.clone()
+                flat[..., driver] = past[..., driver].nanmean()
+                driven[driver] = (output.states - network.encode(flat, static, size, 1)[1].states)[
+                    0
+                ]
+        steps = self.config.steps_ahead
+        modes = segment_modes(network.dynamics, window, output, driven, channel, steps, feedback)
+        return self.with_effects(modes, batch, channel)
 
     def member_loss(self, index: int, batch: Batch, criterion: Criterion | None) -> Tensor:
         """Return the paper's three losses, and that of the quantiles."""

@@ -13,7 +13,14 @@ import torch
 from torch import Tensor
 
 from knf_forecast.core.data.scaling import Window
-from knf_forecast.core.model.explanation import Explanation, Label, Mode, Operators, to_numpy
+from knf_forecast.core.model.explanation import (
+    Block,
+    Explanation,
+    Label,
+    Mode,
+    eigenmodes,
+    to_numpy,
+)
 from knf_forecast.core.paper.dynamics import SegmentDynamics, SegmentOutput
 
 # The points at which an integrated gradient is evaluated.
@@ -24,26 +31,24 @@ def segment_modes(
     dynamics: SegmentDynamics,
     window: Window,
     output: SegmentOutput,
+    driven: dict[int, Tensor],
     channel: int,
     steps: int,
     feedback: bool,
 ) -> Explanation:
-    """Decompose one channel of a single window. Unless `feedback`, the modes are of K^g + K^l."""
+    """Decompose one channel of a single window. Unless `feedback`, the modes are of K^g + K^l.
+
+    `driven` holds what each other channel adds to the lifted states (segments, n). That part is
+    credited to the channel, and the modes are those of the rest.
+    """
     # Channels are separate rows, or else columns of the only row.
     row, column = divmod(channel, dynamics.channels)
-    local = output.local_operator
-    operators = Operators(
-        to_numpy(output.global_operator),
-        to_numpy(local[row] if local.ndim == 3 else local),
-        np.diag(to_numpy(output.feedback_diagonal[row])),
-    )
-    roots, vectors = np.linalg.eig(np.sum(operators if feedback else operators[:2], 0))
-    # The lookback is replayed from its first state, and the forecast goes on from its last.
-    first_and_last = to_numpy(output.states[row])[[0, -1]]
-    first, last = np.linalg.lstsq(vectors, first_and_last.T)[0].T
-    past = first * roots ** np.arange(dynamics.segments)[:, None]
-    future = last * roots ** np.arange(1, math.ceil(steps / dynamics.segment) + 1)[:, None]
-    amplitudes = np.concatenate([past, future])
+    local = output.local_operator.expand(len(output.states), -1, -1)[row]
+    three = output.global_operator, local, output.feedback_diagonal[row].diag()
+    operators = to_numpy(torch.stack(three))
+    operator = operators[: 3 if feedback else 2].sum(0)
+    lifted = to_numpy(torch.cat([output.states[row, :-1], output.start[row, None]]))
+    ahead = math.ceil(steps / dynamics.segment)
     gain, offset = dynamics.revin_affine()
 
     def decode(states: Tensor) -> Tensor:
@@ -51,24 +56,30 @@ def segment_modes(
         return ((dynamics.decode(states) - offset) / gain)[..., column, :]
 
     def as_path(segments: np.ndarray) -> np.ndarray:
-        origin = len(past) * dynamics.segment
+        origin = len(lifted) * dynamics.segment
         scaled = segments.flatten()[origin - window.values.shape[1] : origin + steps]
         return float(window.scale[channel]) * scaled
 
-    # The decoder's slopes (segments, k, modes) along each mode, from the zero state to their sum.
-    states = output.states.new_tensor((amplitudes @ vectors.T).real)
-    slopes = _mean_jacobian(decode, states) @ vectors
-    modes = []
-    for index, root in enumerate(roots.astype(complex)):
-        if root.imag >= 0:
-            angle = unalias(root, slopes[len(past) :, :, index].mean(0))
-            with_conjugate = (slopes[..., index] * amplitudes[:, index, None]).real
-            with_conjugate *= 2 if root.imag else 1
-            modes.append(Mode(Label.of_root("sum", root, angle), as_path(with_conjugate)))
+    def advanced(states: np.ndarray) -> Tensor:
+        for _ in range(ahead):
+            states = np.r_[states, states[-1:] @ operator.T]
+        return output.states.new_tensor(states)
+
+    own, modes = lifted, []
+    for driver, added in driven.items():
+        with_driver, own = own, own - to_numpy(added)
+        lost = decode(advanced(with_driver)) - decode(advanced(own))
+        modes.append(Mode(Label("column", column=driver), as_path(to_numpy(lost))))
+    states = advanced(own)
+    slopes = _mean_jacobian(decode, states)
+    for root, vector, amplitude in eigenmodes(operator, own, ahead):
+        waveforms = slopes @ vector
+        angle = unalias(root, waveforms[-ahead:].mean(0))
+        label = Label.of_root("sum", abs(root) ** (1 / dynamics.segment) * np.exp(1j * angle))
+        modes.append(Mode(label, as_path((waveforms * amplitude[:, None]).real)))
     level = float(window.centre[channel]) + as_path(to_numpy(decode(torch.zeros_like(states))))
-    names = dynamics.state_names(channel - column)
-    lifted = to_numpy(output.states[row])
-    return Explanation(level, modes, operators, names, lifted, dynamics.segment)
+    block = Block(dynamics.state_names(channel - column), lifted, operators)
+    return Explanation(level, modes, [block], dynamics.segment)
 
 
 def _mean_jacobian(decode: Callable[[Tensor], Tensor], states: Tensor) -> np.ndarray:
