@@ -5,37 +5,35 @@ A benchmark resumes from its result file, and prints its table at the end.
 
 import argparse
 import sys
+from collections.abc import Callable, Iterable
+from dataclasses import fields
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from knf_forecast.benchmark.authors import run_authors_trial
 from knf_forecast.benchmark.datasets.build import build_data
-from knf_forecast.benchmark.experiments import EXPERIMENTS
+from knf_forecast.benchmark.diagnostics import run_diagnostics
+from knf_forecast.benchmark.experiments import EXPERIMENTS, run_experiment
 from knf_forecast.benchmark.pages import rewrite_page
 from knf_forecast.benchmark.results import Results
-from knf_forecast.benchmark.runner import Options, run_diagnostics, run_experiment
+from knf_forecast.benchmark.runner import Options
 from knf_forecast.benchmark.search import run_search
 from knf_forecast.benchmark.speed import run_speed
 from knf_forecast.benchmark.suites import SUITES, run_suite
-from knf_forecast.core.config import check_count
 
-# Everything that `all` runs, in order.
-BENCHMARKS = (*EXPERIMENTS, *SUITES, "authors", "diagnostics", "speed")
+# Everything that `all` runs, in order. Each function returns its result files.
+BENCHMARKS: dict[str, Callable[[Options], list[Results]]] = {
+    **{name: partial(run_experiment, name) for name in EXPERIMENTS},
+    **{name: partial(run_suite, name) for name in SUITES},
+    "authors": run_authors_trial,
+    "diagnostics": run_diagnostics,
+    "speed": run_speed,
+}
 # These mean a missing or bad file, package or argument, so they are shown without a traceback.
 _USER_ERRORS = (OSError, ImportError, ValueError)
-# The commands that take each flag. Any other command refuses it.
-_COMMANDS_OF_FLAG = {
-    "rows": (*EXPERIMENTS, *SUITES, "data"),
-    "validate": (*EXPERIMENTS, *SUITES),
-    "seeds": tuple(EXPERIMENTS),
-    "search": tuple(EXPERIMENTS),
-    "models": tuple(SUITES),
-    "data": (*BENCHMARKS, "all"),
-    "threads": (*BENCHMARKS, "all"),
-    "pages": ("tables",),
-    "sources": ("data",),
-}
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -53,36 +51,42 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _parse(arguments: list[str] | None) -> argparse.Namespace:
-    """Parse the arguments, refusing any that the chosen command would ignore."""
+    """Parse the arguments. Each command takes only the flags that it uses."""
     parser = argparse.ArgumentParser(prog="python -m knf_forecast.benchmark", description=__doc__)
-    add = parser.add_argument
-    add(
-        "name",
-        choices=[*BENCHMARKS, "all", "data", "tables"],
-        help="a benchmark or `all`; `data` builds the suites' files; `tables` rewrites --pages",
-    )
-    add("--data", type=Path, help="the folder that holds the data files")
-    add("--out", type=Path, help="the folder of the results (default: results), or for `data`")
-    add("--rows", nargs="+", help="run only these rows, or run or build only these sets")
-    add("--models", nargs="+", help="run only these models of a suite")
-    add("--seeds", type=int, help="seeds for every row, in place of its own number")
-    add("--validate", action="store_true", help="score on the end of the training part")
-    add("--search", action="store_true", help="search settings on validation data")
-    add("--threads", type=int, help="torch threads; 1, or all cores for `speed`")
-    add("--pages", type=Path, nargs="+", help="Markdown files, for `tables`")
-    add("--sources", type=Path, help="for `data`: read OWNER/REPOSITORY/PATH here, not on GitHub")
+    parser.set_defaults(search=False)
+    subparsers = parser.add_subparsers(dest="name", required=True)
+    running = [*BENCHMARKS, "all"]
+    commands = {name: subparsers.add_parser(name) for name in (*running, "data", "tables")}
+
+    def add(names: Iterable[str], flag: str, help: str, **options: Any) -> None:
+        for name in names:
+            commands[name].add_argument(flag, help=help, **options)
+
+    scored = [*EXPERIMENTS, *SUITES]
+    add(running, "--data", "the folder that holds the data files", type=Path)
+    add([*running, "tables"], "--out", "the results' folder", type=Path, default=Path("results"))
+    add(running, "--threads", "torch threads; 1, or all cores for `speed`", type=_count)
+    add([*scored, "speed", "data"], "--rows", "only these rows or sets", nargs="+")
+    add([*scored, "speed"], "--models", "only these models", nargs="+")
+    rerun = "make the stored runs of --models, or of the default KNF, again and replace them"
+    add([*scored, "speed", "all"], "--rerun", rerun, action="store_true")
+    add(scored, "--validate", "score on the end of the training part", action="store_true")
+    add(EXPERIMENTS, "--seeds", "seeds for every row, in place of its own number", type=_count)
+    add(EXPERIMENTS, "--search", "search settings on validation data", action="store_true")
+    add(["tables"], "--pages", "the Markdown files to rewrite", type=Path, nargs="+", required=True)
+    add(["data"], "--out", "the folder to build the files in", type=Path, required=True)
+    add(["data"], "--sources", "read OWNER/REPOSITORY/PATH here, not on GitHub", type=Path)
     given = parser.parse_args(arguments)
-    for flag, commands in _COMMANDS_OF_FLAG.items():
-        if getattr(given, flag) is not parser.get_default(flag) and given.name not in commands:
-            parser.error(f"--{flag} does not apply to {given.name}")
-    if given.search and (given.seeds or given.validate):
-        parser.error("--search takes neither --seeds nor --validate")
-    if given.name == "tables" and not given.pages:
-        parser.error("`tables` needs --pages, the Markdown files to rewrite")
-    if given.name == "data" and given.out is None:
-        parser.error("`data` needs --out, the folder to build the files in")
-    given.out = given.out or Path("results")
+    if given.search and (given.seeds or given.validate or given.models or given.rerun):
+        parser.error("--search takes none of --seeds, --validate, --models and --rerun")
     return given
+
+
+def _count(text: str) -> int:
+    """Parse a whole number of at least 1."""
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least 1, not {text!r}")
+    return int(text)
 
 
 def _rewrite_pages(pages: list[Path], folder: Path) -> None:
@@ -96,38 +100,27 @@ def _rewrite_pages(pages: list[Path], folder: Path) -> None:
 
 def _run_benchmarks(given: argparse.Namespace) -> None:
     """Run one benchmark or all of them. Among all, one that lacks its data stops no other."""
-    for flag in ("seeds", "threads"):
-        if getattr(given, flag) is not None:
-            check_count(f"--{flag}", getattr(given, flag), 1)
-    options = Options(given.data, given.out, given.rows, given.seeds, given.validate, given.models)
+    options = Options(**{f.name: getattr(given, f.name, f.default) for f in fields(Options)})
     default_threads = torch.get_num_threads()
     failures = {}
     for name in BENCHMARKS if given.name == "all" else [given.name]:
         # Rival networks have budgets in processor seconds, which more threads would spend faster.
         torch.set_num_threads(given.threads or (default_threads if name == "speed" else 1))
         try:
-            for results in _run_benchmark(name, options, given.search):
-                print(f"\n{results.path}\n{results.table()}")
+            if given.search:
+                task = EXPERIMENTS[name].load(options.data)
+                written = [run_search(name, task, options.out, options.rows)]
+            else:
+                written = BENCHMARKS[name](options)
         except _USER_ERRORS as error:
             if given.name != "all":
                 raise
             failures[name] = str(error)
+            continue
+        for results in written:
+            if results.path.exists():
+                print(f"\n{results.path}\n{results.table()}")
     _exit_if_any(failures, "could not be run")
-
-
-def _run_benchmark(name: str, options: Options, search: bool) -> list[Results]:
-    """Run the benchmark `name`, or search its settings, and return its result files."""
-    if search:
-        return [run_search(name, EXPERIMENTS[name].load(options.data), options.out, options.rows)]
-    if name == "speed":
-        return run_speed(options)
-    if name == "authors":
-        return [run_authors_trial(options)]
-    if name == "diagnostics":
-        return [run_diagnostics(options)]
-    if name in SUITES:
-        return run_suite(name, options)
-    return [run_experiment(name, options)]
 
 
 def _exit_if_any(failures: dict[str, str], what_happened: str) -> None:

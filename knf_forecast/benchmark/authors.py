@@ -5,13 +5,12 @@ squared error in units of each series' deviation, where the preset takes it in e
 """
 
 import math
+from functools import partial
 from typing import Any
-
-from tqdm.auto import tqdm
 
 from knf_forecast.benchmark.experiments import EXPERIMENTS
 from knf_forecast.benchmark.results import Results
-from knf_forecast.benchmark.runner import Options
+from knf_forecast.benchmark.runner import Options, Run, make_runs
 from knf_forecast.benchmark.search import (
     PAPER,
     chosen_settings,
@@ -43,15 +42,20 @@ def trials(name: str) -> dict[str, dict[str, Any]]:
     }
 
 
-def run_authors_trial(options: Options) -> Results:
-    """Run the trials that the result file lacks. One whose training diverges has no score."""
+def run_authors_trial(options: Options) -> list[Results]:
+    """Run the trials, and return their result file. One whose training diverges has no score."""
     results = Results(options.out, "authors")
     results.start({"scored on": "validation"}, order=list(_PUBLISHED))
-    for name in tqdm(_PUBLISHED, leave=False):
+
+    def measure(name: str, column: str) -> dict[str, float]:
         task = validation_task(EXPERIMENTS[name].load(options.data))
-        preset = contenders(task)[PAPER]
-        for column, settings in trials(name).items():
-            error = validation_error(preset, task, results, name, settings)
-            if math.isfinite(error):
-                results.add(name, 0, results.scores(name, 0) | {column: error})
-    return results
+        error = validation_error(contenders(task)[PAPER], task, results, name, trials(name)[column])
+        return {column: error} if math.isfinite(error) else {}
+
+    runs = [
+        Run(name, column, partial(measure, name, column), shares_row=True)
+        for name in _PUBLISHED
+        for column in trials(name)
+    ]
+    make_runs(runs, results, options)
+    return [results]

@@ -1,19 +1,25 @@
-"""Which models run on which task, and with how many seeds and how much time."""
+"""The experiments: which models run on a published task, with how many seeds and how much time."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from knf_forecast import baselines
-from knf_forecast.benchmark import contenders, tasks
+from knf_forecast.benchmark import tasks
+from knf_forecast.benchmark.models import classical, knf, networks
+from knf_forecast.benchmark.protocol import Task
+from knf_forecast.benchmark.quoted import QUOTED
+from knf_forecast.benchmark.results import Results, main_error
+from knf_forecast.benchmark.runner import Options, Run, chosen, make_runs
 from knf_forecast.benchmark.search import PAPER, searched
-from knf_forecast.benchmark.tasks import Loader
 
 # The processor seconds that a rival network may train for; validation data chooses among them.
-RIVAL_SECONDS = (5, 15, 40)
+_RIVAL_SECONDS = (5, 15, 40)
 # The gradient steps of each variant in the ablation of the measurement functions.
 _MEASUREMENT_ABLATION_STEPS = 600
 
@@ -35,22 +41,70 @@ class Row:
 class Experiment:
     """A task, and the rows of its table by label."""
 
-    load: Loader
+    load: Callable[[Path | None], Task]  # From the data folder, if one was given.
     rows: dict[str, Row]
+
+
+def run_experiment(name: str, options: Options) -> list[Results]:
+    """Run an experiment's rows, each with its seeds, and return its result file."""
+    rows = EXPERIMENTS[name].rows
+    labels = chosen(options.rows, rows, f"{name} has no row")
+    chosen(options.models, rows, f"{name} has no model")
+    test_task = EXPERIMENTS[name].load(options.data)
+    task = test_task.validation() if options.validate else test_task
+    results = Results(options.out, f"{name}-validation" if options.validate else name)
+    settings = {
+        "lookback": task.lookback,
+        "horizon": task.horizon,
+        "forecasts": len(task.origins),
+        "peer_cpu_seconds": list(_RIVAL_SECONDS),
+    }
+    # A task has a note if its data is not that of the published scores.
+    quoted = {} if options.validate or task.note else QUOTED.get(name, {})
+    results.start(settings, note=task.note, quoted=quoted, order=list(rows))
+
+    def measure(label: str, seed: int) -> dict[str, float]:
+        row = rows[label]
+        budget = {"seconds": _best_budget(label, row, test_task, results)} if row.budgets else {}
+        start = time.perf_counter()
+        forecast = row.forecast(task, seed, **budget)
+        seconds = time.perf_counter() - start
+        return task.score(forecast) | {"seconds": seconds}
+
+    runs = [
+        Run(label, label, partial(measure, label, seed), seed)
+        for label in labels
+        for seed in range(options.seeds or rows[label].seeds)
+    ]
+    make_runs(runs, results, options)
+    return [results]
+
+
+def _best_budget(label: str, row: Row, task: Task, results: Results) -> float:
+    """Return the training time that scores best on validation data.
+
+    The rival networks have no early stopping, so this is all that keeps them from overfitting.
+    """
+    validation = task.validation()
+
+    def error(seconds: float) -> float:
+        return main_error(validation.score(row.forecast(validation, 0, seconds=seconds)))
+
+    return min(row.budgets, key=lambda one: results.trial(label, str(one), partial(error, one)))
 
 
 def _knf(seeds: int = 3, **options: Any) -> Row:
     """Return the row of a `KNFModel` with these constructor options."""
-    return Row(partial(contenders.knf, **options), seeds)
+    return Row(partial(knf.in_darts, **options), seeds)
 
 
 def _rival_network(make_model: Callable[..., Any]) -> Row:
     """Return the row of a darts network that trains within a time budget."""
-    return Row(partial(contenders.neural, make_model), budgets=RIVAL_SECONDS)
+    return Row(partial(networks.neural, make_model), budgets=_RIVAL_SECONDS)
 
 
-_LAST_VALUE = {"Last value": Row(contenders.last_value, seeds=1)}
-_THETA = {"Theta": Row(contenders.theta, seeds=1)}
+_LAST_VALUE = {"Last value": Row(classical.last_value, seeds=1)}
+_THETA = {"Theta": Row(classical.theta, seeds=1)}
 _FROM_SCRATCH = {"KNF from scratch": _knf(training="scratch")}
 
 
@@ -70,7 +124,7 @@ def _competition_rows(**paper_options: Any) -> dict[str, Row]:
 def _paper_ensemble(task_name: str) -> dict[str, Row]:
     """Return the row of five networks of the paper preset, with a task's searched settings."""
     member = partial(searched, task_name, PAPER)
-    return {f"{PAPER}, five networks": Row(partial(contenders.mean_of_five, member), seeds=1)}
+    return {f"{PAPER}, five networks": Row(partial(networks.mean_of_five, member), seeds=1)}
 
 
 def _paper_baselines(task_name: str) -> dict[str, Row]:
@@ -93,7 +147,7 @@ def _paper_baselines(task_name: str) -> dict[str, Row]:
 def _ablation(steps: int | None = None, **architecture: Any) -> Row:
     """Return the row of the paper preset with some parts of its architecture changed."""
     options: dict[str, Any] = {"preset": "paper", "architecture": architecture, "max_steps": steps}
-    return Row(partial(contenders.knf_standardised, **options))
+    return Row(partial(knf.on_standardised, **options))
 
 
 def _measurement_ablation(powers: int = 0, exponentials: int = 0, sines: int = 0) -> Row:
@@ -126,7 +180,7 @@ EXPERIMENTS = {
     **{
         f"m3-{name}-alone": Experiment(
             partial(tasks.m3, name, True),
-            {**_LAST_VALUE, **_THETA, "KNF": Row(contenders.knf_per_series, seeds=1)},
+            {**_LAST_VALUE, **_THETA, "KNF": Row(knf.per_series, seeds=1)},
         )
         for name in ("monthly", "quarterly", "yearly")
     },
@@ -140,13 +194,13 @@ EXPERIMENTS = {
         tasks.nba,
         {
             **_LAST_VALUE,
-            "Last velocity": Row(contenders.last_velocity, seeds=1),
+            "Last velocity": Row(classical.last_velocity, seeds=1),
             **_paper_baselines("nba"),
         },
     ),
     "crypto": Experiment(
         tasks.crypto,
-        {**_LAST_VALUE, "Zero": Row(contenders.zero, seeds=1), **_paper_baselines("crypto")},
+        {**_LAST_VALUE, "Zero": Row(classical.zero, seeds=1), **_paper_baselines("crypto")},
     ),
     "etth2": Experiment(partial(tasks.long_horizon, "ETTh2"), _LONG_HORIZON_ROWS),
     "exchange": Experiment(partial(tasks.long_horizon, "exchange_rate"), _LONG_HORIZON_ROWS),

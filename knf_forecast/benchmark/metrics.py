@@ -1,4 +1,4 @@
-"""Forecast errors, over arrays of shape (series, steps, channels)."""
+"""Forecast errors, over arrays of shape (origins, steps, targets)."""
 
 from collections.abc import Sequence
 
@@ -17,40 +17,48 @@ def smape(actual: np.ndarray, forecast: np.ndarray) -> float:
 def mase(
     actual: np.ndarray, forecast: np.ndarray, history: Sequence[np.ndarray], season: int
 ) -> float:
-    """Return the mean absolute scaled error.
+    """Return the mean over the origins of the absolute scaled error, leaving out any gaps.
 
-    Each series' error is divided by that of the seasonal naive forecast within its history.
+    Each error is divided by that of the seasonal naive forecast within its history. An origin
+    whose history is constant is left out.
     """
-    scales = [abs(values[season:] - values[:-season]).mean() for values in history]
-    return float(np.mean(abs(actual - forecast).mean((1, 2)) / scales))
+    scales = np.array([_naive_error(values, season) for values in history])
+    scored = (scales > 0) & ~np.isnan(actual).all((1, 2))
+    errors = abs(actual - forecast)[scored].mean((1, 2), where=~np.isnan(actual[scored]))
+    return float(np.mean(errors / scales[scored]))
 
 
-def weighted_quantile_loss(actual: np.ndarray, deciles: np.ndarray) -> float:
-    """Return twice the mean pinball loss over the deciles (last axis), relative to `actual`."""
-    errors = actual[..., None] - deciles
-    pinball = errors * (np.array(DECILES) - (errors < 0))
-    return float(2 * pinball.mean(-1).sum() / abs(actual).sum())
-
-
-def inside_80_interval(actual: np.ndarray, deciles: np.ndarray) -> np.ndarray:
-    """Return whether each value lies between its first and last decile (last axis)."""
-    return (actual >= deciles[..., 0]) & (actual <= deciles[..., -1])
+def _naive_error(values: np.ndarray, season: int) -> float:
+    """Return the mean absolute change over a season or, for a shorter series, over one step."""
+    lag = season if len(values) > season else 1
+    changes = abs(values[lag:] - values[:-lag])
+    changes = changes[~np.isnan(changes)]
+    return changes.mean() if len(changes) else np.nan
 
 
 def quantile_scores(actual: np.ndarray, deciles: np.ndarray) -> dict[str, float]:
-    """Return the weighted quantile loss, and the share of values inside the 80% interval."""
+    """Score deciles (last axis) on the values that are no gaps.
+
+    wQL is twice the mean pinball loss, summed and divided by the sum of the absolute values. The
+    cover is the mean over the origins of the share of values between the first and last decile.
+    """
+    observed = ~np.isnan(actual)
+    errors = (actual[..., None] - deciles)[observed]
+    pinball = errors * (np.array(DECILES) - (errors < 0))
+    inside = (actual >= deciles[..., 0]) & (actual <= deciles[..., -1])
+    scored = observed.any((1, 2))
     return {
-        "wQL": weighted_quantile_loss(actual, deciles),
-        "80% cover": float(inside_80_interval(actual, deciles).mean()),
+        "wQL": float(2 * pinball.mean(-1).sum() / abs(actual[observed]).sum()),
+        "80% cover": float(inside[scored].mean((1, 2), where=observed[scored]).mean()),
     }
 
 
 def rmse_by_thirds(
-    actual: np.ndarray, forecast: np.ndarray, weights: np.ndarray
+    actual: np.ndarray, forecast: np.ndarray, weights: np.ndarray | None
 ) -> dict[str, float]:
     """Return the RMSE over the whole horizon and over each third of it.
 
-    Each series has a weight w, and the RMSE is sqrt(sum(w MSE) / sum(w)).
+    Each origin has a weight w, and the RMSE is sqrt(sum(w MSE) / sum(w)).
     """
     mse_by_step = np.average(((actual - forecast) ** 2).mean(2), axis=0, weights=weights)
     first, middle, last = np.array_split(mse_by_step, 3)

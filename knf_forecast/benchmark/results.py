@@ -4,8 +4,9 @@ import json
 import os
 import platform
 import re
-from collections.abc import Mapping
-from importlib.metadata import version
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,18 @@ import torch
 
 from knf_forecast.persistence.files import write_together
 
-# The packages whose versions a result file records.
-_PACKAGES = ("knf_forecast", "torch", "darts", "sktime", "pytorch-lightning", "numpy", "pandas")
+# The packages whose versions a result file records, if they are installed.
+_PACKAGES = (
+    "knf_forecast", "torch", "darts", "sktime", "pytorch-lightning", "numpy", "pandas", "lightgbm",
+    "chronos-forecasting", "timesfm", "statsforecast", "mlforecast", "dask",
+)  # fmt: skip
 # Columns that have a fixed number of decimals, and show no spread over seeds.
 _DECIMALS = {
     "wQL": 4,
     "80% cover": 2,
     "rival's 80% cover": 2,
     "seconds": 1,
+    "processor seconds": 1,
     "sets": 0,
     "sets lost": 0,
     **{f"{model} (s)": 1 for model in ("KNF", "LightGBM", "Extended DMD")},
@@ -29,7 +34,7 @@ _DECIMALS = {
 
 
 class Results:
-    """One benchmark's JSON file. Every finished run is written at once, so that a rerun resumes.
+    """One benchmark's JSON file. Every finished run is written at once.
 
     Under "rows", the file maps each row's label and seed to the scores of that run. The first of
     a run's scores is its main error.
@@ -37,6 +42,7 @@ class Results:
 
     def __init__(self, folder: Path, name: str) -> None:
         self.path = folder / f"{name}.json"
+        self._header: dict[str, Any] = {}
 
     def read(self) -> dict[str, Any]:
         """Return the file's content, which has no rows before the first run."""
@@ -51,7 +57,7 @@ class Results:
         return content
 
     def start(self, settings: dict[str, Any], **layout: Any) -> None:
-        """Record the settings, versions and hardware; refuse a file made with other settings.
+        """Refuse a file made with other settings. They are recorded with the next run.
 
         `layout` shapes the table: the `order` of its rows, the `columns` to show, `quoted` sMAPE
         scores by row, and a `note` to put under it.
@@ -62,15 +68,12 @@ class Results:
                 f"{self.path} was made with {content['settings']}, not {settings}. "
                 "Choose another --out, or delete it."
             )
-        content["settings"] = settings
-        content["versions"] = {name: version(name) for name in _PACKAGES}
-        content["versions"]["python"] = platform.python_version()
-        content["hardware"] = {"cpu": _processor_name(), "cores": os.cpu_count()}
-        self._write(content | layout)
-
-    def has(self, row: str, seed: int) -> bool:
-        """Return whether a row has been run with this seed."""
-        return bool(self.scores(row, seed))
+        versions = content.get("versions", {}) | {"python": platform.python_version()}
+        for name in _PACKAGES:
+            with suppress(PackageNotFoundError):
+                versions[name] = version(name)
+        hardware = {"cpu": _processor_name(), "cores": os.cpu_count()}
+        self._header = {"settings": settings, "versions": versions, "hardware": hardware, **layout}
 
     def scores(self, row: str, seed: int) -> dict[str, float]:
         """Return the scores of one run, or none if it has not been made."""
@@ -85,16 +88,19 @@ class Results:
         content["rows"].setdefault(row, {})[str(seed)] = run
         self._write(content)
 
-    def trials(self, row: str) -> dict[str, Any]:
-        """Return a row's validation errors so far, by the settings that were tried."""
-        return self.read().get("validation", {}).get(row, {})
+    def trial(self, row: str, settings: str, measure: Callable[[], float]) -> float:
+        """Return a row's validation error with some settings, measuring it only once.
 
-    def add_trial(self, row: str, settings: str, error: float | None) -> None:
-        """Record a validation error, or None for a trial that failed."""
-        content = self.read()
-        trials = content.setdefault("validation", {}).setdefault(row, {})
-        trials[settings] = None if error is None else round(error, 6)
-        self._write(content)
+        It is infinite for a trial that failed, which the file records as null.
+        """
+        if settings not in self.read().get("validation", {}).get(row, {}):
+            error = measure()
+            content = self.read()
+            trials = content.setdefault("validation", {}).setdefault(row, {})
+            trials[settings] = round(error, 6) if np.isfinite(error) else None
+            self._write(content)
+        recorded = self.read()["validation"][row][settings]
+        return np.inf if recorded is None else recorded
 
     def errors(self) -> dict[str, float]:
         """Return each row's main error, averaged over its seeds."""
@@ -127,7 +133,8 @@ class Results:
     def _write(self, content: dict[str, Any]) -> None:
         """Replace the file in one step, so that an interruption loses no earlier run."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        write_together({self.path: json.dumps(content, indent=1).encode() + b"\n"})
+        text = json.dumps(content | self._header, indent=1) + "\n"
+        write_together({self.path: text.encode()})
 
 
 def main_error(scores: Mapping[str, float]) -> float:

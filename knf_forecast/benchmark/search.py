@@ -8,7 +8,7 @@ import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,11 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from knf_forecast import baselines
-from knf_forecast.benchmark import contenders as models
+from knf_forecast.benchmark.models import classical
+from knf_forecast.benchmark.models.networks import neural, paper_preset
+from knf_forecast.benchmark.protocol import Task
 from knf_forecast.benchmark.results import Results, main_error
-from knf_forecast.benchmark.tasks import Task
+from knf_forecast.benchmark.runner import chosen
 from knf_forecast.core.training import DivergenceError
 
 # The label of the paper preset's row in the tables.
@@ -70,43 +72,35 @@ def contenders(task: Task) -> dict[str, Contender]:
     lengths = lookback | {"chunk": task.horizon}
     sizes = {"rate": 1e-3, "hidden": 128, "layers": 3}
     segment = task.season if task.season > 1 else min(task.horizon, task.lookback // 4, 10)
-    paper = Contender(models.paper_preset, lengths | sizes | {"segment": segment, "revin": True})
+    paper = Contender(paper_preset, lengths | sizes | {"segment": segment, "revin": True})
     if task.metric != "rmse":
         return {PAPER: paper}
 
     # The classical models work on differences. The weighted task, crypto, has returns already.
     differenced = task.weights is None
     forest_windows = 20_000 if differenced else 3000
-    linear = partial(models.regression, baselines.linear_map, 100_000, differenced)
-    forest = partial(models.regression, baselines.random_forest, forest_windows, differenced)
-    varima = partial(models.varima, int(differenced))
+    linear = partial(classical.regression, baselines.linear_map, 100_000, differenced)
+    forest = partial(classical.regression, baselines.random_forest, forest_windows, differenced)
+    varima = partial(classical.varima, int(differenced))
     small = lengths | {"rate": 1e-2, "hidden": 32, "revin": True}
     return {
         PAPER: paper,
         "Linear map": Contender(linear, lookback, has_budget=False),
         "VARIMA": Contender(varima, {"order": 6 if differenced else 2}, has_budget=False),
-        "MLP": Contender(partial(models.neural, baselines.mlp), lookback | sizes),
-        "MLP, RevIN, bundling": Contender(
-            partial(models.neural, baselines.mlp_revin), lengths | sizes
-        ),
+        "MLP": Contender(partial(neural, baselines.mlp), lookback | sizes),
+        "MLP, RevIN, bundling": Contender(partial(neural, baselines.mlp_revin), lengths | sizes),
         "Random forest, bundling": Contender(forest, lookback | {"leaf": 3}, has_budget=False),
-        "FEDformer": Contender(partial(models.neural, baselines.fedformer), small | {"rate": 3e-3}),
-        "LEM": Contender(partial(models.neural, baselines.lem), small),
+        "FEDformer": Contender(partial(neural, baselines.fedformer), small | {"rate": 3e-3}),
+        "LEM": Contender(partial(neural, baselines.lem), small),
         "Variational Beam Search": Contender(
-            models.beam_search, {"order": 4, "temper": 0.1}, has_budget=False
+            classical.beam_search, {"order": 4, "temper": 0.1}, has_budget=False
         ),
     }
 
 
-@cache
-def _chosen() -> dict[str, Any]:
-    """Read the settings that ship with the package, by task and model."""
-    return json.loads(_CHOSEN.read_text())
-
-
 def chosen_settings(name: str, label: str) -> dict[str, Any]:
     """Return the settings that were chosen for the model `label` on the task `name`."""
-    return dict(_chosen()[name][label])
+    return json.loads(_CHOSEN.read_text())[name][label]
 
 
 def searched(name: str, label: str, task: Task, seed: int) -> np.ndarray:
@@ -117,26 +111,22 @@ def searched(name: str, label: str, task: Task, seed: int) -> np.ndarray:
 def run_search(name: str, task: Task, out: Path, labels: list[str] | None) -> Results:
     """Run the trials that the result file lacks, and add the best to `chosen.json` beside it."""
     available = contenders(task)
-    for label in labels or ():
-        if label not in available:
-            raise ValueError(f"{name} has no search for {label!r}; it has {list(available)}.")
+    labels = chosen(labels, available, f"{name} has no search for")
     results = Results(out, f"{name}-search")
     results.start({"trials": _TRIALS, "cpu_seconds": list(_SECONDS)})
-    progress = tqdm(labels or available, leave=False)
-    for label in progress:
-        progress.set_description(f"{name}: {label}")
-        validation = validation_task(task)
+    validation = validation_task(task)
+    for label in tqdm(labels, name, leave=False):
         objective = partial(validation_error, available[label], validation, results, label)
         try:
             best = _hill_climb(available[label], task, objective)
         except ImportError as error:
-            progress.write(f"{label} was not run. {error}")
+            tqdm.write(f"{label} was not run. {error}")
             continue
         results.add(label, 0, {"validation error": objective(best)})
         path = out / _CHOSEN.name
-        chosen = json.loads(path.read_text()) if path.exists() else {}
-        chosen.setdefault(name, {})[label] = best
-        path.write_text(json.dumps(chosen, indent=1, sort_keys=True) + "\n")
+        settings = json.loads(path.read_text()) if path.exists() else {}
+        settings.setdefault(name, {})[label] = best
+        path.write_text(json.dumps(settings, indent=1, sort_keys=True) + "\n")
     return results
 
 
@@ -150,26 +140,22 @@ def validation_task(task: Task) -> Task:
 
 def _with_rolling_origins(task: Task) -> Task:
     """Return a task that trains on one horizon less, and has origins spread over that horizon."""
-    horizon = task.horizon
-    series = [np.concatenate(parts) for parts in zip(task.train, task.truth, strict=True)]
-    rows_after = np.linspace(2 * horizon, horizon, _ROLLING_ORIGINS).round().astype(int)
-    contexts = [values[:-rows] for rows in rows_after for values in series]
-    truth = np.array([values[-rows:][:horizon] for rows in rows_after for values in series])
-    return replace(task, train=contexts[: len(series)], contexts=contexts, truth=truth)
+    rows_after = np.linspace(2 * task.horizon, task.horizon, _ROLLING_ORIGINS).round().astype(int)
+    origins = [
+        (number, len(values) - rows)
+        for rows in rows_after
+        for number, values in enumerate(task.series)
+    ]
+    train = [values[: -2 * task.horizon] for values in task.series]
+    return replace(task, train=train, origins=origins)
 
 
 def _thinned(task: Task) -> Task:
     """Return the crypto task with evenly spaced forecasts only, and any other task as it is."""
-    if task.weights is None or task.starts is None:
+    if task.weights is None:
         return task
-    kept = slice(None, None, math.ceil(len(task.truth) / _MOST_FORECASTS))
-    return replace(
-        task,
-        contexts=task.contexts[kept],
-        truth=task.truth[kept],
-        weights=task.weights[kept],
-        starts=task.starts[kept],
-    )
+    kept = slice(None, None, math.ceil(len(task.origins) / _MOST_FORECASTS))
+    return replace(task, origins=task.origins[kept], weights=task.weights[kept])
 
 
 def _allowed_values(start: Mapping[str, Any], task: Task) -> dict[str, list[Any]]:
@@ -215,12 +201,11 @@ def validation_error(
     contender: Contender, task: Task, results: Results, label: str, settings: Mapping[str, Any]
 ) -> float:
     """Return a trial's error, from the result file if it is there; infinite if training fails."""
-    key = json.dumps(settings, sort_keys=True)
-    if key not in results.trials(label):
+
+    def measure() -> float:
         try:
-            error = main_error(task.score(contender.forecast(task, 0, **settings)))
+            return main_error(task.score(contender.forecast(task, 0, **settings)))
         except (DivergenceError, FloatingPointError):
-            error = math.inf
-        results.add_trial(label, key, error if math.isfinite(error) else None)
-    recorded = results.trials(label)[key]
-    return math.inf if recorded is None else recorded
+            return math.inf
+
+    return results.trial(label, json.dumps(settings, sort_keys=True), measure)

@@ -11,18 +11,11 @@ import pytest
 from scipy import stats
 
 from knf_forecast import KNFModel
-from knf_forecast.benchmark import (
-    contenders,
-    dynamics,
-    experiments,
-    files,
-    metrics,
-    runner,
-    tasks,
-    wide,
-)
+from knf_forecast.benchmark import dynamics, experiments, files, metrics, tasks
 from knf_forecast.benchmark.__main__ import main
 from knf_forecast.benchmark.datasets.index import IndexEntry
+from knf_forecast.benchmark.models import classical, knf
+from knf_forecast.benchmark.protocol import Task
 from knf_forecast.benchmark.results import Results
 
 
@@ -42,7 +35,7 @@ def test_every_m4_frequency_is_read_and_matched_by_name(frequency):
     write_m4(frequency, tasks.M4[frequency][0])
     task = tasks.m4(frequency, Path())
     assert [len(values) for values in task.train] == [30, 26] and "not comparable" in task.note
-    assert metrics.smape(task.truth, contenders.last_value(task)) == pytest.approx(
+    assert metrics.smape(task.truth, classical.last_value(task)) == pytest.approx(
         (200 * 20 / 40 + 0) / 2
     )
 
@@ -68,7 +61,7 @@ def test_with_no_folder_m4_is_downloaded_and_a_failure_says_where_to_get_it(monk
 
 def test_the_model_accepts_the_arguments_of_every_row():
     rows = [row.forecast for one in experiments.EXPERIMENTS.values() for row in one.rows.values()]
-    ours = (contenders.knf, contenders.knf_standardised)
+    ours = (knf.in_darts, knf.on_standardised)
     arguments = [row.keywords for row in rows if getattr(row, "func", None) in ours]
     assert len(arguments) > 30
     for options in arguments:
@@ -86,9 +79,26 @@ def test_a_peers_budget_is_chosen_once_and_on_validation_data_alone(monkeypatch)
     write_m4("Yearly", 6)
     rows = {"Peer": experiments.Row(peer, seeds=2, budgets=(1, 2))}
     load = experiments.EXPERIMENTS["m4-yearly"].load
-    monkeypatch.setitem(runner.EXPERIMENTS, "m4-yearly", experiments.Experiment(load, rows))
+    monkeypatch.setitem(experiments.EXPERIMENTS, "m4-yearly", experiments.Experiment(load, rows))
     main(["m4-yearly", "--data", "."])
     assert calls == [(24, 1), (24, 2), (30, 1), (30, 1)]
+
+
+def test_a_rerun_replaces_the_stored_runs_of_the_default_or_of_the_chosen_models(monkeypatch):
+    def run(miss, *flags):
+        row = experiments.Row(lambda task, seed: task.truth + miss)
+        rows = dict.fromkeys(["KNF", "KNF from scratch", "KNF, paper preset", "Peer"], row)
+        task = Task([np.arange(9.0)[:, None]], 2, "mse").tiled()
+        experiment = experiments.Experiment(lambda folder: task, rows)
+        monkeypatch.setitem(experiments.EXPERIMENTS, "etth2", experiment)
+        main(["etth2", *flags])
+        stored = Results(Path("results"), "etth2").read()["rows"]
+        return {label: [one["MAE"] for one in runs.values()] for label, runs in stored.items()}
+
+    run(1, "--seeds", "2", "--rows", "KNF", "KNF, paper preset", "Peer")
+    assert run(2, "--rerun") == {"KNF": [2, 2], "KNF, paper preset": [1, 1], "Peer": [1, 1]}
+    chosen = run(3, "--rerun", "--models", "Peer")
+    assert chosen == {"KNF": [2, 2], "KNF, paper preset": [1, 1], "Peer": [3, 3]}
 
 
 def test_a_table_gives_mean_and_spread_and_marks_what_is_quoted():
@@ -160,7 +170,7 @@ def test_m3_yearly_has_its_published_naive_score_and_the_validation_cut_holds_no
     task = tasks.m3("yearly", sample=False)
     assert len(task.train) == 645
     # The competition's score for the last value, which is Naive2 on yearly data.
-    assert task.score(contenders.last_value(task))["sMAPE"] == pytest.approx(17.88, abs=0.01)
+    assert task.score(classical.last_value(task))["sMAPE"] == pytest.approx(17.88, abs=0.01)
     cut = task.validation()
     np.testing.assert_array_equal(np.vstack([cut.train[0], cut.truth[0]]), task.train[0])
 
@@ -196,7 +206,7 @@ def test_sportvu_games_give_players_without_the_ball_or_repeated_moments():
         Path(name).write_text(json.dumps({"events": [{"moments": moments}] * 2}))
     task = tasks.nba(Path())
     assert len(task.train) == 1 and len(task.truth) == 5
-    assert task.score(contenders.last_velocity(task))["RMSE"] == pytest.approx(0, abs=1e-9)
+    assert task.score(classical.last_velocity(task))["RMSE"] == pytest.approx(0, abs=1e-9)
 
 
 @pytest.mark.parametrize("failure", [b"", http.client.IncompleteRead(b"")], ids=["empty", "cut"])
@@ -234,7 +244,7 @@ def test_a_damaged_file_is_refused_with_the_cause(name, content, message):
 
 
 def test_a_wide_set_is_scored_fold_by_fold_and_summed_up(monkeypatch):
-    monkeypatch.setattr("knf_forecast.benchmark.boosting._TRAINING_ROWS", 2000)
+    monkeypatch.setattr("knf_forecast.benchmark.models.boosting._TRAINING_ROWS", 2000)
     Path("wide").mkdir()
     kind = np.random.default_rng(0).choice(["plain", "sale"], 150)
     rows = {"time": pd.date_range("2024-01-01", periods=150), "kind": kind}
@@ -246,9 +256,12 @@ def test_a_wide_set_is_scored_fold_by_fold_and_summed_up(monkeypatch):
     Path("wide/index.json").write_text(
         json.dumps({"shop": entry | {"published_mase": {"Chronos-2": 2}}})
     )
-    data, values = wide.load(Path("wide"), "shop", IndexEntry(**entry)), tables[0]["y"].to_numpy()
+    data, values = (
+        tasks.wide_set(Path("wide"), "shop", IndexEntry(**entry)),
+        tables[0]["y"].to_numpy(),
+    )
     by_hand = [values[at : at + 5].mean() / abs(np.diff(values[:at])).mean() for at in (140, 145)]
-    assert data.score(np.zeros((2, 2, 5)))["MASE"] == pytest.approx(np.mean(by_hand))
+    assert data.score(np.zeros((4, 5, 1)))["MASE"] == pytest.approx(np.mean(by_hand))
     assert len(data.validation().series[0]) == 140
     main(["wide", "--data", "."])
     scores = Results(Path("results"), "wide").read()["rows"]["shop"]["0"]
@@ -259,8 +272,9 @@ def test_a_wide_set_is_scored_fold_by_fold_and_summed_up(monkeypatch):
 
 def test_extended_dmd_follows_a_limit_cycle_that_the_last_value_misses():
     phase = np.arange(200) * 0.7
-    system = dynamics.System(np.exp(np.sin(phase))[:, None], 5, 3)
-    expected = abs(system.values[185:] - system.values[184:199:5].repeat(5, 0)).mean()
-    last = system.score(dynamics.last_value(system))["MAE"]
-    assert last == pytest.approx(expected / system.values[:185].std())
+    values = np.exp(np.sin(phase))[:, None]
+    system = Task([values], 5, "mae", folds=3).tiled()
+    expected = abs(values[185:] - values[184:199:5].repeat(5, 0)).mean()
+    last = system.score(classical.last_value(system))["MAE"]
+    assert last == pytest.approx(expected / values[:185].std())
     assert system.score(dynamics.extended_dmd(system))["MAE"] < 0.01 * last

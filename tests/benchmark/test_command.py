@@ -1,6 +1,7 @@
 """The commands `all` and `tables`, and the flags that each command takes."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -22,13 +23,14 @@ def test_all_runs_every_recorded_benchmark_even_after_one_lacks_its_data(monkeyp
     threads = [8]
     ran = {}
 
-    def run(name, options, search):
+    def run(name, options):
         ran[name] = threads[-1]
         if name == "m4-weekly":
             raise FileNotFoundError("no such file")
         return []
 
-    monkeypatch.setattr(command, "_run_benchmark", run)
+    for name in command.BENCHMARKS:
+        monkeypatch.setitem(command.BENCHMARKS, name, partial(run, name))
     monkeypatch.setattr(torch, "set_num_threads", threads.append)
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads[-1])
     with pytest.raises(SystemExit, match="1 could not be run:\n  m4-weekly: no such file"):
@@ -75,14 +77,15 @@ def test_tables_changes_nothing_without_results_or_with_a_damaged_file():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("data", "needs --out"),
-        ("tables", "needs --pages"),
-        ("tables --pages a --data b", "--data does not apply"),
-        ("data --out a --sources b --data c", "--data does not apply"),
-        ("shift --data . --sources b", "--sources does not apply"),
-        ("shift --data . --seeds 0", "--seeds does not apply"),
-        ("nba --data . --models KNF", "--models does not apply"),
-        ("nba --data . --search --validate", "takes neither"),
+        ("data", "required: --out"),
+        ("tables", "required: --pages"),
+        ("tables --pages a --data b", "unrecognized arguments: --data"),
+        ("data --out a --sources b --data c", "unrecognized arguments: --data"),
+        ("shift --data . --sources b", "unrecognized arguments: --sources"),
+        ("shift --data . --seeds 1", "unrecognized arguments: --seeds"),
+        ("nba --data . --seeds 0", "at least 1, not '0'"),
+        ("all --models KNF", "unrecognized arguments: --models"),
+        ("nba --data . --search --validate", "--search takes none of"),
     ],
 )
 def test_a_flag_that_is_missing_or_would_be_ignored_is_refused(

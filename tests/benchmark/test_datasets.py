@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
-from knf_forecast.benchmark import suites, wide
+from knf_forecast.benchmark import suites, tasks
 from knf_forecast.benchmark.__main__ import main
 from knf_forecast.benchmark.datasets import build, sources
 from knf_forecast.benchmark.datasets.hashes import canonical_csv
@@ -60,8 +60,8 @@ def manifest(monkeypatch, tmp_path):
 def test_sets_are_downloaded_built_and_listed_so_that_the_benchmark_reads_them():
     main(COMMAND)
     assert gzip.decompress(Path("built/wide/a.csv.gz").read_bytes()) == BUILT
-    data = wide.load(Path("built/wide"), "b", read_index(Path("built/wide/index.json"))["b"])
-    assert data.series[0]["y"].tolist() == [day + 0.5 for day in DAYS] and data.horizon == 2
+    data = tasks.wide_set(Path("built/wide"), "b", read_index(Path("built/wide/index.json"))["b"])
+    assert data.series[0][:, 0].tolist() == [day + 0.5 for day in DAYS] and data.horizon == 2
 
 
 def test_a_missing_source_is_named_stops_no_other_set_and_a_rerun_resumes(capsys):

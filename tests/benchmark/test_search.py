@@ -9,15 +9,14 @@ import pytest
 
 from knf_forecast.benchmark import authors, search, summary
 from knf_forecast.benchmark.experiments import EXPERIMENTS
+from knf_forecast.benchmark.protocol import Task
 from knf_forecast.benchmark.results import Results
 from knf_forecast.benchmark.runner import Options
-from knf_forecast.benchmark.tasks import Task
 from knf_forecast.core.training import DivergenceError
 from tests.helpers import wave
 
 SERIES = [wave(66, 6, seed=seed)[:, None] for seed in range(4)]
-TRAIN = [values[:60] for values in SERIES]
-TASK = Task(TRAIN, TRAIN, np.array([values[60:] for values in SERIES]), 20, "smape")
+TASK = Task(SERIES, 6, "smape", lookback=20).tiled()
 
 
 def test_the_search_finds_the_best_settings_on_validation_data_and_resumes(monkeypatch):
@@ -47,8 +46,8 @@ def test_a_model_trains_for_longest_only_while_time_still_helps_much(monkeypatch
 
 
 def test_a_small_competition_is_validated_from_several_origins_within_its_training_part():
-    line = [np.arange(60.0)[:, None]]
-    cut = search.validation_task(Task(line, line, np.full((1, 6, 1), np.nan), 20, "smape"))
+    line = np.r_[np.arange(60.0), np.full(6, np.nan)][:, None]
+    cut = search.validation_task(Task([line], 6, "smape").tiled())
     assert [len(values) for values in cut.train] == [48]
     assert [len(values) for values in cut.contexts] == [48, 50, 52, 54]
     assert cut.truth[..., 0].tolist() == [list(range(at, at + 6)) for at in (48, 50, 52, 54)]
@@ -60,7 +59,7 @@ def test_every_searched_row_has_its_settings():
             forecast = getattr(row.forecast, "args", ())[:1]
             for one in (row.forecast, *forecast):
                 if getattr(one, "func", None) is search.searched:
-                    assert one.args[0] == name and search._chosen()[name][one.args[1]]
+                    assert one.args[0] == name and search.chosen_settings(*one.args)
 
 
 def test_the_summary_takes_the_best_rival_that_is_not_knf():
@@ -83,9 +82,9 @@ def test_the_authors_trial_crosses_their_settings_with_their_loss_and_resumes(mo
 
     experiment = SimpleNamespace(load=lambda folder: replace(TASK, metric="rmse"))
     monkeypatch.setattr(authors, "EXPERIMENTS", defaultdict(lambda: experiment))
-    monkeypatch.setattr(search.models, "paper_preset", missing_by_lookback)
+    monkeypatch.setattr(search, "paper_preset", missing_by_lookback)
     for _ in range(2):
-        results = authors.run_authors_trial(Options(None, Path()))
+        (results,) = authors.run_authors_trial(Options(None, Path()))
     assert len(runs) == 4 + 2 + 4 + 4
     assert results.scores("m4-weekly", 0)["their settings, our loss"] == pytest.approx(45)
     assert results.scores("nba", 0)["their settings, their loss"] == pytest.approx(22)

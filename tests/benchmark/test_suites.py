@@ -3,6 +3,7 @@
 import json
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,9 +12,11 @@ import pandas as pd
 import pytest
 
 from knf_forecast import KNFForecaster
-from knf_forecast.benchmark import boosting, suites, wide, wide_models
+from knf_forecast.benchmark import suites, tasks
 from knf_forecast.benchmark.__main__ import main
 from knf_forecast.benchmark.datasets.index import IndexEntry
+from knf_forecast.benchmark.models import boosting, knf, pretrained
+from knf_forecast.benchmark.protocol import Task
 from knf_forecast.benchmark.results import Results
 
 ENTRY = {"freq": "D", "horizon": 2, "windows": 2, "season": 1}
@@ -33,28 +36,40 @@ def rows(name):
     return {row: runs["0"] for row, runs in Results(Path("results"), name).read()["rows"].items()}
 
 
+def folds(*columns, horizon, count, **fields):
+    """Return the task of one series with these columns."""
+    return Task([np.column_stack(columns)], horizon, "mase", folds=count, **fields).tiled()
+
+
 @pytest.fixture
-def calls(monkeypatch):
-    """Replace the models by ones that miss by a known amount, and record what they were given."""
-    seen = []
-
-    def missing_by(name, error):
-        def model(data):
-            target = data.series[0]["y"].to_numpy()
-            seen.append((name, target.tolist()))
-            return target[-4:].reshape(2, 1, 2, 1) + error + np.linspace(-2.5, 2.5, 9)
-
-        return model
-
-    for name, error in {
+def misses():
+    return {
         "KNF": 1,
         "KNF, no training": 2,
         "KNF, updated": 0.5,
         "Chronos-2": 4,
+        "TimesFM-2.5": 5,
         "Preset": 8,
         "Preset, no feedback": 10,
-    }.items():
-        monkeypatch.setitem(suites._CHANGE_MODELS, name, missing_by(name, error))
+    }
+
+
+@pytest.fixture
+def calls(monkeypatch, misses):
+    """Replace the models in `misses` by ones that miss by so much, and record what they get."""
+    seen = []
+
+    def miss(name, task, seed):
+        seen.append((name, task.series[0][:, 0].tolist()))
+        return task.truth[..., None] + misses[name] + np.linspace(-2.5, 2.5, 9)
+
+    def with_stand_ins(define, folder):
+        suite = define(folder)
+        stand_ins = {name: partial(miss, name) for name in suite.models if name in misses}
+        return replace(suite, models=suite.models | stand_ins)
+
+    for name in ("shift", "stress"):
+        monkeypatch.setitem(suites.SUITES, name, partial(with_stand_ins, suites.SUITES[name]))
     return seen
 
 
@@ -63,7 +78,7 @@ def test_shift_runs_the_sets_of_its_kind_and_compares_every_score(calls, capsys)
     main(["shift", "--data", "."])
     assert list(rows("shift")) == ["lockdown"] and rows("shift")["lockdown"]["Chronos-2"] == 4
     summary = rows("shift-summary")
-    assert [row["geometric mean"] for row in summary.values()] == [0.5, 2, 0.25]
+    assert [row["geometric mean"] for row in summary.values()] == [0.5, 2, 0.25, 0.2]
     levels = np.arange(1, 10) / 10
     ours, theirs = (
         np.maximum(-levels * miss, (1 - levels) * miss).mean()
@@ -79,18 +94,33 @@ def test_shift_runs_the_sets_of_its_kind_and_compares_every_score(calls, capsys)
     }
 
 
-def test_a_model_without_its_extra_is_named_and_a_rerun_adds_only_that(calls, monkeypatch, capsys):
+@pytest.mark.parametrize(("model", "extra"), [("Chronos-2", "chronos"), ("TimesFM-2.5", "timesfm")])
+def test_a_model_without_its_extra_is_named_and_the_next_call_adds_only_that(
+    model, extra, calls, misses, monkeypatch, capsys
+):
     write_sets(lockdown="shift")
-    with monkeypatch.context() as patch:
-        patch.setitem(suites._CHANGE_MODELS, "Chronos-2", wide_models.chronos2)
-        patch.setitem(sys.modules, "chronos", None)
-        main(["shift", "--data", "."])
-    assert "`chronos` extra" in capsys.readouterr().out
-    assert "over Chronos-2" not in rows("shift-summary")
-    calls.clear()
+    monkeypatch.setitem(sys.modules, extra, None)
+    del misses[model]
     main(["shift", "--data", "."])
-    assert [name for name, _ in calls] == ["Chronos-2"]
-    assert rows("shift-summary")["over Chronos-2"]["geometric mean"] == 0.25
+    assert f"`{extra}` extra" in capsys.readouterr().out
+    assert f"over {model}" not in rows("shift-summary")
+    calls.clear()
+    misses[model] = 4
+    main(["shift", "--data", "."])
+    assert [name for name, _ in calls] == [model]
+    assert rows("shift-summary")[f"over {model}"]["geometric mean"] == 0.25
+
+
+def test_a_rerun_replaces_the_stored_scores_of_the_default_and_sums_up_again(calls, misses):
+    write_sets(lockdown="shift", strike="shift")
+    main(["shift", "--data", ".", "--rows", "lockdown"])
+    before = rows("shift")["lockdown"]
+    misses |= {name: 2 * miss for name, miss in misses.items()}
+    main(["shift", "--data", ".", "--rerun"])
+    after = rows("shift")["lockdown"]
+    replaced = [name for name in misses if after[name] != before[name]]
+    assert replaced == ["KNF", "KNF, no training", "KNF, updated"] and "strike" not in rows("shift")
+    assert rows("shift-summary")["over Chronos-2"]["geometric mean"] == 0.5
 
 
 @pytest.mark.parametrize(("flags", "origin"), [([], 16), (["--validate"], 12)])
@@ -124,27 +154,23 @@ def test_a_suite_says_what_it_lacks(arguments, message):
 
 def test_gaps_are_left_out_and_each_fold_counts_once_in_mase_and_cover():
     target = [0, 2, 4, 6, 8, 10, np.nan, 14, np.nan, np.nan]
-    data = wide.WideSet([pd.DataFrame({"y": target})], horizon=2, folds=3, season=1)
-    scores = data.score(np.broadcast_to(np.linspace(7, 11, 9), (3, 1, 2, 9)))
+    data = folds(target, horizon=2, count=3)
+    scores = data.score(np.broadcast_to(np.linspace(7, 11, 9), (3, 2, 1, 9)))
     assert scores["MASE"] == pytest.approx((1 / 2 + 5 / 2) / 2)
     assert scores["80% cover"] == (1 + 0) / 2
 
 
-@pytest.mark.parametrize(
-    ("model", "learns"), [(wide_models.knf, False), (wide_models.knf_updated, True)]
-)
-def test_only_the_updated_model_learns_and_only_from_folds_it_has_forecast(
-    model, learns, monkeypatch
-):
+@pytest.mark.parametrize("learns", [False, True])
+def test_only_the_updated_model_learns_and_only_from_folds_it_has_forecast(learns, monkeypatch):
     updates = []
 
     class Watched(KNFForecaster):
         def update(self, y, X=None, update_params=True):
-            updates.append((y["y"].tolist(), update_params))
+            updates.append((y[0].tolist(), update_params))
             return super().update(y, X, update_params=False)
 
-    monkeypatch.setattr(wide_models, "KNFForecaster", lambda **o: Watched(training="none", **o))
-    forecast = model(wide.WideSet([pd.DataFrame({"y": np.arange(40.0)})], 2, 3, 1))
+    monkeypatch.setattr(knf, "KNFForecaster", lambda **o: Watched(training="none", **o))
+    forecast = knf.in_sktime(folds(np.arange(40.0), horizon=2, count=3), update_params=learns)
     assert updates == [([34, 35], learns), ([36, 37], learns)]
     np.testing.assert_allclose(forecast[..., 4].ravel(), np.arange(34, 40), atol=0.9)
 
@@ -155,8 +181,8 @@ def test_changes_share_one_fit_which_sees_that_an_effect_has_died(monkeypatch):
     noise = rng.standard_normal(400)
 
     def offer_lasting(rows):
-        table = pd.DataFrame({"y": 10 * offer * (np.arange(400) < rows) + noise, "offer": offer})
-        return wide.WideSet([table], horizon=10, folds=10, season=1)
+        target = 10 * offer * (np.arange(400) < rows) + noise
+        return folds(target, offer, horizon=10, count=10, known=1)
 
     fitted_lengths = []
     fit = KNFForecaster.fit
@@ -166,14 +192,14 @@ def test_changes_share_one_fit_which_sees_that_an_effect_has_died(monkeypatch):
         return fit(self, y, *rest)
 
     monkeypatch.setattr(KNFForecaster, "fit", counted_fit)
-    fits = wide_models.SharedFits()
+    fits = {}
     dead = offer_lasting(300)
-    error = dead.score(wide_models.knf(dead, fits))["MASE"]
-    wide_models.knf(offer_lasting(400), fits)
+    error = dead.score(knf.in_sktime(dead, fits=fits))["MASE"]
+    knf.in_sktime(offer_lasting(400), fits=fits)
     assert fitted_lengths == [300]
-    wide_models.knf(offer_lasting(299).validation(), fits)
+    knf.in_sktime(offer_lasting(299).validation(), fits=fits)
     assert fitted_lengths == [300, 200]
-    assert error < 0.6 * dead.score(10 * offer[300:].reshape(10, 1, 10))["MASE"]
+    assert error < 0.6 * dead.score(10 * offer[300:].reshape(10, 10, 1))["MASE"]
 
 
 @pytest.fixture(scope="module")
@@ -183,20 +209,20 @@ def led(tmp_path_factory):
     noise = np.random.default_rng(0).standard_normal(302)
     table = {"id": 1, "time": range(300), "y": noise[:-2], "lead": noise[2:]}
     pd.DataFrame(table).to_csv(folder / "led.csv", index=False)
-    return wide.load(folder, "led", IndexEntry(None, 2, 5, 1, past_covariates=["lead"]))
+    return tasks.wide_set(folder, "led", IndexEntry(None, 2, 5, 1, past_covariates=["lead"]))
 
 
-@pytest.mark.parametrize("model", [wide_models.knf, boosting.lightgbm])
+@pytest.mark.parametrize("model", [knf.in_sktime, boosting.lightgbm])
 def test_past_covariates_are_used_but_never_read_after_the_origin(model, led, monkeypatch):
     monkeypatch.setattr(boosting, "_TRAINING_ROWS", 1000)
     table = led.series[0].copy()
-    table.iloc[-2:] = 1e6
+    table[-2:] = 1e6
     forecast = model(replace(led, series=[table]))
-    assert led.score(forecast)["MASE"] < 0.4 * led.score(np.zeros((5, 1, 2)))["MASE"]
+    assert led.score(forecast)["MASE"] < 0.4 * led.score(np.zeros((5, 2, 1)))["MASE"]
 
 
 def test_past_covariates_are_dropped_for_the_untrained_model(led):
-    assert wide_models.knf_untrained(led).shape == (5, 1, 2, 9)
+    assert knf.untrained(led).shape == (5, 2, 1, 9)
 
 
 def test_chronos_gets_the_newest_history_and_only_known_covariates_beyond_it(monkeypatch):
@@ -208,11 +234,11 @@ def test_chronos_gets_the_newest_history_and_only_known_covariates_beyond_it(mon
         return [np.full(shape, request["target"][-1]) for request in inputs], None
 
     pipeline = SimpleNamespace(predict_quantiles=predict_quantiles)
-    monkeypatch.setattr(wide_models, "_load_chronos2", lambda: pipeline)
+    monkeypatch.setattr(pretrained, "_load_chronos2", lambda: pipeline)
     time = np.arange(1100.0)
-    series = [pd.DataFrame({"y": sign * time, "price": time, "rain": time}) for sign in (1, -1)]
-    forecast = wide_models.chronos2(wide.WideSet(series, 3, 2, 1, past_covariates=("rain",)))
-    assert forecast[:, :, 0, 0].tolist() == [[1093, -1093], [1096, -1096]]
+    series = [np.c_[sign * time, time, time] for sign in (1, -1)]
+    forecast = pretrained.chronos2(Task(series, 3, "mase", folds=2, known=1).tiled())
+    assert forecast[:, 0, 0, 0].tolist() == [1093, -1093, 1096, -1096]
     history = list(range(70, 1094))
     first = requests[0]
     assert first["target"].tolist() == history
@@ -220,4 +246,19 @@ def test_chronos_gets_the_newest_history_and_only_known_covariates_beyond_it(mon
         {name: values.tolist() for name, values in first[part].items()}
         for part in ("past_covariates", "future_covariates")
     )
-    assert past == {"price": history, "rain": history} and future == {"price": [1094, 1095, 1096]}
+    assert past == {"1": history, "2": history} and future == {"2": [1094, 1095, 1096]}
+
+
+def test_timesfm_gets_the_same_history_and_its_mean_is_not_taken_for_a_decile(monkeypatch):
+    histories = []
+
+    def forecast(horizon, inputs):
+        histories.extend(inputs)
+        return None, np.broadcast_to(np.arange(10.0), (len(inputs), horizon, 10))
+
+    model = SimpleNamespace(compile=lambda settings: None, forecast=forecast)
+    monkeypatch.setitem(sys.modules, "timesfm", SimpleNamespace(ForecastConfig=dict))
+    monkeypatch.setattr(pretrained, "_load_timesfm", lambda library: model)
+    deciles = pretrained.timesfm(folds(np.arange(1100.0), horizon=3, count=2))
+    assert [one.tolist() for one in histories] == [list(range(70, 1094)), list(range(73, 1097))]
+    assert deciles.shape == (2, 3, 1, 9) and deciles[0, 0, 0].tolist() == list(range(1, 10))

@@ -1,10 +1,10 @@
-"""LightGBM on a `WideSet`: one direct model for every series and step ahead."""
+"""LightGBM: one direct model for every series and step ahead."""
 
 import numpy as np
 import pandas as pd
 
 from knf_forecast.benchmark.extras import import_extra
-from knf_forecast.benchmark.wide import WideSet
+from knf_forecast.benchmark.protocol import Task
 
 # The training rows are drawn evenly from the series, but each gives at least the second number.
 _TRAINING_ROWS = 60_000
@@ -13,17 +13,17 @@ _TARGET_LAGS = (1, 2, 3, 4, 6)
 _PAST_COVARIATE_LAGS = (1, 2, 3, 4, 6, 12)
 
 
-def lightgbm(data: WideSet) -> np.ndarray:
-    """Forecast points (folds, series, horizon) with gradient-boosted trees and absolute loss."""
+def lightgbm(task: Task, seed: int = 0) -> np.ndarray:
+    """Forecast the folds of one target with gradient-boosted trees and absolute loss."""
     library = import_extra("lightgbm", extra="lightgbm", needed_for="LightGBM")
-    rng = np.random.default_rng(0)
-    panel = [_SeriesFeatures(table, data) for table in data.series]
+    rng = np.random.default_rng(seed)
+    panel = [_SeriesFeatures(task, number) for number in range(len(task.series))]
     draws = max(_TRAINING_ROWS // len(panel), _LEAST_ROWS_PER_SERIES)
     inputs = []
     targets = []
     for series in panel:
-        steps = rng.integers(data.horizon, size=draws)
-        times = rng.integers(2, len(series.target) - data.test_rows, draws)
+        steps = rng.integers(task.horizon, size=draws)
+        times = rng.integers(2, series.training_rows, draws)
         usable = (times - steps >= 2) & series.observed[times]
         features, level = series.features((times - steps)[usable], steps[usable])
         inputs.append(features)
@@ -39,14 +39,15 @@ def lightgbm(data: WideSet) -> np.ndarray:
     )
     model.fit(np.concatenate(inputs), np.concatenate(targets))
 
-    steps = np.tile(np.arange(data.horizon), data.folds)
-    rows_after = np.repeat(data.rows_after_origins, data.horizon)
-    requests = [series.features(len(series.target) - rows_after, steps) for series in panel]
+    fold_starts = np.repeat(task.horizon * np.arange(task.folds), task.horizon)
+    steps = np.tile(np.arange(task.horizon), task.folds)
+    requests = [series.features(series.training_rows + fold_starts, steps) for series in panel]
     scaled = model.predict(np.concatenate([features for features, _ in requests]))
     levels = np.array([level for _, level in requests])
     scales = np.array([series.scale for series in panel])
     forecasts = levels + scales[:, None] * np.reshape(scaled, levels.shape)
-    return forecasts.reshape(len(panel), data.folds, data.horizon).swapaxes(0, 1)
+    by_fold = forecasts.reshape(len(panel), task.folds, task.horizon).swapaxes(0, 1)
+    return by_fold.reshape(task.truth.shape)
 
 
 class _SeriesFeatures:
@@ -56,17 +57,19 @@ class _SeriesFeatures:
     the series' scale, so that one model can serve series of any size.
     """
 
-    def __init__(self, table: pd.DataFrame, data: WideSet) -> None:
-        target = table["y"].ffill().bfill()
+    def __init__(self, task: Task, number: int) -> None:
+        values = task.series[number]
+        target = pd.Series(values[:, 0]).ffill().bfill()
         self.target = target.to_numpy()
-        self.observed = table["y"].notna().to_numpy()
-        self.known_covariates = table[data.known_covariates].to_numpy()
-        self.past_covariates = table[list(data.past_covariates)].to_numpy()
+        self.training_rows = len(task.train[number])
+        self.observed = ~np.isnan(values[:, 0])
+        self.known_covariates = values[:, task.known_columns]
+        self.past_covariates = values[:, task.past_columns]
 
-        times = table.index
-        seasons = [data.season]
-        self.calendar = np.empty((len(table), 0))
-        if isinstance(times, pd.DatetimeIndex):
+        seasons = [task.season]
+        self.calendar = np.empty((len(values), 0))
+        if task.times:
+            times = task.times[number]
             step = times[1] - times[0]
             seasons = [round(pd.Timedelta(days=days) / step) for days in (1, 7, 364)]
             minutes = 60 * times.hour + times.minute
@@ -76,7 +79,7 @@ class _SeriesFeatures:
         span = int(np.clip(2 * self.seasons[0], 12, 400))
         self.level = target.rolling(span, 1).mean().to_numpy()
         self.means = np.array([target.rolling(n, 1).mean() for n in (3, 7, 4 * span, 16 * span)])
-        training = target.iloc[: -data.test_rows]
+        training = target.iloc[: self.training_rows]
         self.scale = training.diff().abs().mean() + 1e-3 * training.abs().mean() + 1e-6
 
     def features(self, origins: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
