@@ -100,7 +100,8 @@ def _rewrite_pages(pages: list[Path], folder: Path) -> None:
 
 def _run_benchmarks(given: argparse.Namespace) -> None:
     """Run one benchmark or all of them. Among all, one that lacks its data stops no other."""
-    options = Options(**{f.name: getattr(given, f.name, f.default) for f in fields(Options)})
+    flags = [flag.name for flag in fields(Options) if flag.name in given]
+    options = Options(**{flag: getattr(given, flag) for flag in flags})
     default_threads = torch.get_num_threads()
     failures = {}
     for name in BENCHMARKS if given.name == "all" else [given.name]:

@@ -59,7 +59,7 @@ def make_runs(runs: Sequence[Run], results: Results, options: Options) -> None:
     due = list(filter(is_due, runs))
     if options.rerun and not due:
         print(f"{results.path} holds no run to replace, of {options.models or 'the default KNF'}.")
-    for run in tqdm(due, results.path.stem, leave=False):
+    for run in tqdm(due, results.path.stem, leave=False, disable=not due):
         label = f"{run.row}: {run.model}" if run.shares_row else f"{run.row}, seed {run.seed}"
         try:
             scores = run.measure()

@@ -43,7 +43,7 @@ _NETWORKS = {
     "DLinear": baselines.dlinear,
 }
 # The arguments of `_fit_random_walks` in each row of the table of growth.
-_SIZES: dict[str, dict[str, int]] = {
+_SIZES: dict[str, dict[str, Any]] = {
     "1,000 series of 200 points, horizon 12": {},
     "10 times the series": {"series": 10_000},
     "100 times the series": {"series": 100_000},
@@ -188,16 +188,18 @@ def _backtest_and_predict(name: str, scores: Scores) -> None:
     """Use a fitted darts model for a backtest of 10,000 origins, and then on 20,000 series."""
     from knf_forecast import KNFModel
     from knf_forecast.benchmark.models.inputs import SILENT, to_series
+    from knf_forecast.fitting.trainer import quiet
 
     rng = np.random.default_rng(0)
     (long,) = to_series([rng.standard_normal((10_065, 1), np.float32).cumsum(0)])
     panel = to_series(list(rng.standard_normal((20_000, 100, 1), np.float32).cumsum(1)))
     make_model: Any = KNFModel if name == "KNF" else partial(_NETWORKS[name], n_epochs=1)
-    model = make_model(65, 13, random_state=0, pl_trainer_kwargs=SILENT).fit(panel[:50])
-    with _timed(scores, "backtest (s)"):
-        model.historical_forecasts(long, retrain=False)
-    with _timed(scores, "predict (s)"):
-        model.predict(13, panel)
+    with quiet():
+        model = make_model(65, 13, random_state=0, pl_trainer_kwargs=SILENT).fit(panel[:50])
+        with _timed(scores, "backtest (s)"):
+            model.historical_forecasts(long, retrain=False)
+        with _timed(scores, "predict (s)"):
+            model.predict(13, panel)
 
 
 def _fit_a_month_of_minutes(scores: Scores) -> None:
