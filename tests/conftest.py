@@ -30,4 +30,4 @@ def in_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def gradients_only(monkeypatch):
     """Leave regression out of every fit, so that it cannot stand in for broken training."""
-    monkeypatch.setattr(fit, "_regression_stage", lambda *arguments: None)
+    monkeypatch.setattr(fit, "_fit_effects_and_operator", lambda *arguments: None)

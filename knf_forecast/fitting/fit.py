@@ -1,22 +1,18 @@
-"""One fit from start to end. The darts model and the sktime forecaster both call `fit`.
-
-The model has a neural network, which gradients train, and two parts that least squares fits: the
-forcing, which is the effect of the calendar and of future covariates, and a Koopman operator
-whose forecast is blended with the network's. Fitting those two is the regression stage.
-"""
+"""One fit from start to end. The darts model and the sktime forecaster both call `fit`."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from copy import deepcopy
 
-from knf_forecast.core.data.statistics import refreshed_statistics
+from knf_forecast.core.data.record import same_step
+from knf_forecast.core.data.statistics import refreshed_statistics, time_structure_of
+from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.loss import Criterion
 from knf_forecast.core.model.staged import StagedModel
-from knf_forecast.core.training.regression_stage import (
-    RegressionChoices,
-    choose_regression,
-    refit_regression,
-)
+from knf_forecast.core.network.network import Network
+from knf_forecast.core.regression.forcing import fit_forcing
+from knf_forecast.core.training.operator_search import fit_operator
 from knf_forecast.core.training.run import FitSetup
 from knf_forecast.core.training.schedule import Schedule
 from knf_forecast.fitting.holidays import check_holidays_can_be_learned
@@ -37,9 +33,8 @@ def fit(
 ) -> StagedModel:
     """Return a new model that is fitted to the windows of `schedule`. `start` stays as it is.
 
-    `train` runs a Lightning trainer, whose hooks carry out the last two steps. `criterion` is the
-    user's own loss, if any, and `refits_regression` is False if the user has frozen what least
-    squares fits.
+    `train` runs a Lightning trainer. `criterion` is the user's own loss, if any, and
+    `refits_regression` is False if the user has frozen the effects and the operator.
     """
     windows = schedule.windows
     trains = options.training != "none"
@@ -55,26 +50,37 @@ def fit(
     elif regresses and all(weight.requires_grad for weight in model.parameters()):
         # New scales change what every part reads, so every part must be free to follow.
         model.statistics = refreshed_statistics(model.statistics, windows)
-    # 2. Fit the forcing, and keep what the held-out windows bear out.
-    choices = _regression_stage(model, schedule, criterion) if regresses else None
+    # 2. Fit the effects and then the operator, by least squares.
+    if regresses:
+        _fit_effects_and_operator(model, windows, criterion, is_new)
+    # 3. Tune the network, and calibrate its intervals on any windows that are held out.
     if options.takes_steps(schedule):
-        # 3. Train the network by gradient. The run then carries out step 4 itself.
-        train(FitSetup(model, schedule, criterion, choices))
+        with _readout_alone(model) if schedule.plan.readout_only else nullcontext():
+            train(FitSetup(model, schedule, criterion))
         model.zero_grad()
-    elif choices is not None:
-        # 4. Fit the forcing again on all windows, and then the operator.
-        refit_regression(model, windows, choices, criterion)
     if options.input_chunk_length is not None:
         # A lookback that the user chose may be too short for a season of the data.
         warn_of_missed_cycle(model, windows)
     return model.eval()
 
 
-def _regression_stage(
-    model: StagedModel, schedule: Schedule, criterion: Criterion | None
-) -> RegressionChoices | None:
-    """Give the model its forcing, and return how to refit it, if at all."""
-    windows = schedule.windows
+@contextmanager
+def _readout_alone(model: StagedModel) -> Iterator[None]:
+    """Freeze all other weights within this block."""
+    networks = [one for one in model.members if isinstance(one, Network)]
+    frozen = set(model.parameters()).difference(*(one.readout_weights() for one in networks))
+    frozen = {weight for weight in frozen if weight.requires_grad}
+    for weight in frozen:
+        weight.requires_grad_(False)
+    yield
+    for weight in frozen:
+        weight.requires_grad_(True)
+
+
+def _fit_effects_and_operator(
+    model: StagedModel, windows: Windows, criterion: Criterion | None, is_new: bool
+) -> None:
+    """Give `model` those of `windows`, unless it has better ones from an earlier fit."""
     if model.reads_time and not windows.panel.has_times:
         warnings.warn(
             "The samples of this dataset have no dates, but the model has learned from the "
@@ -83,8 +89,13 @@ def _regression_stage(
             "`fit`.",
             stacklevel=2,
         )
-        return None
-    # Random weights forecast too badly to judge anything by, so the pretrained ones stand in.
-    baseline = deepcopy(model) if schedule.warm else pretrained_for(windows.config)
-    holdout = schedule.regression_holdout
-    return choose_regression(model, baseline.eval(), windows, holdout, criterion)
+        return
+    if not same_step(windows.panel.step, model.times.step):
+        # What was learned of times at another frequency is of no use for these.
+        model.forcing = model.forcing and model.forcing.without_time_terms()
+        model.times = time_structure_of(windows)
+    model.forcing = fit_forcing(windows, model.forcing)
+    # Random weights forecast too badly to judge an operator by, so the pretrained ones stand in.
+    rival = pretrained_for(windows.config) if is_new else model
+    rival.set_extra_state(model.get_extra_state())
+    model.operator = fit_operator(rival, windows, criterion) or model.operator

@@ -181,7 +181,7 @@ class TrainingModule(pl.LightningModule):
             self._resumed_state = checkpoint.get(_RUN_KEY)
 
     def _complete_checkpoints(self, saver: pl.callbacks.ModelCheckpoint, run: TrainingRun) -> None:
-        """Write the last checkpoints again, and calibrate and refit the model in the best one."""
+        """Write the last checkpoints again, and calibrate the model in the best one."""
         newest = saver.best_model_path if saver.monitor is None else ""
         for path in sorted({newest, saver.last_model_path} - {""}):
             self.trainer.save_checkpoint(path, weights_only=saver.save_weights_only)
@@ -197,7 +197,7 @@ class TrainingModule(pl.LightningModule):
         weights = strategy.broadcast(checkpoint and _network_weights(checkpoint["state_dict"]))
         best = deepcopy(self.network)
         best.load_state_dict(weights)
-        run.finish_checkpoint(best, strategy.broadcast(checkpoint and checkpoint.get(_RUN_KEY, {})))
+        run.calibrate(best)
         if checkpoint is not None:
             checkpoint["state_dict"].update(best.state_dict(prefix="network."))
             strategy.save_checkpoint(checkpoint, saver.best_model_path)

@@ -39,6 +39,7 @@ class TrainingOptions:
     resume_from: str | None = None
     verbose: bool | None = None
     asks_for_steps: bool = False  # whether to train by gradient even on little data
+    tunes_all: bool = False  # whether every weight that the user has not frozen is to be trained
 
     def __post_init__(self) -> None:
         check_choice("training", self.training, limits.TRAINING_MODES)
@@ -59,7 +60,9 @@ class TrainingOptions:
         # A torch metric overloads `==`, so the values are compared by identity.
         values = (arguments.get(name) for name in _TRAINING_ARGUMENTS)
         asks = any(value is not None and value is not False for value in values)
-        return replace(options, asks_for_steps=asks or concerns_training(options.pl_trainer_kwargs))
+        asks |= concerns_training(options.pl_trainer_kwargs)
+        tunes_all = bool(arguments.get("enable_finetuning"))
+        return replace(options, asks_for_steps=asks, tunes_all=tunes_all)
 
     def counted_epochs(self, given: int | None = None, own_trainer: bool = False) -> int | None:
         """Return the user's number of epochs: -1 if unbounded, and None for the automatic effort.
@@ -83,7 +86,7 @@ class TrainingOptions:
         # The members of an ensemble, like another loss, differ only by what they are taught.
         is_needed = config.members > 1 or config.architecture.loss != "l1"
         is_needed |= not starts_warm(config, self.training)
-        return is_asked or is_needed or pays_to_tune(config, len(schedule.windows))
+        return is_asked or is_needed or pays_to_tune(schedule.windows)
 
     def schedule(
         self,
@@ -103,7 +106,9 @@ class TrainingOptions:
             # A small set gets small batches, so that an epoch has many steps.
             batch_size = min(default_batch_size(windows.config), 32 + len(windows) // 50)
         automatic = epochs is None
-        return make_schedule(windows, warm, automatic, seed, self.max_steps, batch_size, validation)
+        brief = not self.tunes_all
+        steps = self.max_steps
+        return make_schedule(windows, warm, automatic, seed, steps, batch_size, validation, brief)
 
 
 def config_of(

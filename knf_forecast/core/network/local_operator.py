@@ -42,20 +42,23 @@ class LocalOperator:
 
         centre = weighted_mean(values, weights)
         centred = (values - centre) * inside
-        totals = lagged(centred.cumsum(-1), 1)
-        means = [(lagged(totals, a) - lagged(totals, b)) / (b - a) for a, b in stretches]
+        totals = pad(centred.cumsum(-1), (ends[-1] + 1, 0))
+        before = {lag: totals[..., ends[-1] - lag : -lag - 1] for lag in (0, *ends)}
         # The step from the last value is regressed, so the ridge shrinks towards a random walk.
-        last = means[0]
-        terms = [last, *(mean - last for mean in means[1:]), torch.ones_like(last), centred - last]
+        last = lagged(centred, 1)
+        falls = [
+            torch.add(last, before[a] - before[b], alpha=1 / (a - b)) for a, b in stretches[1:]
+        ]
+        terms = [last, *falls, torch.ones_like(last), centred - last]
         weights = weights * (inside.cumsum(-1) > order)
         weights = weights / (weights.amax(-1, keepdim=True) + 1e-30)
         solution, noise = _bayesian_ridge(torch.stack(terms, -2), weights, used)
 
         slopes, constant = solution[..., :-1], solution[..., -1:]
-        first = 1 + slopes[..., :1] - slopes[..., 1:].sum(-1, keepdim=True)
+        first = 1 + slopes.sum(-1, keepdim=True)
         stretch_of_lag = [index for index, (a, b) in enumerate(stretches) for _ in range(a, b)]
         widths = values.new_tensor([b - a for a, b in stretches])
-        coefficients = (torch.cat([first, slopes[..., 1:]], -1) / widths)[..., stretch_of_lag]
+        coefficients = (torch.cat([first, -slopes[..., 1:]], -1) / widths)[..., stretch_of_lag]
         return cls(coefficients, constant, centre, noise, centred)
 
     @torch.no_grad()

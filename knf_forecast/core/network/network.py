@@ -98,6 +98,10 @@ class Network(nn.Module):
         centre, unit = scales.centre.unsqueeze(1), unit.unsqueeze(1)
         return NetworkForecast(scaled.mT, centre, unit, window, measured, modes, origin, decoded)
 
+    def readout_weights(self) -> list[nn.Parameter]:
+        """Return the last weights, which set how the modes are weighed and how wide they are."""
+        return [*self.decoder.output.parameters(), *self.origin_gates.window.parameters()]
+
     def read(self, window: Window, inputs: MeasuredInputs, doubt: Tensor) -> Hidden:
         """Read the window itself, before any mode has been estimated."""
         summary = self.start(torch.cat([window.window_features(), inputs.features], 1))

@@ -1,6 +1,7 @@
 """Sample rows of the history for the forcing's regression, and evaluate bases at them."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,7 @@ from knf_forecast.core.model.forcing import (
     Basis,
     BasisValues,
     CovariateScales,
+    Forcing,
     change_of_weekday,
 )
 from knf_forecast.core.model.special_days import SpecialDays
@@ -82,8 +84,8 @@ class Sample:
             static=None if stretches.static is None else stretches.static[stretch],
             time=self._at_rows(stretches.time),
         )
-        self._stretches = Batch(stretches.past, future_covariates=stretches.future_covariates)
-        self._lagged_bases = BasisValues(self._stretches, scales)
+        self._stretches = stretches
+        self._lagged_bases = BasisValues(replace(stretches, time=None), scales)
         self._bases = BasisValues(self._rows, scales, months_in(panel.step))
         self._special_days: SpecialDays | None = None
         self._rest_flags: tuple[tuple[int, float], ...] = ()
@@ -123,6 +125,10 @@ class Sample:
             return self._lagged_bases[basis][:, -_STRETCH:][self._used]
         changes = rest_bases(basis, self._special_days, self._rest_flags)
         return sum((self._bases[change] for change in changes), self._bases[basis])[:, 0]
+
+    def effect_of(self, forcing: Forcing) -> Tensor:
+        """Return the effect (rows, channels) of a forcing that may be of other data."""
+        return forcing.effect(self._stretches)[:, -_STRETCH:][self._used]
 
     def change_to_sunday(self, basis: Basis) -> Tensor:
         """Return how indicators of the weekday would change if every day were a Sunday."""

@@ -1,7 +1,8 @@
 """Fit the forcing, which is the effect of the calendar and of future covariates, by regression.
 
-A first fit uses the usual terms. Its errors show the holidays, the effects that come late, the
-one-off shocks and the outliers. A second fit has terms for the first two, and is spared the others.
+A first fit uses the usual terms, and shows whether effects add or multiply. Its errors show the
+holidays, the effects that come late, the one-off shocks and the outliers. A second fit has terms
+for the first two, and is spared the others. Nothing is held out.
 """
 
 from dataclasses import replace
@@ -10,17 +11,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from knf_forecast.core.data.calendar import months_in
+from knf_forecast.core.data.calendar import YEAR, months_in
 from knf_forecast.core.data.scaling import forward_fill, safe_divide
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.model.forcing import Forcing
+from knf_forecast.core.model.forcing import Forcing, Term
 from knf_forecast.core.regression import terms as candidates
 from knf_forecast.core.regression.delays import delayed_terms
 from knf_forecast.core.regression.design import Sample, measure_covariates
 from knf_forecast.core.regression.ridge import regress
-from knf_forecast.core.regression.robust import outlier_weights
+from knf_forecast.core.regression.robust import distance_from_neighbours, outlier_weights
 from knf_forecast.core.regression.sample_weights import SampleWeights, columns_with_equal_weights
-from knf_forecast.core.regression.shocks import shocks_at
+from knf_forecast.core.regression.shocks import repeats_each_year, shocks_at
 from knf_forecast.core.regression.special_days import Holidays, find_holidays
 from knf_forecast.core.regression.term_fit import Design, TermFit
 from knf_forecast.core.regression.wavelets import Wavelets
@@ -38,28 +39,33 @@ _SAME_SCALE_FACTOR = 3
 _MAX_DELAYED_COVARIATES = 24
 
 
+def fit_forcing(windows: Windows, earlier: Forcing | None = None) -> Forcing | None:
+    """Return the forcing of `windows`, or the `earlier` one if that explains them about as well."""
+    regression = ForcingRegression(windows)
+    if not regression.solvable:
+        return earlier
+    forcing = regression.solve(regression.best_offset())
+    if earlier is not None and not regression.prefers(forcing, earlier):
+        return earlier
+    return forcing if forcing.terms or forcing.watched_columns else None
+
+
 class ForcingRegression:
     """The regression of the rows that `windows` read on their calendar and future covariates.
 
     Each value counts by its own sample weight, and a missing one does not count. Channels whose
-    weights are equal are fitted together. `span` is the length in days of the history that the
-    terms are meant for, if these windows are only a part of it. `given_only` leaves out the
-    calendar, but for the holidays that the user has named.
+    weights are equal are fitted together.
     """
 
-    def __init__(
-        self, windows: Windows, span: float | None = None, given_only: bool = False
-    ) -> None:
+    def __init__(self, windows: Windows) -> None:
         self._windows = windows
-        self._given_only = given_only
         self._weights = SampleWeights.of(windows)
         counted = self._weights.counted
         self._scales = measure_covariates(counted.visible_panel)
         memory = candidates.covariate_memory(windows.panel.step, windows.config.memory)
-        span = candidates.span_of(counted) if span is None else span
-        self.terms = candidates.candidate_terms(counted, self._scales, memory, span)
-        if given_only and windows.config.holidays is None:
-            self.terms = [term for term in self.terms if not all(basis.is_time for basis in term)]
+        self._span = candidates.span_of(counted)
+        self.terms = candidates.candidate_terms(counted, self._scales, memory, self._span)
+        self._first_fits: dict[float | None, tuple[Tensor, TermFit]] = {}
 
     @property
     def solvable(self) -> bool:
@@ -67,36 +73,50 @@ class ForcingRegression:
         has_terms = bool(self.terms) or self._windows.config.holidays is not None
         return has_terms and bool(channel_groups(self._sample))
 
-    def offsets_for(self, history: Windows) -> tuple[float | None, ...]:
-        """Return the values of `offset` worth trying, where None stands for effects that add.
+    def best_offset(self) -> float | None:
+        """Return None if the effects add, and else the offset with which they multiply."""
+        sample = self._sample
+        known = sample.sample_weight > 0
+        # A few negative values are returns or corrections, in a series whose floor is zero.
+        is_signed = ((sample.values < 0).sum(0) > 0.01 * known.sum(0) + 1).any()
+        if is_signed or not self._windows.config.non_negative or (self._levels < 0).any():
+            return None
+        near_zero = (sample.values <= _LOG_OFFSET * self._levels).float().mean(0).max()
+        offset = _LOG_OFFSET if near_zero > _NEAR_ZERO_SHARE else _SMALL_LOG_OFFSET
+        adding, multiplying = (
+            self._error(one, self._first_fit(one)[1].fitted()) for one in (None, offset)
+        )
+        # Effects that multiply keep their meaning when the level changes, so they win a near tie.
+        return None if adding < 0.95 * multiplying else offset
 
-        Effects can multiply only if no value that counts is negative in the whole `history`.
-        """
-        values = SampleWeights.of(history).counted.visible_panel.flat("values")
-        assert values is not None
-        if not history.config.non_negative or (values < 0).any():
-            return (None,)
-        levels = torch.from_numpy(self._weights.counted.means_and_stds[0])[self._sample.series]
-        near_zero = (self._sample.values <= _LOG_OFFSET * levels).float().mean(0).max()
-        return None, _LOG_OFFSET if near_zero > _NEAR_ZERO_SHARE else _SMALL_LOG_OFFSET
+    def prefers(self, forcing: Forcing, earlier: Forcing) -> bool:
+        """Return whether `forcing`, which has seen these rows, would beat `earlier` on new ones."""
+        errors = []
+        for one in (forcing, earlier):
+            effect = self._sample.effect_of(one)
+            if one.offset is None:
+                effect = effect * safe_divide(one.unit(self._deviations), self._units)
+            errors.append(self._error(one.offset, effect))
+        # This is Akaike's allowance for the weights that were fitted.
+        weights = sum(weight[..., 0].count_nonzero() for weight in forcing.weights)
+        return bool(errors[0] * (1 + weights / len(self._sample.values)) < errors[1])
 
     def solve(self, offset: float | None) -> Forcing:
         """Return the forcing that adds if `offset` is None, and else the one that multiplies."""
         sample = self._sample
-        # For the first fit, the channels share their weights, and the last value fills any gap.
-        targets = self._targets(forward_fill(sample.values), offset)
-        design = self._first_design
-        first = TermFit(design, regress(self._first_wavelets, targets, design.groups).coefficients)
+        targets, first = self._first_fit(offset)
         errors = targets - first.fitted()
         # Shocks and holidays may have bent the trend and the year, so they are sought without them.
         with_year = targets - first.effect(lambda term: not candidates.is_yearly(term))
 
-        holidays = self._find_holidays(first, with_year)
+        holidays = Holidays()
+        if self._windows.config.architecture.calendar and sample.step > 0:
+            holidays = find_holidays(sample, first, with_year, self._windows.config)
         sample = sample.with_days_off(holidays.days, holidays.flags)
         is_special = sample.is_day_off_or_event
-        shocks = self._find_shocks(with_year, is_special)
-        kept = list(first.weights)
-        terms = [t for t in self.terms if t in kept or (shocks.any() and candidates.is_yearly(t))]
+        shocks, year = self._shocks_and_year(first, with_year, is_special)
+        kept = [term for term in first.weights if not candidates.is_yearly(term)]
+        terms = [term for term in self.terms if term in kept or term in year]
         terms += holidays.terms
         if len(self._watched_columns) <= _MAX_DELAYED_COVARIATES:
             terms += [term for term in delayed_terms(sample, errors, kept) if term not in terms]
@@ -105,21 +125,42 @@ class ForcingRegression:
         second = fit_robustly(Design(sample, terms), targets, errors - shocks, is_special)
         return self._forcing_of(second, offset, holidays)
 
-    def _find_holidays(self, first: TermFit, errors: Tensor) -> Holidays:
-        config = self._windows.config
-        is_wanted = config.holidays is not None or not self._given_only
-        if not (is_wanted and config.architecture.calendar and self._sample.step > 0):
-            return Holidays()
-        return find_holidays(self._sample, first, errors, config)
+    def _first_fit(self, offset: float | None) -> tuple[Tensor, TermFit]:
+        """Return the targets, with the last value in any gap, and the fit of the usual terms."""
+        if offset not in self._first_fits:
+            targets = self._targets(forward_fill(self._sample.values), offset)
+            ridge = regress(self._first_wavelets, targets, self._first_design.groups)
+            self._first_fits[offset] = targets, TermFit(self._first_design, ridge.coefficients)
+        return self._first_fits[offset]
 
-    def _find_shocks(self, errors: Tensor, is_special: Tensor) -> Tensor:
-        """Return the part of the `errors` that would echo if it were taken for the year's."""
+    def _error(self, offset: float | None, effect: Tensor) -> float:
+        """Return the mean error of `effect` (rows, channels) around a level that is free to move.
+
+        It is in each series' own deviations, whether the effect adds or multiplies.
+        """
         sample = self._sample
-        if not any(map(candidates.is_yearly, self.terms)):
-            return torch.zeros_like(errors)
+        values = forward_fill(sample.values)
+        errors = distance_from_neighbours(self._targets(values, offset) - effect)
+        if offset is None:
+            errors = errors.abs() * self._units
+        else:
+            errors = (-errors).clamp(max=8).expm1().abs() * (values + offset * self._levels).abs()
+        errors = safe_divide(errors, self._deviations).nan_to_num().clamp(max=3)
+        return float((errors * sample.sample_weight * sample.recency[:, None]).mean())
+
+    def _shocks_and_year(
+        self, first: TermFit, errors: Tensor, is_special: Tensor
+    ) -> tuple[Tensor, list[Term]]:
+        """Return the part of `errors` that must not pass for the year, and the year's terms."""
+        sample = self._sample
+        year = [term for term in self.terms if candidates.is_yearly(term)]
         weight = (sample.sample_weight * ~is_special[:, None]).numpy()
-        shocks = shocks_at(sample.moment, errors.numpy(), weight, sample.step)
-        return torch.from_numpy(shocks).float()
+        rows = sample.moment, errors.numpy(), weight, sample.step
+        # Any curve is a line plus a year, until the history has shown the year about twice.
+        if not year or (self._span < 1.85 * YEAR and not repeats_each_year(*rows, sample.series)):
+            return torch.zeros_like(errors), []
+        shocks = torch.from_numpy(shocks_at(*rows)).float()
+        return shocks, [term for term in year if shocks.any() or term in first.weights]
 
     def _forcing_of(self, fit: TermFit, offset: float | None, holidays: Holidays) -> Forcing:
         weights = fit.weights
@@ -144,12 +185,24 @@ class ForcingRegression:
 
     def _targets(self, values: Tensor, offset: float | None) -> Tensor:
         """Put the sampled `values` (rows, channels) on the scale on which the effect adds."""
-        series = self._sample.series
-        levels, deviations = map(torch.from_numpy, self._weights.counted.means_and_stds)
+        return on_effect_scale(values, self._levels, self._units, offset)
+
+    @cached_property
+    def _levels(self) -> Tensor:
+        """Return the mean (rows, channels) of each row's series."""
+        return torch.from_numpy(self._weights.counted.means_and_stds[0])[self._sample.series]
+
+    @cached_property
+    def _deviations(self) -> Tensor:
+        """Return the usual deviation (rows, channels) of a lookback of each row's series."""
+        deviations = torch.from_numpy(self._weights.counted.means_and_stds[1])
+        return deviations[self._sample.series].nan_to_num()
+
+    @cached_property
+    def _units(self) -> Tensor:
+        """Return the unit (rows, channels) of an effect that adds, or zero in a flat channel."""
         usual = self._usual_deviation
-        unit = torch.where(self._same_scale, usual, deviations[series].nan_to_num())
-        # A channel that is usually flat has no unit in which to apply an effect.
-        return on_effect_scale(values, levels[series], unit * (usual > 0), offset)
+        return torch.where(self._same_scale, usual, self._deviations) * (usual > 0)
 
     @cached_property
     def _sample(self) -> Sample:

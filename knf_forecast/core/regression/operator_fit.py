@@ -18,7 +18,7 @@ from knf_forecast.core.regression.sample_weights import columns_with_equal_weigh
 
 # The size of the steps over so many rows sets the weight of the row after them.
 _RECENT_STEPS = 8
-# The search for links reads at most this many values.
+# The search for links reads at most this many values, in at most 4,000 rows.
 _MOST_CANDIDATE_VALUES = 10_000_000
 
 
@@ -62,7 +62,7 @@ class LinearFit:
         """Return each column's terms from the `allowed` columns, at up to `lags` steps back."""
         weights = self.weights * pad(self.known, (0, 0, 1, -1))
         series, time = weights.any(2).nonzero().T
-        most = _MOST_CANDIDATE_VALUES // (lags * len(allowed))
+        most = min(_MOST_CANDIDATE_VALUES // (lags * len(allowed)), 4000)
         series, time = (one[:: math.ceil(len(one) / most) or 1] for one in (series, time))
         at = time.unsqueeze(1) + torch.arange(-lags, 0)
         states = self.values[series.unsqueeze(1), at.clamp(min=0)]

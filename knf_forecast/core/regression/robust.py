@@ -11,16 +11,19 @@ _MEDIAN_RADIUS = 7
 _CAUCHY_SCALE = 4.0
 
 
+def distance_from_neighbours(errors: Tensor) -> Tensor:
+    """Return `errors` (rows, channels) less their running median, since they drift."""
+    padded = pad(errors.T[None], (_MEDIAN_RADIUS, _MEDIAN_RADIUS), "replicate")[0]
+    return errors - padded.unfold(1, 2 * _MEDIAN_RADIUS + 1, 1).median(-1).values.T
+
+
 def outlier_weights(errors: Tensor, series: np.ndarray, count: Tensor) -> Tensor:
     """Return Cauchy weights (rows,) for errors (rows, channels): near one, or less for outliers.
 
-    Errors drift, so each is measured from the running median, in units of its series' mean distance
-    from that median. `count` (rows,) is what each row counts for in that mean.
+    Each is measured from its neighbours, in units of the mean of that distance in its series.
+    `count` (rows,) is what each row counts for in that mean.
     """
-    padded = pad(errors.T[None], (_MEDIAN_RADIUS, _MEDIAN_RADIUS), "replicate")[0]
-    running_median = padded.unfold(1, 2 * _MEDIAN_RADIUS + 1, 1).median(-1).values.T
-    distance = (errors - running_median).abs()
-
+    distance = distance_from_neighbours(errors).abs()
     owner = torch.from_numpy(np.unique(series, return_inverse=True)[1])
     totals = distance.new_zeros(int(owner.max()) + 1, distance.shape[1])
     totals.index_add_(0, owner, distance * count[:, None])

@@ -1,4 +1,4 @@
-"""Find the stretches of a history that its other years do not repeat, such as a lockdown.
+"""Compare the years of a history, to find what they do not repeat, such as growth or a lockdown.
 
 Least squares would spread such a shock over all years, as a season. So the series, averaged over
 the panel, is split by medians into a level and a yearly season. What is left is a shock where it is
@@ -8,7 +8,7 @@ large and lasts, and is taken off the regression's targets.
 import warnings
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from knf_forecast.core.data.calendar import YEAR
 
@@ -30,14 +30,43 @@ def shocks_at(time: np.ndarray, errors: np.ndarray, weight: np.ndarray, step: fl
 
     `errors` still hold the trend and the yearly season. `weight` has their shape.
     """
-    period = min(round(YEAR / step), _MAX_BINS_IN_YEAR)
-    bins = np.round((time - time.min()) * period / YEAR).astype(int)
+    bins, period = _bins(time, step)
     by_channel = []
     for values, weights in zip(errors.T, weight.T, strict=True):
         totals = np.bincount(bins, weights)
         means = np.bincount(bins, values * weights) / np.where(totals > 0, totals, np.nan)
         by_channel.append(_lasting_peaks(_remainder(means, period)))
     return np.stack(by_channel, 1)[bins]
+
+
+def repeats_each_year(
+    time: np.ndarray, errors: np.ndarray, weight: np.ndarray, step: float, series: np.ndarray
+) -> bool:
+    """Return whether the weeks that were seen twice bent alike in both years.
+
+    The arguments are those of `shocks_at`, and the number of each row's series.
+    """
+    bins, period = _bins(time, step)
+    # Series may begin and end at different times, so only the steps within each one are averaged.
+    cells, cell = np.unique(series * (bins.max() + 2) + bins, return_inverse=True)
+    follows, later_bin = np.diff(cells) == 1, cells[1:] % (bins.max() + 2)
+    products = np.zeros((2, 2))
+    for values, weights in zip(errors.T, weight.T, strict=True):
+        totals = np.bincount(cell, weights)
+        means = np.bincount(cell, values * weights) / np.where(totals > 0, totals, np.nan)
+        used = follows & ~np.isnan(steps := np.diff(means))
+        counts = np.bincount(later_bin[used], minlength=bins.max() + 1)
+        path = (np.bincount(later_bin[used], steps[used], len(counts)) / counts.clip(1)).cumsum()
+        if len(path) > period + 3:
+            years = signal.detrend([path[period:], path[:-period]])
+            products += years @ years.T
+    return bool(2 * products[0, 1] > 0.25 * products.trace())
+
+
+def _bins(time: np.ndarray, step: float) -> tuple[np.ndarray, int]:
+    """Return the bin of each time, and the bins in a year."""
+    period = min(round(YEAR / step), _MAX_BINS_IN_YEAR)
+    return np.round((time - time.min()) * period / YEAR).astype(int), period
 
 
 def _remainder(values: np.ndarray, period: int) -> np.ndarray:

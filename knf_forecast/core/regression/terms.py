@@ -173,15 +173,6 @@ def is_yearly(term: Term) -> bool:
     return has_year and all(basis.is_time for basis in term)
 
 
-def is_long_cycle(term: Term) -> bool:
-    """Return whether a term has harmonics of a period from the data, or of the month.
-
-    Few series follow the month, and a cycle of about that length is easily taken for it.
-    """
-    periods = {basis.of for basis in term if basis.kind == "harmonics"}
-    return bool(periods - {_HOUR, _DAY, YEAR})
-
-
 def rest_bases(
     basis: Basis, special_days: SpecialDays | None, rest_flags: tuple[tuple[int, float], ...]
 ) -> list[Basis]:

@@ -17,10 +17,6 @@ from knf_forecast.core.data.windows import Windows
 _LEAST_SAMPLE_SIZE = 2
 _AMPLE_SAMPLE_SIZE = 500
 _LEAST_TRAINING_SHARE = 2 / 3
-# For the items of a user's own dataset: how many must be left to learn from, and how many
-# successive values two of them must have in common to count as overlapping.
-_LEAST_SAMPLES = 9
-_OVERLAP_STEPS = 12
 
 
 @dataclass(frozen=True)
@@ -64,41 +60,6 @@ def hold_out_newest(windows: Windows) -> Holdout | None:
     holdout = Holdout(_before(windows, first_held_out), replace(windows, first=first_held_out))
     enough_left = _share_of_rows(holdout.training, windows) >= _LEAST_TRAINING_SHARE
     return holdout if enough_left and holdout.sample_size >= _LEAST_SAMPLE_SIZE else None
-
-
-def hold_out_with_shorter_horizon(windows: Windows) -> Holdout | None:
-    """Try `hold_out_newest` on the same rows with the horizon halved, as often as it takes."""
-    horizon = windows.config.horizon
-    while horizon := horizon // 2:
-        config = replace(windows.config, horizon=horizon)
-        # A shorter horizon allows later origins, and all of them are used whatever the stride was.
-        last = np.maximum(windows.spans[1] - config.steps_ahead, windows.last)
-        last = np.where(windows.counts > 0, last, windows.last)
-        holdout = hold_out_newest(Windows(windows.visible_panel, config, windows.first, last))
-        if holdout is not None:
-            return holdout
-    return None
-
-
-def hold_out_samples(windows: Windows) -> Holdout | None:
-    """Hold out the last quarter of a user's dataset, each item of which is stored as a series.
-
-    Items may overlap, in any order. One that overlaps a held-out one would let a fit learn the
-    answers by heart, so it is left out of both sets. Returns None if too few are left to learn
-    from.
-    """
-    used = windows.counts > 0
-    held_out = used.cumsum() > 0.75 * used.sum()
-    training = ~held_out & ~_overlaps_any(windows, held_out)
-    if (training & used).sum() < _LEAST_SAMPLES:
-        return None
-
-    def only(chosen: np.ndarray) -> Windows:
-        # A series whose last origin lies before its first has no windows.
-        return replace(windows, last=np.where(chosen, windows.last, windows.first - 1))
-
-    holdout = Holdout(only(training), only(held_out))
-    return holdout if holdout.sample_size else None
 
 
 def _before(windows: Windows, first_held_out: np.ndarray) -> Windows:
@@ -148,20 +109,3 @@ def _share_of_rows(part: Windows, whole: Windows) -> float:
     part_weights = part.visible_panel.row_weights()
     assert part_weights is not None
     return max(share, float(part_weights.sum() / whole_weights.sum()))
-
-
-def _overlaps_any(windows: Windows, chosen: np.ndarray) -> np.ndarray:
-    """Return for each series whether it has a run of values that a `chosen` series has too."""
-    values = windows.panel.flat("values")
-    assert values is not None
-    series = windows.panel.places()[0]
-    length = min(_OVERLAP_STEPS, int(windows.panel.lengths.min()))
-    runs = np.lib.stride_tricks.sliding_window_view(values[:, 0], length)
-    owner = series[: len(runs)]
-    # A flat run is no sign of overlap, and neither is one that crosses from a series to the next.
-    telling = (np.ptp(runs, 1) > 0) & (owner == series[length - 1 :])
-    # A weighted sum serves as a hash of each run of the first channel.
-    fingerprints = (runs[telling] * np.sqrt(np.arange(2, length + 2))).sum(1)
-    owner = owner[telling]
-    shared = np.isin(fingerprints, fingerprints[chosen[owner]])
-    return np.isin(np.arange(len(chosen)), owner[shared])

@@ -4,6 +4,8 @@ The best is fitted again on all rows. Nothing here depends on the output chunk, 
 good at any step whatever that is.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
@@ -20,6 +22,7 @@ from knf_forecast.core.training.operator_trial import Trial
 
 # Without so many rows, a column's own dynamics teach nothing that pretraining has not.
 _ROWS_FOR_OWN_DYNAMICS = 150
+_PILOT_ROWS = 2500
 # The grid of a nonlinear operator's settings.
 _LAGS = (1, 2, 4, 8, 16, 32)
 _BANDWIDTHS = (0.35, 0.7, 1.4, 2.8)
@@ -35,7 +38,7 @@ def fit_operator(
 
     A few rows do not replace the operator of an earlier fit.
     """
-    config = model.config
+    config = windows.config
     channels = config.layout.channels
     columns = channels + config.layout.past
     learns_dynamics = config.architecture.global_operator and not config.is_paper
@@ -67,6 +70,15 @@ def fit_operator(
     if not (lag_counts and len(trial.origins)):
         return None
 
+    nonlinear, most_nonlinear = None, min(most_own, 128 // columns)
+    if learns_dynamics and reads_channels and columns <= 32 and set(config.measurements) != {"x"}:
+        nonlinear = NonlinearFit(trial.data, config.measurements)
+    # Most data has no dynamics that the network misses, which a small pilot is enough to show.
+    if not is_linked.any():
+        pilots = _pilots(trial, fits[-1], sorted(lag_counts), links, nonlinear, most_nonlinear)
+        if not any(map(trial.pilot().clearly_gains, pilots)):
+            return None
+
     older = {
         (fit, lags): fit.operator(lags, links, ~trial.held_out)
         for fit, lags in product(fits, sorted(lag_counts))
@@ -74,16 +86,30 @@ def fit_operator(
     # Among few rows, many lags can win by luck.
     fit, lags = min(older, key=lambda one: trial.loss(older[one]) * (1 + one[1] / rows / 4))
     operator, refit = older[fit, lags], partial(fit.operator, lags, links)
-    if learns_dynamics and reads_channels and columns <= 32 and set(config.measurements) != {"x"}:
-        nonlinear = NonlinearFit(trial.data, config.measurements)
-        if best := _best_nonlinear(trial, nonlinear, operator, min(most_own, 128 // columns)):
-            operator, refit = (
-                nonlinear.operator(*best, ~trial.held_out),
-                partial(nonlinear.operator, *best),
-            )
+    if nonlinear and (best := _best_nonlinear(trial, nonlinear, operator, most_nonlinear)):
+        operator = nonlinear.operator(*best, ~trial.held_out)
+        refit = partial(nonlinear.operator, *best)
     table = trial.table(operator, is_linked, criterion)
     table[0] *= is_linked | learns_dynamics
     return replace(refit(torch.ones_like(trial.held_out)), trial=table) if table[0].any() else None
+
+
+def _pilots(
+    trial: Trial,
+    linear: LinearFit,
+    lag_counts: list[int],
+    links: list[list[Term]],
+    nonlinear: NonlinearFit | None,
+    most_nonlinear: int,
+) -> Iterator[Operator]:
+    """Yield a few operators of each kind, fitted on the newest rows that are not held out."""
+    rows = ~trial.held_out & trial.data.weights.any(2)
+    rows &= rows.flip(1).cumsum(1).flip(1) <= math.ceil(_PILOT_ROWS / len(rows))
+    for lags in lag_counts:
+        yield linear.operator(lags, links, rows)
+    if nonlinear is not None:
+        for lags in sorted({min(lags, most_nonlinear) for lags in (2, 16)}):
+            yield from map(nonlinear.operators(lags, 0.7, rows), (1e-9, 1e-4))
 
 
 def _best_nonlinear(trial: Trial, fit: NonlinearFit, rival: Operator, most: int) -> Settings | None:

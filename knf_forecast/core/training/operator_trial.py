@@ -1,6 +1,7 @@
 """Try operators beside the network, on forecasts of the newest quarter of the rows."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,6 +24,7 @@ from knf_forecast.core.regression.sample_weights import SampleWeights
 
 _LEADS = 64
 _LEADS_OF_PROOF = 16
+_PILOT_ORIGINS = 16
 _SHARES = (0.0, 0.15, 0.3, 0.5, 0.7, 0.85, 1.0)
 # The operator is fitted on about this many rows, and the network reads this many values for it.
 _ROWS = 12_000
@@ -48,6 +50,7 @@ class Trial:
 
     def __init__(self, model: StagedModel, windows: Windows) -> None:
         self._model = model
+        self._loss = windows.config.architecture.loss
         self._weights = SampleWeights.of(windows)
         self._panel = windows.panel.cropped(windows.spans[0], windows.spans[1], windows.spans[1])
         self.same_scale = bool(self._weights.counted.same_scale.mean() > 0.5)
@@ -70,6 +73,19 @@ class Trial:
         count = min(np.clip(_TRIAL_VALUES // each, 16, 128), len(places))
         at, time = places[np.linspace(0, len(places) - 1, count).astype(int)].T
         self._series, self.origins = series[at], stops[at] - length + time
+
+    def pilot(self) -> "Trial":
+        """Return a trial from a few of the origins, which costs a fraction of this one."""
+        pilot = copy(self)
+        every = max(len(self.origins) // _PILOT_ORIGINS, 1)
+        pilot._series, pilot.origins = self._series[::every], self.origins[::every]
+        return pilot
+
+    def clearly_gains(self, operator: Operator) -> bool:
+        """Return whether some share of it takes a tenth off the error, beyond luck."""
+        losses = self._losses(self._errors(operator, every=1), every=1).sum(3).cumsum(2)
+        gains = (0.9 * losses[0] - losses[1:])[..., [min(3, self._leads) - 1, self._leads // 4, -1]]
+        return bool((gains.sum(1) > 1.5 * gains.square().sum(1).sqrt()).any())
 
     def loss(self, operator: Operator) -> float:
         """Return the error of the best blend over the network's, with near leads counting most."""
@@ -126,7 +142,7 @@ class Trial:
         return replace(batch, past=batch.past.masked_fill(~counts & counts.any(1, True), torch.nan))
 
     def _losses(self, errors: Tensor, every: int) -> Tensor:
-        return self._rival.weights[::every] * distance(errors, self._model.config.architecture.loss)
+        return self._rival.weights[::every] * distance(errors, self._loss)
 
     def _errors(self, operator: Operator, every: int) -> Tensor:
         """Return the errors (shares, origins, leads, channels) of each blend.

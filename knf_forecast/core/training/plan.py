@@ -7,10 +7,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
 from knf_forecast.core.config import Config
+from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.default import TRAINED_CHANNELS
 
 BATCH_ROWS = 256
@@ -25,11 +27,17 @@ class Plan:
     steps: int
     batch_size: int
     rate: float  # the peak learning rate
+    # Whether only the network's readout is tuned. In a few steps it learns more than all weights do.
+    readout_only: bool = False
 
 
-def pays_to_tune(config: Config, windows: int) -> bool:
-    """Return whether so many windows can teach the pretrained network more than they cost it."""
-    return windows * config.layout.channels >= 2000
+def pays_to_tune(windows: Windows) -> bool:
+    """Return whether these windows can teach the pretrained network more than they cost it.
+
+    Those of one series overlap, so they count for less than as many of different series.
+    """
+    series = np.count_nonzero(windows.counts)
+    return len(windows) * windows.config.layout.channels * math.sqrt(series) >= 8000
 
 
 def default_batch_size(config: Config) -> int:
@@ -47,16 +55,20 @@ def make_plan(
     warm: bool,
     steps: int | None = None,
     batch_size: int | None = None,
+    brief: bool = False,
 ) -> Plan:
     """Return the plan for a number of training windows, with any `steps` and `batch_size` given.
 
     `warm` says that the weights are trained already. The less data there is, the less it may then
-    move them.
+    move them. `brief` allows the default network's usual tuning, which is that of its readout.
     """
     rows = windows * config.layout.channels
     batch_size = batch_size or min(
         default_batch_size(config), max(windows // (4 if warm else 1), 1)
     )
+    if warm and brief and steps is None and not config.is_paper:
+        steps = min(max(8 * round(rows / 80_000), 24), 96)
+        return Plan(steps, batch_size, rate=5e-3 * min(rows / 5000, 1) ** 0.5, readout_only=True)
     if warm:
         steps = steps or min(max(round(math.sqrt(rows)), 16), 100)
         return Plan(steps, batch_size, rate=1e-3 * min(rows / 20_000, 1) ** 0.7)

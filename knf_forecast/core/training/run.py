@@ -1,7 +1,6 @@
 """The state of gradient training while it runs, and the decisions that are made along the way.
 
-If windows are held out, they choose the best epoch of the trial, and calibrate the intervals. Last,
-least squares fits the effects again on all windows, and then the operator.
+If windows are held out, they choose the best epoch of the trial, and calibrate the intervals.
 
 Nothing here takes a step. A trainer does, and tells the run of each loss and each finished epoch.
 """
@@ -18,16 +17,8 @@ from knf_forecast.core.model.loss import Criterion
 from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.training import DivergenceError, has_exploded
 from knf_forecast.core.training.calibration import calibrate
-from knf_forecast.core.training.regression_stage import (
-    RegressionChoices,
-    refit_regression,
-)
 from knf_forecast.core.training.schedule import Schedule
-from knf_forecast.core.training.selection import SelectionRule
 from knf_forecast.core.training.validation import Broadcast, Validator
-
-# The key under which a checkpoint holds the choices of the regression stage.
-_REGRESSION_KEY = "regression"
 
 
 @dataclass(frozen=True)
@@ -37,8 +28,6 @@ class FitSetup:
     model: StagedModel  # the new model, which the run trains in place
     schedule: Schedule
     criterion: Criterion | None  # the user's own loss function, or None for the built-in one
-    # Which terms least squares is to fit again; None if it has no part in this fit.
-    regression: RegressionChoices | None
 
 
 @dataclass
@@ -64,8 +53,6 @@ class TrainingRun:
         self._setup = setup
         self._schedule = schedule = setup.schedule
         self._broadcast = broadcast
-        # Every process takes the first one's fitted parts, and the choices behind them.
-        self._regression = broadcast(self._choices_in(checkpoint or {}))
         self._synchronise(self._model)
         self._training_sample = Validator.of(schedule.trial_windows, 1, setup.criterion, broadcast)
         self._validator: Validator | None = None
@@ -103,30 +90,22 @@ class TrainingRun:
             self._end_trial()
 
     def finish(self) -> None:
-        """End the trial if training was cut short, and refit the regression on all windows."""
+        """End the trial if training was cut short, and refuse a result that has diverged."""
         self._end_trial()
         self._check_not_diverged()
-        self._refit(self._model, self._regression)
-        holdout = self._schedule.holdout
-        if holdout is not None and holdout.training is self._schedule.windows:
-            # A validation set is still unseen, and so can calibrate the operator's share too.
-            self._adjust_to_held_out(self._model)
 
-    def finish_checkpoint(self, model: StagedModel, state: Mapping[str, Any]) -> None:
-        """Do for a checkpoint's model, which was saved with `state`, what the run's end does."""
-        self._refit(model, self._choices_in(state))
-        self._adjust_to_held_out(model)
+    @torch.no_grad()
+    def calibrate(self, model: StagedModel) -> None:
+        """Calibrate the run's model, or a checkpoint's, if any windows are held out."""
+        holdout = self._schedule.holdout
+        if self._validator is not None and holdout is not None:
+            model.calibration.fill_(1)
+            calibrate(model, list(self._validator.forecasts(model)), holdout.sample_size)
+        self._synchronise(model)
 
     def to_state(self) -> dict[str, Any]:
         """Return what a checkpoint must hold for this run to be resumed."""
-        choices = self._regression and {_REGRESSION_KEY: self._regression.to_state()}
-        return vars(self._progress) | (choices or {})
-
-    def _choices_in(self, checkpoint: Mapping[str, Any]) -> RegressionChoices | None:
-        """Return the choices behind a checkpoint's fitted parts, or else those of this fit."""
-        if self._setup.regression is not None and _REGRESSION_KEY in checkpoint:
-            return RegressionChoices.from_state(checkpoint[_REGRESSION_KEY])
-        return self._setup.regression
+        return dict(vars(self._progress))
 
     def _remember_if_best(self) -> None:
         if self._validator is None or not self._schedule.automatic:
@@ -145,27 +124,15 @@ class TrainingRun:
         progress.final_rate = 1.0
         self._check_not_diverged()
         if progress.best is not None:
-            last_loss = self._validator.loss(self._model)
-            if SelectionRule(holdout.sample_size).improves(last_loss, progress.best_loss):
+            # The best of several epochs is partly luck, and the more so the less is held out.
+            luck = 0.005 + 0.05 / math.sqrt(max(holdout.sample_size, 1e-9))
+            best = progress.best_loss + luck * abs(progress.best_loss)
+            if not self._validator.loss(self._model) <= best:
                 for name, weight in self._model.named_parameters():
                     weight.detach().copy_(progress.best[name])
                 progress.final_rate = 0.1
         progress.best = None
-        self._adjust_to_held_out(self._model)
-
-    @torch.no_grad()
-    def _adjust_to_held_out(self, model: StagedModel) -> None:
-        """Calibrate the intervals, for the network as it is."""
-        schedule = self._schedule
-        if self._validator is not None and schedule.holdout is not None:
-            model.calibration.fill_(1)
-            calibrate(model, list(self._validator.forecasts(model)), schedule.holdout.sample_size)
-        self._synchronise(model)
-
-    def _refit(self, model: StagedModel, choices: RegressionChoices | None) -> None:
-        if choices is not None:
-            refit_regression(model, self._schedule.windows, choices, self._setup.criterion)
-            self._synchronise(model)
+        self.calibrate(self._model)
 
     def _synchronise(self, model: StagedModel) -> None:
         """Give every process the first one's values for all that gradients do not train."""

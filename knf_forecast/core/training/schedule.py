@@ -16,12 +16,7 @@ from torch import Tensor
 
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.training.holdout import (
-    Holdout,
-    hold_out_newest,
-    hold_out_samples,
-    hold_out_with_shorter_horizon,
-)
+from knf_forecast.core.training.holdout import Holdout, hold_out_newest
 from knf_forecast.core.training.plan import Plan, make_plan, warmup_cosine
 
 EPOCHS = 8
@@ -39,8 +34,6 @@ class Schedule:
     windows: Windows
     # The windows that gradients do not train on, and that judge them; None if there are none.
     holdout: Holdout | None
-    # Those that judge the regression stage, which can often hold some out where gradients cannot.
-    regression_holdout: Holdout | None
     plan: Plan
     warm: bool  # whether the weights are trained already
     automatic: bool  # False if the user counts the epochs, each of which is then a plain pass
@@ -86,22 +79,14 @@ def make_schedule(
     steps: int | None = None,
     batch_size: int | None = None,
     validation: Windows | None = None,
+    brief: bool = False,
 ) -> Schedule:
     """Return the schedule for `windows`, with any `steps`, `batch_size` and `validation` given."""
-    plan = make_plan(windows.config, len(windows), warm, steps, batch_size)
-    holdout: Holdout | None = None
-    regression_holdout: Holdout | None
+    plan = make_plan(windows.config, len(windows), warm, steps, batch_size, brief and automatic)
+    holdout = None if validation is None else Holdout(windows, validation)
     epochs = trial_epochs = EPOCHS if automatic and plan.steps >= EPOCHS else 1
-    if validation is not None:
-        holdout = regression_holdout = Holdout(windows, validation)
-    elif not windows.panel.has_times:
-        # The samples of a user's own dataset overlap, so the end of one is no news.
-        regression_holdout = hold_out_samples(windows)
-    else:
-        newest = hold_out_newest(windows)
-        regression_holdout = newest or hold_out_with_shorter_horizon(windows)
-        if newest is not None and not warm and epochs == EPOCHS:
-            holdout, trial_epochs = newest, _TRIAL_EPOCHS
-    return Schedule(
-        windows, holdout, regression_holdout, plan, warm, automatic, epochs, trial_epochs, seed
-    )
+    # The samples of a user's own dataset have no times. They overlap, so the end of one is no news.
+    if holdout is None and not warm and epochs == EPOCHS and windows.panel.has_times:
+        holdout = hold_out_newest(windows)
+        trial_epochs = epochs if holdout is None else _TRIAL_EPOCHS
+    return Schedule(windows, holdout, plan, warm, automatic, epochs, trial_epochs, seed)
