@@ -48,9 +48,12 @@ def likely_periods(panel: Panel, longest: int = 409) -> list[int]:
     """Return periods up to `longest`: the calendar's, shortest first, then those of the values."""
     periods = [panel.steps_in(days) for days in CALENDAR_PERIODS] if panel.step > 0 else []
     voters = [interpolate_gaps(values) for values in panel.longest(_VOTING_SERIES)]
-    voted = _voted_period(voters)
+    # A spike or a level shift would hide the season, and two of them could pass for one.
+    voted = _majority([seasonal_period(clip_jumps(values[-_VOTING_STEPS:])) for values in voters])
     if voted is not None:
-        periods.append(_sharpened(voted, voters[0]))
+        voted = _sharpened(voted, voters[0])
+        multiple = _majority([_longer_cycle(values, voted) for values in voters])
+        periods += [voted] if multiple is None else [voted, multiple]
     if not any(_LONG_PERIOD < period <= longest for period in periods):
         candidate = long_period(voters[0], _LONG_PERIOD)
         if candidate is not None:
@@ -155,15 +158,22 @@ def interpolate_gaps(values: np.ndarray) -> np.ndarray:
     return np.interp(np.arange(known[0], known[-1] + 1), known, values[known])
 
 
-def _voted_period(voters: list[np.ndarray]) -> int | None:
+def _longer_cycle(values: np.ndarray, period: int) -> int | None:
+    """Return the multiple of `period` at which a series repeats clearly better, as a week does."""
+    values = values[-60 * period :]
+    lags = period * np.arange(2, min(len(values) // period // 3, 14) + 2)
+    errors = np.array([abs(values[lag:] - values[:-lag]).mean() for lag in lags])
+    dips = errors[1:-1] < (0.9 - len(values) ** -0.5) * np.minimum(errors[:-2], errors[2:])
+    return int(lags[1:-1][dips][0]) if dips.any() else None
+
+
+def _majority(periods: list[int | None]) -> int | None:
     """Return the period that most of the series show, if enough of them do."""
-    # A spike or a level shift would hide the season, and two of them could pass for one.
-    periods = [seasonal_period(clip_jumps(values[-_VOTING_STEPS:])) for values in voters]
     votes = Counter(period for period in periods if period is not None)
     if not votes:
         return None
     ((period, count),) = votes.most_common(1)
-    return period if count >= _MIN_VOTE_SHARE * len(voters) else None
+    return period if count >= _MIN_VOTE_SHARE * len(periods) else None
 
 
 def _sharpened(period: int, values: np.ndarray) -> int:

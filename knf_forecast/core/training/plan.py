@@ -27,7 +27,7 @@ class Plan:
     steps: int
     batch_size: int
     rate: float  # the peak learning rate
-    # Whether only the network's readout is tuned. In a few steps it learns more than all weights do.
+    # Whether only the network's readout is tuned, which learns most in a few steps.
     readout_only: bool = False
 
 
