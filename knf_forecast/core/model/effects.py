@@ -129,7 +129,6 @@ def _doubt(forcing: Forcing, effects: dict[int, Tensor], batch: Batch) -> Tensor
     blanks = batch.future_covariates.isnan()
     estimates = torch.zeros_like(blanks) if batch.estimated is None else batch.estimated
     observed = ~batch.past.isnan()
-    unseen_shares = forcing.scales.unseen_share(batch.future_covariates)
     for cause, effect in effects.items():
         if cause == CALENDAR:
             continue
@@ -142,7 +141,7 @@ def _doubt(forcing: Forcing, effects: dict[int, Tensor], batch: Batch) -> Tensor
         change = known[:, 4:] - known[:, :-4]
         variance = variance + blank * window_mean_and_std(known)[1].square()
         variance = variance + estimated * window_mean_and_std(change)[1].square() / 2
-        unseen = unseen_shares[..., columns].mean(2, keepdim=True)
+        unseen = forcing.scales.unseen_share(batch.future_covariates, columns).mean(2, keepdim=True)
         sightings = (observed & (unseen[:, :lookback] > 0)).sum(1, keepdim=True)
         variance = variance + (unseen * effect / 2).square() / (1 + sightings)
     return variance.sqrt()

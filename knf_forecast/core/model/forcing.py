@@ -101,12 +101,12 @@ class CovariateScales:
         clipped = filled.maximum(lowest).minimum(highest)
         return safe_divide(clipped - median, deviation).float()
 
-    def unseen_share(self, raw: Tensor) -> Tensor:
+    def unseen_share(self, covariates: Tensor, columns: slice) -> Tensor:
         """Return the share of each value's distance from its median that the fit never saw."""
-        raw = to_double(raw)
-        lowest, highest = self.future[-2:].to(raw)
+        raw = to_double(covariates[..., columns])
+        lowest, highest = self.future[-2:, columns].to(raw)
         beyond = (raw - raw.maximum(lowest).minimum(highest)) * (lowest < highest)
-        distance = (raw - self.future_median.to(raw)).abs()
+        distance = (raw - self.future_median[columns].to(raw)).abs()
         return safe_divide(beyond.abs(), distance).nan_to_num().float()
 
     def standardise_static(self, raw: Tensor, column: int) -> Tensor:
@@ -293,7 +293,7 @@ class Forcing:
         """Return the effect of each group of terms, given the number of each term's group."""
         bases = BasisValues(batch, self.scales, self.months, self.special_days, self.rest_flags)
         at_distinct_times: dict[int, list[Tensor]] = {}
-        at_steps: dict[int, list[Tensor]] = {}
+        of_covariates: dict[tuple[int, int], list[Tensor]] = {}
         for term, weight, group in zip(self.terms, self.weights, groups, strict=True):
             if batch.time is None and _reads_time(term):
                 continue
@@ -302,10 +302,24 @@ class Forcing:
                 at_distinct_times.setdefault(group, []).append(effect)
             else:
                 effect = _weighted_sum([bases[basis] for basis in term], weight)
-                at_steps.setdefault(group, []).append(effect)
+                column = next(basis.column for basis in term if basis.column is not None)
+                of_covariates.setdefault((group, column), []).append(effect)
+        at_steps: dict[int, list[Tensor]] = {}
+        for (group, column), effects in of_covariates.items():
+            effect = self._extrapolated(sum(effects[1:], effects[0]), batch, column)
+            at_steps.setdefault(group, []).append(effect)
         for group, effects in at_distinct_times.items():
             at_steps.setdefault(group, []).append(bases.at_steps(sum(effects[1:], effects[0])))
         return {group: sum(effects[1:], effects[0]) for group, effects in at_steps.items()}
+
+    def _extrapolated(self, effect: Tensor, batch: Batch, column: int) -> Tensor:
+        """Let an effect that multiplies rise linearly beyond the covariate's seen range."""
+        if self.offset is None:
+            return effect
+        assert batch.future_covariates is not None
+        share = self.scales.unseen_share(batch.future_covariates, slice(column, column + 1))
+        unseen = (effect * share).relu()
+        return effect - unseen + unseen.log1p()
 
     def scaled_by(self, shares: list[float]) -> "Forcing":
         """Return a copy with each term scaled by its share, and dropped if that is zero."""

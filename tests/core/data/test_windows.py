@@ -5,7 +5,7 @@ from knf_forecast.core.config import resolve
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.training.holdout import hold_out_newest, hold_out_samples
+from knf_forecast.core.training.holdout import hold_out_newest
 from knf_forecast.core.training.plan import make_plan
 
 
@@ -59,14 +59,3 @@ def test_little_data_moves_trained_weights_less_and_a_given_effort_is_kept():
     given = make_plan(config, 300, warm=True, steps=100, batch_size=7)
     assert (given.steps, given.batch_size) == (100, 7)
     assert make_plan(config, 300, warm=False).steps == 374
-
-
-def test_held_out_samples_share_no_stretch_with_the_earlier_ones_in_any_order():
-    rng = np.random.default_rng(0)
-    values, starts = rng.normal(size=(2000, 1)), rng.permutation(1980)[:80]
-    panel = Panel([Record("sample", values[start : start + 20]) for start in starts])
-    holdout = hold_out_samples(Windows.of(panel, resolve(14, 6)))
-    early, late = holdout.training, holdout.held_out
-    distance = abs(starts[:60, None] - starts[60:]).min(1)
-    assert (late.counts > 0).tolist() == [False] * 60 + [True] * 20
-    assert (early.counts > 0).tolist() == [*(distance > 8), *[False] * 20] and distance.min() <= 8

@@ -122,7 +122,7 @@ def test_a_weightless_series_of_another_scale_changes_nothing():
     other = record(-1e4 * VALUES, future=50 * noise(600), weight=np.zeros(600))
     np.testing.assert_allclose(effect_of(real, other)[:600], effect_of(real))
     both = windows_of(real, other)
-    assert ForcingRegression(both).offsets_for(both) == (None, 0.01)
+    assert ForcingRegression(both).best_offset() == 0.01
 
 
 def test_a_small_sample_is_spent_on_the_rows_that_have_weight(monkeypatch):

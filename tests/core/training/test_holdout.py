@@ -7,7 +7,7 @@ from knf_forecast.core.config import resolve
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.windows import Windows
-from knf_forecast.core.training.holdout import hold_out_newest, hold_out_with_shorter_horizon
+from knf_forecast.core.training.holdout import hold_out_newest
 
 
 def windows_of(length=400, horizon=5, weight=None):
@@ -33,8 +33,5 @@ def test_a_tail_without_weight_is_held_out_beside_a_quarter_of_the_other_rows():
     assert holdout.sample_size == pytest.approx(50 / 5)
 
 
-def test_a_long_horizon_is_halved_until_enough_can_be_held_out():
-    windows = windows_of(horizon=80)
-    assert hold_out_newest(windows) is None
-    holdout = hold_out_with_shorter_horizon(windows)
-    assert (holdout.held_out.config.horizon, holdout.held_out.spans[1][0]) == (40, 400)
+def test_nothing_is_held_out_if_a_long_horizon_would_leave_too_little():
+    assert hold_out_newest(windows_of(horizon=80)) is None

@@ -13,7 +13,7 @@ from knf_forecast.core.data.record import Record
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.packing import unpack
 from knf_forecast.core.training import DivergenceError, run
-from knf_forecast.core.training.regression_stage import RegressionChoices
+from knf_forecast.core.training.operator_search import fit_operator
 from knf_forecast.core.training.run import FitSetup, TrainingRun
 from knf_forecast.core.training.schedule import Schedule, make_schedule
 from tests.core.models import model_for
@@ -44,7 +44,7 @@ def test_the_trial_goes_back_to_an_epoch_that_was_clearly_better(monkeypatch, lo
     # This weight marks the epoch, and so decides the held-out loss.
     marker = network.members[0].decoder.paths[-1].bias.zero_()
     monkeypatch.setattr(run.Validator, "loss", lambda *_: [9, *losses][int(marker[0])])
-    training = TrainingRun(FitSetup(network, schedule, None, None), lambda value: value)
+    training = TrainingRun(FitSetup(network, schedule, None), lambda value: value)
     for epoch in range(1, 7):
         marker.fill_(epoch)
         training.end_epoch(epoch)
@@ -56,7 +56,7 @@ def test_the_trial_goes_back_to_an_epoch_that_was_clearly_better(monkeypatch, lo
 @pytest.mark.parametrize("loss", [1e9, float("nan")])
 def test_a_loss_that_explodes_is_an_error_that_names_the_step(loss):
     schedule = schedule_of(walk(300), warm=True)
-    training = TrainingRun(FitSetup(model_for(schedule.windows), schedule, None, None), deepcopy)
+    training = TrainingRun(FitSetup(model_for(schedule.windows), schedule, None), deepcopy)
     training.check_loss(1.0, 0)
     training.check_loss(2.0, 1)
     with pytest.raises(DivergenceError, match="at step 2"):
@@ -73,11 +73,8 @@ def test_resuming_a_finished_run_trains_no_further():
 def test_a_process_adopts_the_first_ones_operator():
     schedules = [schedule_of(values, warm=True) for values in (logistic(300), walk(300))]
     first, second = (model_for(schedule.windows) for schedule in schedules)
-    sent = []
-    setups = [
-        FitSetup(*pair, None, RegressionChoices())
-        for pair in zip((first, second), schedules, strict=True)
-    ]
+    first.operator, sent = fit_operator(first, schedules[0].windows, None), []
+    setups = [FitSetup(*pair, None) for pair in zip((first, second), schedules, strict=True)]
     TrainingRun(setups[0], lambda value: sent.append(value) or value).finish()
     TrainingRun(setups[1], lambda _: sent.pop(0)).finish()
     torch.testing.assert_close(second.operator.matrix, first.operator.matrix)
