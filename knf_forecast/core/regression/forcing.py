@@ -5,6 +5,7 @@ holidays, the effects that come late, the one-off shocks and the outliers. A sec
 for the first two, and is spared the others. Nothing is held out.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
@@ -83,23 +84,23 @@ class ForcingRegression:
             return None
         near_zero = (sample.values <= _LOG_OFFSET * self._levels).float().mean(0).max()
         offset = _LOG_OFFSET if near_zero > _NEAR_ZERO_SHARE else _SMALL_LOG_OFFSET
-        adding, multiplying = (
-            self._error(one, self._first_fit(one)[1].fitted()) for one in (None, offset)
-        )
+        errors = []
+        for one in (None, offset):
+            fit = self._first_fit(one)[1]
+            errors.append(self._error(one, fit.fitted(), fit.weights.values()))
+        adding, multiplying = errors
         # Effects that multiply keep their meaning when the level changes, so they win a near tie.
         return None if adding < 0.95 * multiplying else offset
 
     def prefers(self, forcing: Forcing, earlier: Forcing) -> bool:
         """Return whether `forcing`, which has seen these rows, would beat `earlier` on new ones."""
         errors = []
-        for one in (forcing, earlier):
+        for one, fitted_here in ((forcing, forcing.weights), (earlier, ())):
             effect = self._sample.effect_of(one)
             if one.offset is None:
                 effect = effect * safe_divide(one.unit(self._deviations), self._units)
-            errors.append(self._error(one.offset, effect))
-        # This is Akaike's allowance for the weights that were fitted.
-        weights = sum(weight[..., 0].count_nonzero() for weight in forcing.weights)
-        return bool(errors[0] * (1 + weights / len(self._sample.values)) < errors[1])
+            errors.append(self._error(one.offset, effect, fitted_here))
+        return errors[0] < errors[1]
 
     def solve(self, offset: float | None) -> Forcing:
         """Return the forcing that adds if `offset` is None, and else the one that multiplies."""
@@ -133,10 +134,11 @@ class ForcingRegression:
             self._first_fits[offset] = targets, TermFit(self._first_design, ridge.coefficients)
         return self._first_fits[offset]
 
-    def _error(self, offset: float | None, effect: Tensor) -> float:
+    def _error(self, offset: float | None, effect: Tensor, weights: Iterable[Tensor]) -> float:
         """Return the mean error of `effect` (rows, channels) around a level that is free to move.
 
-        It is in each series' own deviations, whether the effect adds or multiplies.
+        It is in each series' own deviations, whether the effect adds or multiplies, and has
+        Akaike's allowance for the `weights` that were fitted to these rows.
         """
         sample = self._sample
         values = forward_fill(sample.values)
@@ -146,7 +148,8 @@ class ForcingRegression:
         else:
             errors = (-errors).clamp(max=8).expm1().abs() * (values + offset * self._levels).abs()
         errors = safe_divide(errors, self._deviations).nan_to_num().clamp(max=3)
-        return float((errors * sample.sample_weight * sample.recency[:, None]).mean())
+        mean = (errors * sample.sample_weight * sample.recency[:, None]).mean()
+        return float(mean * (1 + sum(one[..., 0].count_nonzero() for one in weights) / len(errors)))
 
     def _shocks_and_year(
         self, first: TermFit, errors: Tensor, is_special: Tensor
