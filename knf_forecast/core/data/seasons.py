@@ -145,11 +145,14 @@ def keeps_phase(values: np.ndarray, period: float) -> bool:
     # A moving average is taken off, since a drifting level would look like a drifting phase.
     residual = values - ndimage.uniform_filter1d(values, round(period), mode="reflect")
     demodulated = residual * np.exp(2j * np.pi * np.arange(len(residual)) / period)
-    parts = min(int(len(residual) / period), _MAX_PHASE_PARTS)
-    cycles_per_part = int(len(residual) / period / parts)
-    part_length = min(round(cycles_per_part * period), len(residual) // parts)
-    amplitudes = demodulated[-parts * part_length :].reshape(parts, -1).mean(1)
-    return bool(abs(amplitudes.sum()) > _MIN_PHASE_COHERENCE * abs(amplitudes).sum())
+    starts = np.arange(0, len(residual) - period + 1, period).round().astype(int)
+    cycles = np.add.reduceat(demodulated[: round(starts[-1] + period)], starts)
+    groups = np.array_split(cycles, min(len(cycles), _MAX_PHASE_PARTS))
+    parts = np.array([group.mean() for group in groups])
+    # Noise moves the phase of each cycle on its own, whereas a phase that wanders stays moved.
+    phases = np.angle(cycles * cycles.sum().conj())
+    wanders = phases.var() > 2 * np.mean(np.diff(phases) ** 2) + 0.001
+    return bool(abs(parts.sum()) > _MIN_PHASE_COHERENCE * abs(parts).sum() and not wanders)
 
 
 def interpolate_gaps(values: np.ndarray) -> np.ndarray:

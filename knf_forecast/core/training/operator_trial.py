@@ -24,7 +24,6 @@ from knf_forecast.core.regression.sample_weights import SampleWeights
 
 _LEADS = 64
 _LEADS_OF_PROOF = 16
-_PILOT_ORIGINS = 16
 _SHARES = (0.0, 0.15, 0.3, 0.5, 0.7, 0.85, 1.0)
 # The operator is fitted on about this many rows, and the network reads this many values for it.
 _ROWS = 12_000
@@ -69,15 +68,16 @@ class Trial:
         places = (self.held_out & by_channel.any(2) & follows_data).nonzero().numpy()
         self._held_rows = len(places)
         self._leads = min(max(int(self.held_out.sum(1).max()) // 2, 1), _LEADS)
-        each = by_channel.shape[2] * (model.config.lookback + self._leads)
-        count = min(np.clip(_TRIAL_VALUES // each, 16, 128), len(places))
+        self._values_in_window = by_channel.shape[2] * (model.config.lookback + self._leads)
+        count = min(np.clip(_TRIAL_VALUES // self._values_in_window, 16, 128), len(places))
         at, time = places[np.linspace(0, len(places) - 1, count).astype(int)].T
         self._series, self.origins = series[at], stops[at] - length + time
 
     def pilot(self) -> "Trial":
         """Return a trial from a few of the origins, which costs a fraction of this one."""
         pilot = copy(self)
-        every = max(len(self.origins) // _PILOT_ORIGINS, 1)
+        count = max(_TRIAL_VALUES // 6 // self._values_in_window, 16)
+        every = max(len(self.origins) // count, 1)
         pilot._series, pilot.origins = self._series[::every], self.origins[::every]
         return pilot
 
