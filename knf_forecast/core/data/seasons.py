@@ -146,7 +146,7 @@ def keeps_phase(values: np.ndarray, period: float) -> bool:
     residual = values - ndimage.uniform_filter1d(values, round(period), mode="reflect")
     demodulated = residual * np.exp(2j * np.pi * np.arange(len(residual)) / period)
     starts = np.arange(0, len(residual) - period + 1, period).round().astype(int)
-    cycles = np.add.reduceat(demodulated[: round(starts[-1] + period)], starts)
+    cycles = np.add.reduceat(demodulated[-round(starts[-1] + period) :], starts)
     groups = np.array_split(cycles, min(len(cycles), _MAX_PHASE_PARTS))
     parts = np.array([group.mean() for group in groups])
     # Noise moves the phase of each cycle on its own, whereas a phase that wanders stays moved.
