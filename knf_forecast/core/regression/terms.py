@@ -64,7 +64,7 @@ def candidate_terms(
             calendar = Calendar(panel.spacing, span)
             terms = calendar.single_terms() + calendar.product_terms()
             time_bases = calendar.coarse_bases()
-        period = steady_long_period(panel, shortest=config.memory // 2)
+        period = steady_long_period(panel, shortest=config.lookback // 2)
         if period is not None:
             terms += long_cycle_terms(period, panel.step, terms)
     of_covariates = covariate_terms(scales, time_bases, memory)
