@@ -1,7 +1,7 @@
 """Measure how forecastable a series is, by the four measures of the paper's Table 1."""
 
 import sys
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,7 @@ def diagnose(
     id_col: Any = None,
     target_col: Any = None,
     dayfirst: bool | None = None,
+    missing_rows: Literal["zero", "gap"] | None = None,
     verbose: bool = True,
 ) -> pd.DataFrame:
     """Measure forecastability, the largest Lyapunov exponent, trend and seasonality.
@@ -43,7 +44,7 @@ def diagnose(
         by lines.
     slice_length
         Trend and seasonality are averaged over slices this long. A slice must hold two cycles.
-    time_col, id_col, target_col, dayfirst
+    time_col, id_col, target_col, dayfirst, missing_rows
         How to read a table that can be read in more than one way, as in `compare`.
     verbose
         Whether to say how the table was read.
@@ -54,12 +55,12 @@ def diagnose(
     forecastability and the exponent. Its `attrs["reading"]` says how the table was read.
     """
     check_count("slice_length", slice_length, LEAST_LENGTH)
-    given = read_frames(series, Hints.of(time_col, id_col, target_col, None, dayfirst))
+    given = read_frames(series, Hints(time_col, id_col, target_col, (), dayfirst, missing_rows))
     if verbose and given.reading:
         print(given.reading, file=sys.stderr)
     labels = []
     rows = []
-    for key, frame in given.frames:
+    for key, frame in zip(given.names, given.frames, strict=True):
         values = frame.to_numpy(dtype=float, na_value=np.nan)
         # Building a panel refuses infinite values, and too few values, by name.
         Panel([Record(f"series {key!r}", values, list(frame.columns))], least=LEAST_LENGTH)

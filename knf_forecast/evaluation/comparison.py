@@ -115,7 +115,7 @@ def compare(
     own_models = _named_models(models)
     if any(getattr(one, "is_stochastic", False) is True for one in listed(series)):
         raise ValueError("Cannot use a series that has several samples. Pass `.mean()`.")
-    hints = Hints.of(time_col, id_col, target_col, covariates, dayfirst, missing_rows)
+    hints = Hints(time_col, id_col, target_col, covariates, dayfirst, missing_rows)
     given = read_frames(series, hints)
     if verbose and given.reading:
         print(given.reading, file=sys.stderr)

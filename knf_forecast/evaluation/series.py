@@ -8,10 +8,9 @@ import pandas as pd
 from darts import TimeSeries
 
 from knf_forecast.core.data.history import GridSeries
-from knf_forecast.tables import date_steps, frames, open_times
+from knf_forecast.tables import clocks, frames, open_times
 from knf_forecast.tables.categories import Categories, encoded
 from knf_forecast.tables.inputs import NamedFrames
-from knf_forecast.tables.retail_periods import RetailPeriods
 from knf_forecast.tables.roles import Names
 
 
@@ -34,30 +33,27 @@ class NamedSeries:
 def to_darts(given: NamedFrames, covariates: Names) -> list[NamedSeries]:
     """Return each series with NaN for its missing rows, and an indicator for each word of text."""
     categories = [_categories_of(name, given) for name in given.text_covariates]
-    numeric = [encoded(frame, categories, "`series`") for _, frame in given.frames]
+    numeric = [encoded(frame, categories, "`series`") for frame in given.frames]
     pieces = [
         ((name,), frame.index, frame.to_numpy(float, na_value=np.nan))
-        for (name, _), frame in zip(given.frames, numeric, strict=True)
+        for name, frame in zip(given.names, numeric, strict=True)
     ]
     result = []
-    for (name, original), frame, on_grid in zip(
-        given.frames, numeric, frames.on_grids(pieces), strict=True
-    ):
+    for place, on_grid in enumerate(frames.on_grids(pieces)):
         times = _times_of(on_grid)
-        columns = [str(column) for column in frame.columns]
+        columns = list(map(str, numeric[place].columns))
         whole = TimeSeries(_darts_index(times, on_grid), on_grid.values, components=columns)
-        target_count = original.shape[1] - len(covariates)
-        target = whole[list(whole.components[:target_count])]
-        known = list(whole.components[target_count:])
-        result.append(NamedSeries(name, target, whole[known] if known else None, times))
+        count = given.frames[place].shape[1] - len(covariates)
+        known = whole[columns[count:]] if covariates else None
+        result.append(NamedSeries(given.names[place], whole[columns[:count]], known, times))
     return result
 
 
 def _categories_of(name: Any, given: NamedFrames) -> Categories:
     """Return the encoding of a column of text, which is the same for all series."""
-    column = pd.concat([frame[name] for _, frame in given.frames])
+    column = pd.concat([frame[name] for frame in given.frames])
     # Most of the rival models refuse a covariate that is missing.
-    return replace(Categories.of(name, column.value_counts(dropna=False)), blank_is_missing=False)
+    return replace(Categories.of(column), blank_is_missing=False)
 
 
 def _times_of(series: GridSeries) -> pd.Index:
@@ -74,12 +70,10 @@ def _darts_index(times: pd.Index, series: GridSeries) -> pd.Index:
         # darts has no frequency for opening hours, so they are counted.
         numbers, _ = open_times.numbered(times[:1], series.grid.step)
         return pd.RangeIndex(int(numbers[0]), int(numbers[0]) + len(times))
-    if isinstance(series.grid.step, RetailPeriods):
-        # darts has no frequency for these either, so each stands for a calendar month.
+    if isinstance(series.grid.step, frozenset):
+        # darts has no frequency for retail periods either, so each stands for a calendar month.
         return pd.date_range(end=times[-1].tz_localize(None), periods=len(times), freq="MS")
     if times.tz is None:
         return times
     # Across a clock change, hours and less are regular in UTC, and days on the wall clock.
-    if date_steps.is_fixed_duration(times.freq):
-        return times.tz_convert(None)
-    return date_steps.wall_clock(times)
+    return times.tz_convert(None) if series.grid.counts_elapsed_time else clocks.wall_clock(times)

@@ -1,7 +1,7 @@
 """Forecast a table of series, and return a table of the same kind."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -17,6 +17,7 @@ from knf_forecast.forecasting.sample import sample_of
 from knf_forecast.forecasting.skipping import Skipped
 from knf_forecast.forecasting.totals import blankable
 from knf_forecast.tables.libraries import in_library_of, is_dask, to_pandas
+from knf_forecast.tables.long_table import LongTable
 from knf_forecast.tables.reader import tidy_columns
 from knf_forecast.tables.roles import Hints, Roles, listed
 from knf_forecast.tables.spreadsheet import empty_columns
@@ -60,9 +61,9 @@ def forecast(
     level
         The coverage of each interval, in percent. None gives no interval.
     totals
-        A column of ids. Each of its values gets rows for the total of its series, and so does the
-        whole table, with the other ids blank. A list gives nested totals, from the coarsest on, and
-        an empty one only the whole.
+        A column that groups the series. Each of its values gets rows for the total of its series,
+        and so does the whole table, with the other ids blank. A list gives nested totals, from the
+        coarsest on, and an empty one only the whole.
     cumulative
         Whether each row is the total from the first step up to its own.
     model
@@ -109,14 +110,13 @@ def forecast(
             f"`model` must be a KNFForecaster; got {model!r}. To use a KNFModel, `export` it and "
             "pass `KNFForecaster.from_export`."
         )
-    if on_error not in ("raise", "skip"):
-        raise ValueError(f"`on_error` must be 'raise' or 'skip'; got {on_error!r}.")
+    check_choice("on_error", on_error, ("raise", "skip"))
     model = KNFForecaster() if model is None else model
     check_choice("cumulative", cumulative, (True, False))
     groups = None if totals is None else tuple(dict.fromkeys(listed(totals)))
     levels, skips = _checked_levels(level), on_error == "skip"
     request = Request(model, horizon, levels, random_state, verbose, skips, groups, cumulative)
-    hints = Hints.of(time_col, id_col, target_col, covariates, dayfirst, missing_rows)
+    hints = Hints(time_col, id_col, target_col, covariates, dayfirst, missing_rows)
     hints = request.with_past_covariates(hints, listed(past_covariates))
     if is_dask(table):
         return _forecast_with_dask(table, future, hints, request)
@@ -131,7 +131,7 @@ def _forecast_in_memory(given: Any, future: Any, hints: Hints, request: Request)
     future_rows = _tidy_future(future)
     hints = _with_known_ahead(hints, request, future_rows)
     skipped = Skipped(request.skips_bad_series)
-    table = skipped.read_table(frame, hints)
+    table = _read_with_groups(partial(skipped.read_table, frame), hints, request)
     _check_future_is_used(table.roles, hints, future_rows)
     ahead = None
     if future_rows is not None:
@@ -166,7 +166,8 @@ def _forecast_with_dask(table: Any, future: Any, hints: Hints, request: Request)
     is_lazy = is_dask(future)
     future = partitions.with_index_as_columns(future) if is_lazy else _tidy_future(future)
     hints = _with_known_ahead(hints, request, future)
-    sample = partitions.read_sample(table, hints, request.skips_bad_series)
+    read = partial(partitions.read_sample, table, skips_bad_series=request.skips_bad_series)
+    sample = _read_with_groups(read, hints, request)
     _check_future_is_used(sample.roles, hints, future)
     if is_lazy and not set(sample.roles.ids) <= set(future.columns):
         # Rows that hold for many series are few, and every partition needs them.
@@ -182,6 +183,25 @@ def _forecast_with_dask(table: Any, future: Any, hints: Hints, request: Request)
         print(sample.describe(f"a sample of {len(sample):,}"), file=sys.stderr)
     predictor = request.predictor(sample, future if isinstance(future, Future) else None)
     return partitions.forecast_partitions(table, future, predictor, sample)
+
+
+def _read_with_groups(
+    read: Callable[[Hints], LongTable], hints: Hints, request: Request
+) -> LongTable:
+    """Return a table whose ids include the columns of `totals`, such as each shop's region."""
+    table = read(hints)
+    ids = table.roles.ids
+    if request.totals is not None and not ids:
+        raise ValueError("`totals` adds up series, but the table has only one.")
+    labels = [name for name in request.totals or () if name not in ids]
+    if labels and set(labels) <= {*table.roles.left_out, *table.roles.covariates}:
+        table = read(replace(hints, ids=(*labels, *ids)))
+    if labels and (table.roles.ids == ids or table.order.keys.duplicated(list(ids)).any()):
+        raise ValueError(
+            f"`totals` names {labels[0]!r}, but needs a column that has one value in each series. "
+            f"The table's ids are {list(ids)}."
+        )
+    return table
 
 
 def _checked_levels(level: Any) -> tuple[float, ...]:

@@ -66,12 +66,6 @@ class Request:
         A `future` that lacks a row for the sample is refused before that fit.
         """
         model = self.model
-        ids = sample.roles.ids
-        for name in self.totals or ():
-            if name not in ids:
-                raise ValueError(f"`totals` names {name!r}, but the table's ids are {list(ids)}.")
-        if self.totals is not None and not ids:
-            raise ValueError("`totals` adds up series, but the table has only one.")
         if model.is_fitted:
             calendar_grid = model._history.grid
             grids = usual_grids(sample, [calendar_grid] if calendar_grid.has_closed_times else [])
@@ -82,7 +76,7 @@ class Request:
                 sample = self._usable(sample, grids, future)
             placement = place(sample, grids)
             if future is not None:
-                future.positions_of(sample, placement.future_times(self.horizon))
+                future.positions_of(sample, placement.times(self.horizon))
             categories = _categories_to_fit(model, sample)
             model = self._fitted_copy(sample, categories, placement)
         if self.totals is not None:
@@ -109,7 +103,7 @@ class Request:
         """Return the series that can be fitted on. The forecast names the others."""
 
         def check(part: LongTable) -> None:
-            times = place(part, grids).future_times(self.horizon)
+            times = place(part, grids).times(self.horizon)
             if future is not None:
                 future.positions_of(part, times)
             check_values(part)
@@ -131,7 +125,7 @@ class Request:
         if model.verbose is None:
             model.verbose = self.verbose
         model.past_covariates = list(sample.roles.past_covariates) or None
-        index = placement.past_times()
+        index = placement.times()
         if sample.roles.ids:
             keys = sample.order.keys
             ids = [without_categories(keys[name]).repeat(placement.lengths) for name in keys]

@@ -44,7 +44,9 @@ class Future:
                 error.reason = f"In `future`: {error.reason}"
             raise
         times = table.order.times
-        row_codes = len(times.values) * np.arange(len(table)).repeat(table.lengths) + times.codes
+        row_codes = (
+            len(times.categories) * np.arange(len(table)).repeat(table.lengths) + times.codes
+        )
         return cls(table, text_keys(table.order.keys), row_codes)
 
     def positions_of(self, table: LongTable, times: pd.Index) -> np.ndarray:
@@ -55,7 +57,7 @@ class Future:
         horizon = len(times) // len(table)
         keys = text_keys(table.order.keys[list(self.table.roles.ids)])
         series = self.keys.get_indexer(keys).repeat(horizon)
-        known_times = self.table.order.times.values
+        known_times = self.table.order.times.categories
         time_codes = known_times.get_indexer(times)
         wanted = len(known_times) * series + time_codes
         rows = self.row_codes.searchsorted(wanted).clip(max=len(self.row_codes) - 1)

@@ -19,7 +19,7 @@ from knf_forecast.forecasting.totals import Sums, blankable
 from knf_forecast.tables.codes import without_categories
 from knf_forecast.tables.long_table import LongTable
 from knf_forecast.tables.reader import read_like, tidy_columns
-from knf_forecast.tables.roles import NIXTLA_ID, Hints, Names, Roles
+from knf_forecast.tables.roles import Hints, Names, Roles
 
 # The column by which rows are sent to the partition of their series.
 _HASH = "_series_hash"
@@ -42,12 +42,12 @@ def read_sample(table: dd.DataFrame, hints: Hints, skips_bad_series: bool) -> Lo
         whole = read_table(table.compute(), hints)
         _check_has_columns(table, whole.roles)
         return sampling.sample_of(whole)
-    if not hints.ids and NIXTLA_ID not in table.columns:
+    if not hints.ids and "unique_id" not in table.columns:
         raise ValueError(
             "The table is too large for its ids to be guessed. Name the columns that tell its "
             f"series apart with `id_col`; it has {list(table.columns)}."
         )
-    ids = hints.ids or (NIXTLA_ID,)
+    ids = hints.ids or ("unique_id",)
     no_counts = pd.Series(dtype=int, index=pd.Index([], dtype=np.uint64))
     counts = table[list(ids)].map_partitions(_rows_of_lowest_hashes, meta=no_counts).compute()
     if counts.empty:

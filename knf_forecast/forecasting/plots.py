@@ -50,9 +50,7 @@ def plot_forecast(
     targets = [name for name in values if not re.search(r"-(lo|hi)-[\d.]+$", str(name))]
     frame = to_pandas(table, "table")
     has_time = time in tidy_columns(frame, (time,), "table")[0]
-    past = read_table(
-        frame, Hints.of([time] * has_time, ids, targets, None, dayfirst, missing_rows)
-    )
+    past = read_table(frame, Hints([time] * has_time, ids, targets, (), dayfirst, missing_rows))
     grids = usual_grids(past)
 
     result_keys = _with_blanks(result[ids])
@@ -84,7 +82,7 @@ def plot_forecast(
         placement = place(group, grids)
         rows = placement.spread(group.values.to_numpy(float, na_value=np.nan))
         ahead = result[result_keys == key].set_index(time).sort_index()
-        before = pd.DataFrame(rows, placement.past_times(), targets)
+        before = pd.DataFrame(rows, placement.times(), targets)
         before = before.groupby(level=0).sum().mask(before.isna().groupby(level=0).any())
         names = [name for name in key.split("\x1f") if name]
         title = ", ".join(names + ["total"] * (len(names) < len(ids)))

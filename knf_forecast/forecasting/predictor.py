@@ -85,7 +85,7 @@ class Predictor:
             if self.skips_bad_series:
                 check_values(block)
             placement = place(block, self.usual_grids)
-            times.append(placement.future_times(self.horizon))
+            times.append(placement.times(self.horizon))
             history = self._history(block, placement, times[-1], future)
             values[series], paths = np.split(
                 self._forecast(history, placement), [values.shape[3]], 3
@@ -168,8 +168,7 @@ class Predictor:
         width = 1 + 2 * len(self.levels) + (1 + PATHS) * self.needs_paths
         values = np.empty((len(keys), self.horizon, len(self.targets), width))
         # Series of different frequencies would lose their calendar in one panel.
-        steps_of_grids = np.array([str(grid.step) for grid in placement.grids])
-        _, kind_of_grid = np.unique(steps_of_grids, return_inverse=True)
+        kind_of_grid, _ = pd.Series([grid.step for grid in placement.grids]).factorize()
         kind_of_series = kind_of_grid[placement.grid_of_series]
         # Neighbours with the same grid and length share one cached array of times.
         neighbourly = np.lexsort((placement.lengths, placement.grid_of_series))

@@ -27,6 +27,7 @@ class Skipped:
 
     def read_table(self, frame: pd.DataFrame, hints: Hints) -> LongTable:
         """Return the good series of a table, which keep their ids even if only one is left."""
+        self.reasons.clear()
         try:
             return read_table(frame, hints)
         except RowsError as error:

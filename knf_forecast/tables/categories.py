@@ -18,8 +18,6 @@ from knf_forecast.tables.codes import stripped_text
 MAX_INDICATORS = 24
 # A column with this share of blanks, such as the name of a holiday, is blank on purpose.
 _DELIBERATE_BLANKS = 0.05
-_POOLED_NAME = "(other)"
-_VALUES_NAMED = 5
 
 
 @dataclass(frozen=True)
@@ -35,8 +33,12 @@ class Categories:
     blank_is_missing: bool
 
     @classmethod
-    def of(cls, name: Hashable, counts: pd.Series) -> "Categories":
-        """Return the encoding of a column, given its `value_counts(dropna=False)`."""
+    def of(cls, column: pd.Series) -> "Categories":
+        """Return the encoding of a column. One of numbers is a flag, which is its own indicator."""
+        name = str(column.name)
+        if pd.api.types.is_numeric_dtype(column):
+            return cls(name, [], pools_others=False, blank_is_missing=False)
+        counts = column.value_counts(dropna=False)
         counts = counts[counts > 0]
         counts = counts.groupby(_as_text(counts.index).to_numpy()).sum()
         # Words that differ only by case go under their commonest spelling.
@@ -48,12 +50,12 @@ class Categories:
         if len(counts) > MAX_INDICATORS:
             # Equally common values are kept or pooled together, so a column of ids keeps none.
             counts = counts[counts > counts.nlargest(MAX_INDICATORS).iloc[-1]]
-        return cls(str(name), sorted(map(str, counts.index)), pools_others, blank_is_missing)
+        return cls(name, sorted(map(str, counts.index)), pools_others, blank_is_missing)
 
     @property
     def indicator_names(self) -> list[str]:
         """The indicators' names, which are those that `pd.get_dummies` would give them."""
-        values = [*self.values, _POOLED_NAME] if self.pools_others else self.values
+        values = [*self.values, "(other)"] if self.pools_others else self.values
         return [f"{self.column}_{value}" for value in values]
 
     def indicators(self, column: pd.Series, label: str, unseen: float | None = None) -> np.ndarray:
@@ -66,9 +68,7 @@ class Categories:
         # A blank has the code -1, and so reads the entry that is added last.
         text = _as_text(distinct).append(pd.Index([""], dtype=object))
         spelling = {value.casefold(): value for value in self.values}
-        text = text.map(
-            lambda one: one if one in self.values else spelling.get(one.casefold(), one)
-        )
+        text = pd.Index([t if t in self.values else spelling.get(t.casefold(), t) for t in text])
         own = text.to_numpy(object)[:, None] == np.array(self.values, object)
         is_blank = text == ""
         is_other = ~own.any(1) & ~is_blank
@@ -78,9 +78,9 @@ class Categories:
         if is_other.any() and not self.pools_others:
             table[is_other] = 1 / len(self.values) if unseen is None else unseen
             new = text[is_other].unique().tolist()
-            more = " and more" if len(new) > _VALUES_NAMED else ""
+            more = " and more" if len(new) > 5 else ""
             warnings.warn(
-                f"Column {self.column!r} of {label} has {new[:_VALUES_NAMED]}{more}, which the fit "
+                f"Column {self.column!r} of {label} has {new[:5]}{more}, which the fit "
                 f"never saw. Such a value counts as the average of {list(self.values)}; fit a new "
                 "model to learn its effect.",
                 stacklevel=2,
@@ -90,7 +90,7 @@ class Categories:
 
 def learn_categories(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Categories]:
     """Return the encoding of each of the columns `names` of a frame."""
-    return [Categories.of(name, frame[name].value_counts(dropna=False)) for name in names]
+    return [Categories.of(frame[name]) for name in names]
 
 
 def encoded(
@@ -103,7 +103,8 @@ def encoded(
     if not categories:
         return frame
     by_name = {one.column: one for one in categories}
-    absent = [name for name in by_name if name not in map(str, frame.columns)]
+    given = list(map(str, frame.columns))
+    absent = [name for name in by_name if by_name[name].indicator_names and name not in given]
     if absent:
         raise ValueError(
             f"The model was fitted with the columns {absent}, which are not among those of "
@@ -111,12 +112,14 @@ def encoded(
         )
     pieces = []
     for name, column in frame.items():
-        if str(name) not in by_name:
-            pieces.append(column.to_frame())
-            continue
-        one = by_name[str(name)]
-        values = one.indicators(column, label, unseen)
-        pieces.append(pd.DataFrame(values, frame.index, one.indicator_names))
+        one = by_name.get(str(name))
+        if one is None:
+            pieces.append(column)
+        elif not one.indicator_names:
+            pieces.append(pd.to_numeric(column).fillna(0))
+        else:
+            values = one.indicators(column, label, unseen)
+            pieces.append(pd.DataFrame(values, frame.index, one.indicator_names))
     result = pd.concat(pieces, axis=1)
     if result.columns.has_duplicates:
         raise ValueError(

@@ -1,15 +1,15 @@
 """Check pandas frames, and turn them into one array for each series."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from knf_forecast.core.data.history import GridSeries, Key, merge_rows, series_name
-from knf_forecast.tables.advice import check_index
 from knf_forecast.tables.codes import is_text
-from knf_forecast.tables.frequency import distinct_steps, infer_grid_among
+from knf_forecast.tables.dates import looks_like_dates
+from knf_forecast.tables.frequency import FAR_TIME, distinct_steps, far_times, infer_grid_among
 from knf_forecast.tables.time_grid import TimeGrid
 
 # One series of a frame: its key, its sorted times, and its rows (time, columns).
@@ -27,7 +27,7 @@ def checked_and_sorted(frame: Any, label: str, allows_text: bool = False) -> Any
     table = frame.to_frame() if isinstance(frame, pd.Series) else frame
     if not len(table):
         raise ValueError(f"`{label}` is empty.")
-    check_index(table, label)
+    _check_index(table, label)
     check_numeric(table, label, allows_text)
     if isinstance(frame.index, pd.MultiIndex):
         # sktime takes a panel only as a frame.
@@ -61,9 +61,30 @@ def split_series(frame: pd.DataFrame) -> Iterator[SeriesRows]:
 
 def series_by_key(frame: pd.DataFrame) -> dict[Key, GridSeries]:
     """Return each series of a sorted frame on its regular time grid, under its key."""
+    check_no_far_time(frame, {})
     pieces = list(split_series(frame))
-    keys = [key for key, _, _ in pieces]
-    return dict(zip(keys, on_grids(pieces), strict=True))
+    return {key: one for (key, _, _), one in zip(pieces, on_grids(pieces), strict=True)}
+
+
+def check_no_far_time(frame: pd.DataFrame, known: Mapping[Key, GridSeries]) -> None:
+    """Refuse a time that lies far from the frame's others, and from those of `known` series."""
+    times = frame.index.unique(-1).sort_values()
+    earlier = times[:0]
+    if known:
+        longest = max(known.values(), key=lambda one: len(one.values))
+        # This refuses times of another kind than the known ones.
+        longest.grid.match(times[:1], "`y`")
+        steps = np.flatnonzero(~np.isnan(longest.values).all(1)) + 1 - longest.end
+        cutoffs = pd.Index(list({one.grid.start for one in known.values()}))
+        earlier = longest.grid.labels(np.union1d(steps, 0)).union(cutoffs)
+    times = times.union(earlier)
+    far = times[far_times(times)]
+    if len(far) and not far.isin(earlier).any():
+        for key, own_times, _ in split_series(frame):
+            is_far = own_times.isin(far)
+            # Whole series may lie far from the others.
+            if is_far.any() and (key in known or len(is_far) == 1 or not is_far.all()):
+                raise ValueError(FAR_TIME.format(f"{own_times[is_far][0]} of {series_name(key)}"))
 
 
 def on_grids(pieces: Sequence[SeriesRows]) -> list[GridSeries]:
@@ -82,22 +103,19 @@ def on_grids(pieces: Sequence[SeriesRows]) -> list[GridSeries]:
     series = []
     for _, times, rows in pieces:
         grid, positions = placed[id(times)]
-        has_gaps = positions[-1] + 1 != len(rows)
-        values = merge_rows(rows[:0], positions, rows) if has_gaps else rows
+        values = merge_rows(rows[:0], positions, rows) if positions[-1] >= len(rows) else rows
         series.append(GridSeries(values, inputs=None, end=len(values), grid=grid))
     return series
 
 
 def with_column_order(frame: pd.DataFrame, expected: Sequence[Any], label: str) -> pd.DataFrame:
     """Return the frame with its columns in the `expected` order, and refuse any other columns."""
-    if list(frame.columns) == list(expected):
-        return frame
     if len(frame.columns) != len(expected) or set(frame.columns) != set(expected):
         raise ValueError(
             f"`{label}` has the columns {list(frame.columns)}, but the model was "
             f"fitted on {list(expected)}."
         )
-    return frame[list(expected)]
+    return frame if list(frame.columns) == list(expected) else frame[list(expected)]
 
 
 def check_numeric(table: pd.DataFrame, label: str, allows_text: bool = False) -> None:
@@ -116,6 +134,42 @@ def check_numeric(table: pd.DataFrame, label: str, allows_text: bool = False) ->
             f"row {table.index[position]}: {column.iloc[position]!r}). Convert or drop it. Only "
             "a column of `X` that has words or pandas categories in `fit` can be categorical."
         )
+
+
+def _check_index(table: pd.DataFrame, label: str) -> None:
+    """Refuse dates that are misplaced or repeated, with the line of pandas that mends the table."""
+    index = table.index
+    is_dated = isinstance(getattr(index, "levels", [index])[-1], pd.DatetimeIndex | pd.PeriodIndex)
+    if is_dated and index.is_unique:
+        return
+    flat = table.reset_index(allow_duplicates=True)
+    flat = flat.loc[:, ~flat.columns.duplicated()]
+    levels = list(flat.columns[: index.nlevels])
+    dated = [name for name in (*levels[::-1], *flat) if looks_like_dates(flat[name])]
+    if not dated and index.is_unique:
+        return
+    time = dated[0] if dated else levels[-1]
+    has_ids = time in levels or not (index.is_unique or index.names == [None])
+    keys = [*(name for name in levels if has_ids and name != time), time]
+    repeats = flat.duplicated(keys)
+    if repeats.any():
+        # A lone column is the target, and no id.
+        names = table.select_dtypes(exclude=float).columns if table.shape[1] > 1 else []
+        able = [name for name in names if not flat.duplicated([name, *keys]).any()]
+        if not able and time in levels:
+            raise ValueError(
+                f"`{label}` has the duplicate time stamp {flat[time][repeats.idxmax()]} at "
+                f"position {repeats.idxmax()}. Add the repeats up, put the ids of their series in "
+                "the index, or if daylight saving caused them, give the index a time zone."
+            )
+        keys.insert(-1, min(able, key=lambda name: flat[name].nunique(), default="<the id>"))
+    code = f"{label} = {label}.reset_index(); " if has_ids else ""
+    if dated and is_text(flat[time]):
+        code += f"{label}[{time!r}] = pd.to_datetime({label}[{time!r}]); "
+    raise (ValueError if is_dated or time in levels[:-1] else TypeError)(
+        f"The index of `{label}` must be its ids, if any, and then its times, as datetimes. Use "
+        f"{code}{label} = {label}.set_index({keys}).sort_index()"
+    )
 
 
 def _in_time_order(frame: Any) -> Any:

@@ -1,9 +1,11 @@
-"""Move tables between pandas and other libraries, such as polars."""
+"""Bring tables into pandas from files and from other libraries, and send results back."""
 
+import glob
 import os
 import sys
 from collections.abc import Collection, Hashable
 from decimal import Decimal
+from pathlib import Path
 from typing import Any
 
 import narwhals as nw
@@ -11,7 +13,13 @@ import pandas as pd
 import pyarrow as pa
 
 from knf_forecast.tables.codes import is_text
-from knf_forecast.tables.files import read_file
+from knf_forecast.tables.spreadsheet import with_types_restored
+
+# Every cell is kept as it was typed, and no line is skipped for its length or as a comment.
+_CSV_OPTIONS = (
+    "all_varchar = true, header = true, null_padding = true, comment = '', quote = '\"', "
+    "hive_partitioning = false, parallel = false"
+)
 
 
 def is_dask(table: Any) -> bool:
@@ -23,7 +31,7 @@ def is_dask(table: Any) -> bool:
 def to_pandas(table: Any, label: str) -> pd.DataFrame:
     """Return a file, or a table of any library, as pandas. `label` is the argument's name."""
     if isinstance(table, str | os.PathLike):
-        return read_file(table)
+        return _read_file(table)
     if is_dask(table):
         table = table.compute()
     if isinstance(table, pd.DataFrame | pd.Series):
@@ -47,16 +55,13 @@ def in_library_of(original: Any, result: pd.DataFrame) -> Any:
     frame = nw.from_native(original, allow_series=True)
     frame = frame.to_frame() if isinstance(frame, nw.Series) else frame
     schema = frame.collect_schema()
-    columns = {}
-    types = {}
-    for name, column in result.items():
-        if isinstance(column.dtype, pd.PeriodDtype):
-            column = column.dt.to_timestamp()
-        columns[name] = pa.array(column)
-        if name in schema and _fits(column, schema[name]):
-            types[name] = schema[name]
+    columns = {
+        name: column.dt.to_timestamp() if isinstance(column.dtype, pd.PeriodDtype) else column
+        for name, column in result.items()
+    }
+    restored = (name for name in columns if name in schema and _fits(columns[name], schema[name]))
     converted = nw.from_arrow(pa.table(columns), backend=frame.implementation)
-    converted = converted.with_columns(nw.col(name).cast(one) for name, one in types.items())
+    converted = converted.with_columns(nw.col(name).cast(schema[name]) for name in restored)
     return (converted.lazy() if isinstance(frame, nw.LazyFrame) else converted).to_native()
 
 
@@ -82,6 +87,34 @@ def with_plain_types(table: pd.DataFrame, named: Collection[Hashable]) -> pd.Dat
     return table
 
 
+def _read_file(given: str | os.PathLike) -> pd.DataFrame:
+    """Return the table at a local path, which is Parquet if it is a folder or is called so."""
+    path = Path(given).expanduser().resolve(strict=True)
+    if path.is_dir() or path.suffix.lower() in (".parquet", ".pq"):
+        return pd.read_parquet(path)
+    # Only those who read a CSV file spend the memory of this import.
+    import duckdb
+
+    # DuckDB takes a path as a pattern.
+    pattern = [glob.escape(str(path))]
+    try:
+        with duckdb.connect() as database:
+            table = database.execute(f"FROM read_csv(?, {_CSV_OPTIONS})", pattern).df()
+            dialect = database.execute(f"FROM sniff_csv(?, {_CSV_OPTIONS})", pattern).df()
+    except duckdb.Error as error:
+        reason = str(error).partition("Possible")[0].strip()
+        raise ValueError(
+            f"Cannot read {given} as a CSV file in UTF-8, with one kind of line end. {reason}"
+        ) from None
+    # DuckDB calls a column without a header after its place.
+    table.columns = [
+        f"Unnamed: {place}" if name in (f"column{place}", f"column{place:02}") else name
+        for place, name in enumerate(table.columns)
+    ]
+    table.attrs["semicolons"] = dialect["Delimiter"].item() == ";"
+    return with_types_restored(table)
+
+
 def _pandas_column(column: nw.Series) -> Any:
     """Return a column for pandas. Text becomes sorted categories, which take less memory."""
     if column.dtype in (nw.String, nw.Categorical, nw.Enum) and column.null_count() < len(column):
@@ -105,6 +138,4 @@ def _fits(column: pd.Series, original: nw.dtypes.DType) -> bool:
     if column.dtype.kind == "M":
         is_days = original == nw.Date and pd.DatetimeIndex(column).is_normalized
         return is_days or original == nw.Datetime
-    if column.dtype.kind in "iu":
-        return original.is_numeric()
-    return column.dtype.kind == "O"
+    return original.is_numeric() if column.dtype.kind in "iu" else column.dtype.kind == "O"

@@ -8,15 +8,9 @@ import numpy as np
 import pandas as pd
 
 from knf_forecast.core.data.history import series_name
-from knf_forecast.tables.codes import CodedColumn
 from knf_forecast.tables.frequency import infer_grid
 from knf_forecast.tables.roles import Names, Roles
 from knf_forecast.tables.series_ids import RowOrder
-
-# A description lists at most this many columns of one role.
-_MOST_NAMES_SHOWN = 6
-# It names a series with under this share of the usual rows, which may be due to a mistyped id.
-_STRAY_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -48,19 +42,17 @@ class LongTable:
     def times_of(self, series: int) -> pd.Index:
         """Return the times of one series."""
         start, stop = self.order.offsets[series : series + 2]
-        return self.order.times.values.take(self.order.times.codes[start:stop])
+        return self.order.times.categories.take(self.order.times.codes[start:stop])
 
     def select(self, series: np.ndarray) -> "LongTable":
         """Return a table of some of the series, whose `values` are in order of series and time."""
         lengths = self.lengths[series]
         offsets = np.append(0, lengths.cumsum())
-        rows = np.arange(offsets[-1]) + np.repeat(
-            self.order.offsets[series] - offsets[:-1], lengths
-        )
-        times = CodedColumn(self.order.times.codes[rows], self.order.times.values)
+        shifts = self.order.offsets[series] - offsets[:-1]
+        rows = np.arange(offsets[-1]) + shifts.repeat(lengths)
         keys = self.order.keys.take(series).reset_index(drop=True)
         values = self.values.take(self.order.positions(rows))
-        return LongTable(self.roles, values, RowOrder(None, offsets, times, keys))
+        return LongTable(self.roles, values, RowOrder(None, offsets, self.order.times[rows], keys))
 
     def frames(self) -> Iterator[pd.DataFrame]:
         """Yield the values of each series, indexed by time."""
@@ -71,42 +63,28 @@ class LongTable:
     def describe(self, count: str | None = None) -> str:
         """Return one line on how the table was read, with `count` for the number of series."""
         roles = self.roles
+        try:
+            frequency = infer_grid(self.times_of(int(self.lengths.argmax())), "").frequency
+        except (TypeError, ValueError):
+            frequency = "not regular"
         parts = [
-            f"time {_shown(roles.time)} ({self._frequency()})",
+            f"time {_shown(roles.time)} (frequency {frequency})",
             f"id {_shown(roles.ids)}" if roles.ids else "no id",
             f"target {_shown(roles.targets)}",
         ]
-        if roles.covariates:
-            parts.append(f"covariates {_shown(roles.covariates)}")
-        if roles.left_out:
-            parts.append(f"left out {_shown(roles.left_out)}")
+        others = {"covariates": roles.covariates, "left out": roles.left_out}
+        parts += [f"{role} {_shown(names)}" for role, names in others.items() if names]
         if roles.zero_grid is not None:
             parts.append("missing rows are zeros")
         shortest = int(self.lengths.argmin())
-        if self.lengths[shortest] < _STRAY_SHARE * np.median(self.lengths):
+        # So short a series may be due to a mistyped id.
+        if self.lengths[shortest] < 0.1 * np.median(self.lengths):
             name = series_name(self.keys()[shortest])
             parts.append(f"{name} has only {self.lengths[shortest]} row(s)")
-        count = count or f"{len(self):,}"
-        return f"Read {count} series: {'; '.join(parts)}."
-
-    def _frequency(self) -> str:
-        """Return words for the frequency of the longest series."""
-        times = self.times_of(int(self.lengths.argmax()))
-        try:
-            grid = infer_grid(times, "the longest series")
-        except (TypeError, ValueError):
-            return "no regular frequency"
-        if isinstance(times, pd.PeriodIndex):
-            return f"frequency {times.freqstr}"
-        if isinstance(grid.step, int):
-            return f"frequency: steps of {grid.step}"
-        if isinstance(grid.step, tuple):
-            return f"frequency: {len(grid.step)} open times a week"
-        return f"frequency {grid.step.freqstr}"
+        return f"Read {count or f'{len(self):,}'} series: {'; '.join(parts)}."
 
 
 def _shown(names: Names) -> str:
     """Return the first few names in quotes, and how many more there are."""
-    shown = ", ".join(repr(name) for name in names[:_MOST_NAMES_SHOWN])
-    more = len(names) - _MOST_NAMES_SHOWN
-    return f"{shown} and {more} more" if more > 0 else shown
+    shown = ", ".join(map(repr, names[:6]))
+    return f"{shown} and {len(names) - 6} more" if len(names) > 6 else shown

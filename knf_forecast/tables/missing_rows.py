@@ -1,11 +1,10 @@
 """Judge the times at which a table has no row: they are gaps, zeros, or due to a mistyped date."""
 
-from dataclasses import replace
-
 import numpy as np
+import pandas as pd
 
-from knf_forecast.tables.codes import CodedColumn, RowsError
-from knf_forecast.tables.frequency import far_times, infer_grid
+from knf_forecast.tables.codes import RowsError
+from knf_forecast.tables.frequency import FAR_TIME, far_times, infer_grid
 from knf_forecast.tables.long_table import LongTable
 from knf_forecast.tables.series_ids import RowOrder
 from knf_forecast.tables.time_grid import TimeGrid
@@ -14,20 +13,18 @@ from knf_forecast.tables.time_grid import TimeGrid
 def check_no_far_time(table: LongTable) -> None:
     """Refuse a time that lies far from the table's others, and name its row."""
     times = table.order.times
-    all_times = table.roles.times.union(times.values)
+    all_times = table.roles.times.union(times.categories)
     far = all_times[far_times(all_times)]
     if not len(far):
         return
-    is_far = times.rows_where(times.values.isin(far))
+    is_far = times.isin(far)
     far_rows = np.add.reduceat(is_far, table.order.offsets[:-1], dtype=int)
     # Whole series may lie far from the others.
     is_far &= ((far_rows < table.lengths) | (table.lengths == 1)).repeat(table.lengths)
     if is_far.any():
         rows = table.values.index[table.order.positions(np.flatnonzero(is_far))]
-        raise RowsError(
-            f"The time {times.values[times.codes[is_far][0]]} at position {rows[0]} is far from "
-            "the table's others. Mend or drop that row. If it is right, add empty rows between."
-        ).at(rows, "A time is far from the table's others", table.roles.ids)
+        message = FAR_TIME.format(f"{times[is_far][0]} at position {rows[0]}")
+        raise RowsError(message, rows, "A time is far from the others", table.roles.ids)
 
 
 def zero_grid(table: LongTable, missing_rows: str | None) -> TimeGrid | None:
@@ -53,7 +50,7 @@ def with_zeros(table: LongTable) -> LongTable:
     order, grid = table.order, table.roles.zero_grid
     if grid is None:
         return table
-    positions = grid.positions(order.times.values, "the table")
+    positions = grid.positions(order.times.categories, "the table")
     last = max(positions[-1], grid.positions(table.roles.times[-1:], "the table")[0])
     times = grid.labels(np.arange(positions[0], last + 1))
     codes = (positions - positions[0])[order.times.codes]
@@ -67,10 +64,8 @@ def with_zeros(table: LongTable) -> LongTable:
     values = table.values.take(order.positions(has_row.cumsum() - 1)).copy(deep=False)
     for name in table.roles.targets:
         values[name] = np.where(has_row, values[name].to_numpy(float, na_value=np.nan), 0)
-    codes = (np.arange(len(values)) - shifts.repeat(lengths)).astype(np.int32)
-    return replace(
-        table, values=values, order=RowOrder(None, offsets, CodedColumn(codes, times), order.keys)
-    )
+    row_times = pd.Categorical.from_codes(np.arange(len(values)) - shifts.repeat(lengths), times)
+    return LongTable(table.roles, values, RowOrder(None, offsets, row_times, order.keys))
 
 
 def _leaves_out_zeros(table: LongTable) -> bool:

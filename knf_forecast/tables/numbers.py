@@ -5,40 +5,34 @@ import re
 import numpy as np
 import pandas as pd
 
-from knf_forecast.tables.codes import CodedColumn, RowsError, stripped_text
+from knf_forecast.tables.codes import RowsError, first_cells, stripped_text, text_of
 
 _UNIT = re.compile(r"\s*([$€£¥₹%]|\b(?:USD|EUR|GBP|CHF|kr)\b)\s*")
 # Accountants write a negative number in brackets, or with the minus after it.
-_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
+_NEGATIVE = re.compile(r"^\((.+)\)$|^(.+)-$")
 # Spaces of any width and apostrophes can only group digits. The others are the typeset minus, and
 # the full-width point and comma.
 _PLAIN_CHARACTERS = str.maketrans("\xa0\u202f\u2009'\u2019\u2212\uff0e\uff0c", "     -.,")
 # The form of a number, for each decimal mark. Indian numbers have groups of two digits.
-_NUMBER_WITH_MARK = {
-    mark: re.compile(
+_WITH_POINT, _WITH_COMMA = (
+    re.compile(
         rf"[+-]?(?=\{mark}?\d)(\d*|[1-9]\d{{0,2}}([{group} ]\d{{2,3}})*[{group} ]\d{{3}})"
         rf"(\{mark}\d*)?([eE][+-]?\d+)?"
     )
     for mark, group in (".,", ",.")
-}
+)
 # What programs write for a missing number.
 MISSING_WORDS = ["", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "None"]
-# What a column holds is judged from this many of its first entries.
-_ENTRIES_INSPECTED = 200
 
 
 def is_number(text: str) -> bool:
     """Return whether `text` reads as a number with either decimal mark."""
-    bare = _bare_number(text)
-    return any(form.fullmatch(bare) for form in _NUMBER_WITH_MARK.values())
+    return not np.isnan(_readings(text)).all()
 
 
 def first_entries(column: pd.Series) -> list[str]:
     """Return the first entries of a column that are not blank, as text."""
-    head = column.iloc[:_ENTRIES_INSPECTED].dropna()
-    if head.empty:
-        head = column.dropna().iloc[:_ENTRIES_INSPECTED]
-    return [text for text in stripped_text(head) if text]
+    return [text for text in stripped_text(first_cells(column)) if text]
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -54,29 +48,26 @@ def to_numbers(column: pd.Series, known_mark: str | None = None) -> tuple[pd.Ser
     Text that reads in two ways is refused, unless `known_mark` is the mark of the same column
     elsewhere. Errors give the column's index as the position.
     """
-    coded = CodedColumn.of(column)
-    text = stripped_text(coded.values)
+    cells = text_of(column).array
+    text = cells.categories
     units = {unit for entry in text for unit in _UNIT.findall(entry)}
     if len(units) > 1:
         raise ValueError(f"Column {column.name!r} mixes the units {sorted(units)}. Convert it.")
-    bare = [_bare_number(entry) for entry in text]
-    readings = {mark: _read_with_mark(bare, mark) for mark in _NUMBER_WITH_MARK}
+    readings = dict(zip(".,", np.reshape(list(map(_readings, text)), (-1, 2)).T, strict=True))
     is_missing = text.isin(MISSING_WORDS)
     unread = {mark: np.isnan(numbers) & ~is_missing for mark, numbers in readings.items()}
     possible = [mark for mark in readings if not unread[mark].any()]
     if not possible:
-        faulty = column[coded.rows_where(min(unread.values(), key=np.sum))]
-        raise RowsError(
+        faulty = column[min(unread.values(), key=np.sum)[cells.codes]]
+        message = (
             f"Column {column.name!r} is not numeric ({faulty.iloc[0]!r} at position "
             f"{faulty.index[0]}). Convert it (`na_values` of `read_csv` names the words for a "
             "missing value), leave it out with `target_col`, or name it as `id_col` or `time_col`."
-        ).at(faulty.index, f"Column {column.name!r} is not numeric")
-    if known_mark in possible:
-        mark = str(known_mark)
-    else:
-        mark = possible[0] if len(possible) == 1 else _decimal_mark(readings, column)
-    numbers = np.append(readings[mark], np.nan)[coded.codes]
-    return pd.Series(numbers, column.index, name=column.name), mark
+        )
+        raise RowsError(message, faulty.index, f"Column {column.name!r} is not numeric")
+    possible = [mark for mark in possible if mark == known_mark] or possible
+    mark = possible[0] if len(possible) == 1 else _decimal_mark(readings, column)
+    return pd.Series(readings[mark][cells.codes], column.index, name=column.name), mark
 
 
 def check_points_are_decimal(column: pd.Series) -> None:
@@ -85,7 +76,7 @@ def check_points_are_decimal(column: pd.Series) -> None:
     `read_csv` takes a point that groups thousands for a decimal point, and says nothing. The sign
     of it is that the fractions fall in among the whole numbers once multiplied by a thousand.
     """
-    values = abs(column.iloc[: 50 * _ENTRIES_INSPECTED].dropna().to_numpy(float))
+    values = abs(column.head(10_000).dropna().to_numpy(float))
     is_whole = values == values.round()
     fractions = values[~is_whole]
     wholes = values[is_whole & (values > fractions.max(initial=0) + 1)]
@@ -103,19 +94,15 @@ def check_points_are_decimal(column: pd.Series) -> None:
         )
 
 
-def _bare_number(text: str) -> str:
-    """Return `text` without its unit, and with a plain minus in front if it is negative."""
+def _readings(text: str) -> tuple[float, float]:
+    """Return `text` as a number with a decimal point and with a decimal comma, or as NaN."""
     text = _UNIT.sub("", text.translate(_PLAIN_CHARACTERS)).strip()
-    negative = _NEGATIVE.fullmatch(text)
-    return f"-{negative[1] or negative[2]}" if negative else text
-
-
-def _read_with_mark(entries: list[str], mark: str) -> np.ndarray:
-    """Return the entries as numbers with this decimal mark, and NaN for those that are none."""
-    form = _NUMBER_WITH_MARK[mark]
-    to_python = str.maketrans({" ": None, ",": None, ".": None} | {mark: "."})
-    numbers = [float(one.translate(to_python)) if form.fullmatch(one) else None for one in entries]
-    return np.array(numbers, dtype=float)
+    text = _NEGATIVE.sub(r"-\1\2", text)
+    digits = text.replace(" ", "")
+    return (
+        float(digits.replace(",", "")) if _WITH_POINT.fullmatch(text) else np.nan,
+        float(digits.replace(".", "").replace(",", ".")) if _WITH_COMMA.fullmatch(text) else np.nan,
+    )
 
 
 def _decimal_mark(readings: dict[str, np.ndarray], column: pd.Series) -> str:

@@ -5,16 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from knf_forecast.tables.date_steps import in_time_zone
+from knf_forecast.tables.clocks import in_time_zone
 
 # Durations, in seconds.
 HOUR = 3600
 DAY = 24 * HOUR
 WEEK = 7 * DAY
 _SINCE_MONDAY = 3 * DAY  # 1970 began on a Thursday
-_FINEST_SPACING = 60
-# The share of the open times that must have a row.
-_LEAST_FILLED = 0.6
 # Times without a row are closed if random gaps are expected to explain under this share of them.
 _FALSE_DISCOVERY_RATE = 0.05
 
@@ -30,10 +27,10 @@ def infer_slots(index: pd.DatetimeIndex) -> Slots | None:
     """
     # The hour that is repeated when the clocks go back counts once here.
     seconds = np.unique(_wall_seconds(index))
-    spacing = _common_spacing(seconds)
-    if spacing < _FINEST_SPACING or index.microsecond.any():
+    spacing = spacing_of(seconds)
+    if spacing < 60 or index.microsecond.any():
         return None
-    if _common_spacing(index.as_unit("s").asi8) > spacing:
+    if spacing_of(index.as_unit("s").asi8) > spacing:
         # The rows are regular in elapsed time, and only a clock change makes them seem otherwise.
         return None
     candidates = np.arange(seconds[0] % spacing, WEEK, spacing)
@@ -50,19 +47,20 @@ def infer_slots(index: pd.DatetimeIndex) -> Slots | None:
         empty_by_chance = (gap_rate ** chances[judged]).sum()
         if empty_by_chance < _FALSE_DISCOVERY_RATE * empty.sum():
             closed |= np.tile(empty, days)
-    if not closed.any() or len(seconds) < _LEAST_FILLED * occurrences[~closed].sum():
+    # Most of the open times must have a row.
+    if not closed.any() or len(seconds) < 0.6 * occurrences[~closed].sum():
         return None
     return tuple(candidates[~closed].tolist())
 
 
-def slots_of(index: pd.DatetimeIndex) -> Slots:
+def slots_of(index: pd.DatetimeIndex) -> set[int]:
     """Return the times of the week that occur in `index`."""
-    return tuple(np.unique(_wall_seconds(index) % WEEK).tolist())
+    return set((_wall_seconds(index) % WEEK).tolist())
 
 
-def spacing_of(slots: Slots) -> int:
+def spacing_of(seconds: Slots | np.ndarray) -> int:
     """Return the seconds between rows if no time were closed, which is a day at most."""
-    return _common_spacing(np.array(slots))
+    return int(np.gcd.reduce(np.append(np.diff(seconds), DAY).astype(int)))
 
 
 def numbered(index: pd.DatetimeIndex, slots: Slots) -> tuple[np.ndarray, np.ndarray]:
@@ -76,29 +74,27 @@ def numbered(index: pd.DatetimeIndex, slots: Slots) -> tuple[np.ndarray, np.ndar
 
 
 def times_from(start: pd.Timestamp, slots: Slots, positions: np.ndarray) -> pd.DatetimeIndex:
-    """Return the open times that are so many steps after `start`, for increasing `positions`."""
-    origin = int(numbered(pd.DatetimeIndex([start]), slots)[0][0])
-    if not _counts_clock_changes(slots, start.tz):
-        return in_time_zone(_wall_times(origin + positions, slots), start.tz)
-    first = origin + min(int(positions[0]), 0)
-    last = origin + max(int(positions[-1]), 0)
-    instants = _open_instants(first, last, slots, start.tz)
-    return instants[instants.searchsorted(start.as_unit("s")) + positions]
+    """Return the open times that are so many steps after `start`."""
+    if _counts_clock_changes(slots, start.tz):
+        instants = _open_instants(start, slots, positions)
+        return instants[instants.searchsorted(start) + positions]
+    weeks, slot = np.divmod(numbered(pd.DatetimeIndex([start]), slots)[0] + positions, len(slots))
+    seconds = weeks * WEEK + np.array(slots)[slot] - _SINCE_MONDAY
+    return in_time_zone(pd.DatetimeIndex(seconds.astype("datetime64[s]")), start.tz)
 
 
 def count_steps(
     start: pd.Timestamp, slots: Slots, index: pd.DatetimeIndex
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return how many open times each of `index` is from `start`, and a mask of the closed ones."""
-    origin = int(numbered(pd.DatetimeIndex([start]), slots)[0][0])
     numbers, closed = numbered(index, slots)
-    if not _counts_clock_changes(slots, start.tz):
-        return numbers - origin, closed
-    first = min(int(numbers.min()), origin)
-    last = max(int(numbers.max()), origin)
-    instants = _open_instants(first, last, slots, start.tz)
-    places = instants.searchsorted(index.as_unit("s"))
-    return places - instants.searchsorted(start.as_unit("s")), closed
+    steps = numbers - numbered(pd.DatetimeIndex([start]), slots)[0]
+    if _counts_clock_changes(slots, start.tz):
+        instants = _open_instants(start, slots, steps)
+        steps = instants.searchsorted(index.as_unit("s")) - instants.searchsorted(
+            start.as_unit("s")
+        )
+    return steps, closed
 
 
 def nearest_frequency(slots: Slots) -> pd.DateOffset:
@@ -118,35 +114,16 @@ def _counts_clock_changes(slots: Slots, zone: Any) -> bool:
     return zone is not None and np.diff(slots).min(initial=WEEK) <= HOUR
 
 
-def _open_instants(first: int, last: int, slots: Slots, zone: Any) -> pd.DatetimeIndex:
-    """Return the open instants around the wall-clock open times numbered `first` to `last`.
-
-    A time that the clocks skip is left out, and one that they repeat is there twice. The margin at
-    both ends is wide enough to make up for all that are left out.
-    """
-    most_changes = 1 + (last - first) // (13 * len(slots))
-    most_skipped = 2 * HOUR // int(np.diff(slots).min())
-    margin = most_changes * most_skipped
-    wall_times = _wall_times(np.arange(first - margin, last + margin + 1), slots)
-    summer_time = np.ones(len(wall_times), bool)
-    earlier = wall_times.tz_localize(zone, ambiguous=summer_time, nonexistent="NaT")
-    later = wall_times.tz_localize(zone, ambiguous=~summer_time, nonexistent="NaT")
-    repeats = later[later.asi8 != earlier.asi8]
-    return earlier.dropna().append(repeats).sort_values()
+def _open_instants(start: pd.Timestamp, slots: Slots, positions: np.ndarray) -> pd.DatetimeIndex:
+    """Return all open instants around `start` and `positions`, with a margin for clock changes."""
+    weeks = np.append(positions, 0) * 1.05 / len(slots)
+    # Some clocks change by half an hour.
+    tick = np.gcd(spacing_of(slots), HOUR // 2)
+    ticks = np.arange(int(weeks.min() - 2) * WEEK, int(weeks.max() + 2) * WEEK, tick)
+    instants = start.as_unit("s") + pd.TimedeltaIndex(ticks.astype("timedelta64[s]"))
+    return instants[~numbered(instants, slots)[1]]
 
 
 def _wall_seconds(index: pd.DatetimeIndex) -> np.ndarray:
     """Return the seconds on the wall clock since the start of the last Monday of 1969."""
     return index.as_unit("s").tz_localize(None).asi8 + _SINCE_MONDAY
-
-
-def _wall_times(numbers: np.ndarray, slots: Slots) -> pd.DatetimeIndex:
-    """Return the open times, without a time zone, to which `numbered` gives these `numbers`."""
-    weeks, slot = np.divmod(numbers, len(slots))
-    seconds = weeks * WEEK + np.array(slots)[slot] - _SINCE_MONDAY
-    return pd.DatetimeIndex(seconds.astype("datetime64[s]"))
-
-
-def _common_spacing(seconds: np.ndarray) -> int:
-    """Return the greatest common divisor of a day and of the differences between `seconds`."""
-    return int(np.gcd.reduce(np.append(np.diff(seconds), DAY)))

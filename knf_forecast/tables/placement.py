@@ -5,11 +5,9 @@ So a series that plainly lies on the table's main grid is given that one, and fo
 is inferred once for each different set of times.
 """
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,22 +45,16 @@ class Placement:
         spread[last_rows[self.series_of_row] + self.step_of_row] = rows
         return spread
 
-    def past_times(self) -> pd.Index:
-        """Return the time of every step of every series, end to end."""
-        longest = np.zeros(len(self.grids), int)
-        np.maximum.at(longest, self.grid_of_series, self.lengths)
-        labels = [
-            grid.labels(np.arange(1 - length, 1))
-            for grid, length in zip(self.grids, longest, strict=True)
+    def times(self, ahead: int = 0) -> pd.Index:
+        """Return the times of each series' steps, end to end, or else of those `ahead` of it."""
+        counts = np.full(len(self.lengths), ahead) if ahead else self.lengths
+        longest = pd.Series(counts).groupby(self.grid_of_series).max().to_numpy()
+        first, *others = [
+            grid.labels(ahead + np.arange(1 - count, 1))
+            for grid, count in zip(self.grids, longest, strict=True)
         ]
-        shifts = longest.cumsum()[self.grid_of_series] - self.lengths.cumsum()
-        return _joined(labels).take(np.arange(self.lengths.sum()) + shifts.repeat(self.lengths))
-
-    def future_times(self, horizon: int) -> pd.Index:
-        """Return the times of the `horizon` steps after each series, end to end."""
-        steps = np.arange(horizon)
-        labels = _joined([grid.labels(steps + 1) for grid in self.grids])
-        return labels.take((horizon * self.grid_of_series[:, None] + steps).ravel())
+        shifts = longest.cumsum()[self.grid_of_series] - counts.cumsum()
+        return first.append(others).take(np.arange(counts.sum()) + shifts.repeat(counts))
 
 
 def usual_grids(table: LongTable, known: Sequence[TimeGrid] = ()) -> list[TimeGrid]:
@@ -79,20 +71,15 @@ def usual_grids(table: LongTable, known: Sequence[TimeGrid] = ()) -> list[TimeGr
         if len(table) == 1:
             raise
         # Sparse series may show their frequency between them.
-        times = table.order.times
-        grids = [frequency.infer_grid(times.values[np.unique(times.codes)], "the table")]
+        times = table.order.times.remove_unused_categories().categories
+        grids = [frequency.infer_grid(times, "the table")]
     is_plain, _ = _on_main_grid(table, grids[0])
     others = np.flatnonzero(~is_plain)
     inspected = others[np.argsort(-table.lengths[others], kind="stable")][:_SERIES_INSPECTED]
-    found = [
-        (_own_grid(times, grids, name), len(series))
-        for series, times, name in _with_equal_times(table, inspected)
-    ]
-    shares: dict[Any, float] = defaultdict(float)
-    for grid, count in found:
-        shares[grid.step] += count / len(inspected) * len(others) / len(table)
-    grids += [grid for grid, _ in found if shares[grid.step] >= _LEAST_SHARE]
-    return frequency.distinct_steps(grids)
+    found = [grid for series, grid, *_ in _own_grids(table, inspected, grids) for _ in series]
+    counts = Counter(grid.step for grid in found)
+    least = _LEAST_SHARE * len(table) * len(inspected) / max(len(others), 1)
+    return frequency.distinct_steps([*grids, *(one for one in found if counts[one.step] >= least)])
 
 
 def place(table: LongTable, usual: list[TimeGrid]) -> Placement:
@@ -104,12 +91,11 @@ def place(table: LongTable, usual: list[TimeGrid]) -> Placement:
     grid_numbers = {usual[0].starting_at(int(end)): number for number, end in enumerate(ends)}
     grid_of_series = np.zeros(len(table), int)
     grid_of_series[is_plain] = grid_of_plain
-    for series, times, name in _with_equal_times(table, np.flatnonzero(~is_plain)):
-        grid = _own_grid(times, usual, name)
-        own_positions = grid.positions(times, name)
-        positions[offsets[series, None] + np.arange(len(times))] = own_positions
-        last_positions[series] = own_positions[-1]
-        grid = grid.starting_at(int(own_positions[-1]))
+    for series, grid, times, name in _own_grids(table, np.flatnonzero(~is_plain), usual):
+        steps = grid.positions(times, name)
+        positions[offsets[series, None] + np.arange(len(steps))] = steps
+        last_positions[series] = steps[-1]
+        grid = grid.starting_at(int(steps[-1]))
         grid_of_series[series] = grid_numbers.setdefault(grid, len(grid_numbers))
     series_of_row = np.arange(len(table)).repeat(table.lengths)
     steps = positions - last_positions[series_of_row]
@@ -125,7 +111,7 @@ def _on_main_grid(table: LongTable, grid: TimeGrid) -> tuple[np.ndarray, np.ndar
     """
     times = table.order.times
     starts = table.order.offsets[:-1]
-    time_positions, is_off_grid = grid.match(times.values, "the table")
+    time_positions, is_off_grid = grid.match(times.categories, "the table")
     positions = time_positions[times.codes]
     follows_on = np.append(False, np.diff(positions) == 1)
     follows_on[starts] = False
@@ -143,26 +129,20 @@ def _on_main_grid(table: LongTable, grid: TimeGrid) -> tuple[np.ndarray, np.ndar
     return is_plain, positions
 
 
-def _with_equal_times(
-    table: LongTable, series: np.ndarray
-) -> Iterator[tuple[np.ndarray, pd.Index, str]]:
-    """Yield each group of these `series` that share their times, the times, and its first name."""
-    offsets = table.order.offsets
+def _own_grids(
+    table: LongTable, series: np.ndarray, usual: list[TimeGrid]
+) -> Iterator[tuple[np.ndarray, TimeGrid, pd.Index, str]]:
+    """Yield each group of `series` that share their times: its grid, those times and a name."""
+    codes, offsets = table.order.times.codes, table.order.offsets
     groups: dict[bytes, list[int]] = {}
     for one in series.tolist():
-        codes = table.order.times.codes[offsets[one] : offsets[one + 1]]
-        groups.setdefault(codes.tobytes(), []).append(one)
+        groups.setdefault(codes[offsets[one] : offsets[one + 1]].tobytes(), []).append(one)
     keys = table.keys() if groups else []
     for group in groups.values():
-        yield np.array(group), table.times_of(group[0]), series_name(keys[group[0]])
-
-
-def _own_grid(times: pd.Index, usual: list[TimeGrid], name: str) -> TimeGrid:
-    """Return the grid that a series' times show, or the main one if they are too sparse."""
-    with suppress(ValueError):
-        return frequency.infer_grid_among(times, usual, name)
-    return usual[0]
-
-
-def _joined(labels: list[pd.Index]) -> pd.Index:
-    return labels[0].append(labels[1:]) if len(labels) > 1 else labels[0]
+        times, name = table.times_of(group[0]), series_name(keys[group[0]])
+        try:
+            grid = frequency.infer_grid_among(times, usual, name)
+        except ValueError:
+            # The times are too sparse to show a grid.
+            grid = usual[0]
+        yield np.array(group), grid, times, name

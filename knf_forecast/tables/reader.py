@@ -14,19 +14,12 @@ import numpy as np
 import pandas as pd
 
 from knf_forecast.tables import missing_rows, spreadsheet, time_columns
-from knf_forecast.tables.codes import CodedColumn, RowsError, is_text
-from knf_forecast.tables.dates import ParsedTimes
+from knf_forecast.tables.codes import RowsError, is_text
 from knf_forecast.tables.libraries import to_pandas, with_plain_types
 from knf_forecast.tables.long_table import LongTable
 from knf_forecast.tables.numbers import check_points_are_decimal, to_numbers
-from knf_forecast.tables.roles import NIXTLA_ID, Hints, Names, Roles
-from knf_forecast.tables.series_ids import (
-    RepeatedTimeError,
-    RowOrder,
-    check_spelling,
-    find_ids,
-    sort_rows,
-)
+from knf_forecast.tables.roles import Hints, Names, Roles
+from knf_forecast.tables.series_ids import RowOrder, check_spelling, find_ids, sort_rows
 from knf_forecast.tables.value_columns import find_targets, holds_words, is_flag, is_saved_index
 
 
@@ -46,11 +39,11 @@ def read_table(given: Any, hints: Hints, label: str = "table") -> LongTable:
             found = _free_name("index", table)
             table = _with_row_numbers(table, original, found)
         time = (found,)
-    time, times, order = _arranged(table, levels, time, hints)
+    time, dayfirst, order = _arranged(table, levels, time, hints)
     if getattr(original.index, "freq", None) is not None and time == levels:
         # The index may have a frequency that its dates do not show, such as one with holidays.
         if len(original) == len(table) and original.index.is_monotonic_increasing:
-            order = replace(order, times=CodedColumn(order.times.codes, original.index))
+            order = replace(order, times=order.times.rename_categories(original.index))
 
     ids = tuple(order.keys.columns)
     taken = (*time, *ids, *hints.named)
@@ -66,33 +59,25 @@ def read_table(given: Any, hints: Hints, label: str = "table") -> LongTable:
         covariates=covariates,
         past_covariates=hints.past_covariates,
         text_covariates=tuple(name for name in covariates if holds_words(table[name])),
-        flags=(),
         left_out=tuple(name for name in free if name not in targets),
-        dayfirst=times.dayfirst,
+        dayfirst=dayfirst,
         decimal_marks={},
-        times=order.times.values,
+        times=order.times.categories,
     )
     read = _with_values(table, roles, order)
-    if not hints.targets or hints.targets_are_inferred:
-        for name in targets:
-            if read.values[name].dtype.kind == "f":
-                check_points_are_decimal(read.values[name])
-    missing_rows.check_no_far_time(read)
-    numbers = (name for name in covariates if name not in roles.text_covariates)
-    flags = tuple(name for name in numbers if is_flag(read.values[name]))
+    for name in targets if not hints.targets or hints.targets_are_inferred else ():
+        check_points_are_decimal(read.values[name])
+    flags = tuple(name for name in covariates if is_flag(read.values[name]))
     grid = missing_rows.zero_grid(read, hints.missing_rows)
     return _completed(replace(read, roles=replace(read.roles, flags=flags, zero_grid=grid)))
 
 
 def read_like(table: pd.DataFrame, roles: Roles) -> LongTable:
     """Return the series in tidy columns that have the `roles` of a table that was read before."""
-    times = time_columns.read_times(table, roles.time, roles.dayfirst).column
-    if getattr(times.values, "tz", None) and getattr(roles.times, "tz", None):
-        times = CodedColumn(times.codes, times.values.tz_convert(roles.times.tz))
-    read = _with_values(table, roles, sort_rows(table, roles.ids, times))
-    if roles.targets:
-        missing_rows.check_no_far_time(read)
-    return _completed(read)
+    times, _ = time_columns.read_times(table, roles.time, roles.dayfirst)
+    if getattr(times.categories, "tz", None) and getattr(roles.times, "tz", None):
+        times = times.rename_categories(times.categories.tz_convert(roles.times.tz))
+    return _completed(_with_values(table, roles, sort_rows(table, roles.ids, times)))
 
 
 def tidy_columns(
@@ -112,17 +97,15 @@ def tidy_columns(
     table = original.copy(deep=False)
     table.index = pd.RangeIndex(len(table))
     levels: list[Hashable] = []
-    if not _only_numbers_rows(index):
-        for place, name in enumerate(index.names):
-            if name is None:
-                name = _free_name("index" if index.nlevels == 1 else f"level_{place}", table)
-            if name not in table:
-                table.insert(len(levels), name, index.get_level_values(place))
-            levels.append(name)
+    for place, name in enumerate([] if _only_numbers_rows(index) else index.names):
+        unnamed = "index" if index.nlevels == 1 else f"level_{place}"
+        levels.append(_free_name(unnamed, table) if name is None else name)
+        if levels[-1] not in table:
+            table.insert(place, levels[-1], index.get_level_values(place))
     table = spreadsheet.tidied(with_plain_types(table, named), named)
-    empty = () if keeps_empty else spreadsheet.empty_columns(table)
-    if empty:
-        table = table.drop(columns=[name for name in empty if name not in named])
+    for name in spreadsheet.empty_columns(table):
+        if name not in named and (spreadsheet.has_no_name(name) or not keeps_empty):
+            del table[name]
     return table, tuple(name for name in levels if name in table)
 
 
@@ -147,34 +130,34 @@ def _with_row_numbers(table: pd.DataFrame, original: pd.DataFrame, name: str) ->
 
 def _arranged(
     table: pd.DataFrame, levels: Names, time: Names, hints: Hints
-) -> tuple[Names, ParsedTimes, RowOrder]:
-    """Return the columns of the time with any finer parts, the times, and the order of the rows."""
-    times = time_columns.read_times(table, time, hints.dayfirst)
-    finer = time_columns.finer_parts(table, time[0], times.column, hints) if len(time) == 1 else ()
+) -> tuple[Names, bool | None, RowOrder]:
+    """Return the time's columns with any finer parts, if the day is first, and the rows' order."""
+    times, dayfirst = time_columns.read_times(table, time, hints.dayfirst)
+    finer = time_columns.finer_parts(table, time[0], times, hints) if len(time) == 1 else ()
     finer = tuple(name for name in finer if name not in levels[:-1])
     if finer and hints.time:
         # A time that the caller named stands alone if it can.
-        with suppress(RepeatedTimeError):
-            return time, times, _ordered(table, levels, time, times.column, hints)
+        with suppress(RowsError):
+            return time, dayfirst, _ordered(table, levels, time, times, hints)
     if finer:
         time = (*time, *finer)
-        times = time_columns.read_times(table, time, hints.dayfirst)
-    return time, times, _ordered(table, levels, time, times.column, hints)
+        times, dayfirst = time_columns.read_times(table, time, hints.dayfirst)
+    return time, dayfirst, _ordered(table, levels, time, times, hints)
 
 
 def _ordered(
-    table: pd.DataFrame, levels: Names, time: Names, times: CodedColumn, hints: Hints
+    table: pd.DataFrame, levels: Names, time: Names, times: pd.Categorical, hints: Hints
 ) -> RowOrder:
     """Return the order of the rows, by the ids that are named or else by those that are found."""
     if hints.ids:
         return sort_rows(table, hints.ids, times)
     free = [name for name in table if name not in (*time, *hints.named)]
-    known = tuple(name for name in free if name in (*levels, *hints.known_ids, NIXTLA_ID))
+    known = tuple(name for name in free if name in (*levels, *hints.known_ids, "unique_id"))
     if len(levels) == 1 and levels[0] in known and table[levels[0]].is_unique:
         # An index that names every row differently does not name series.
         known = tuple(name for name in known if name != levels[0])
-    if known or len(times.values) == len(table):
-        with suppress(RepeatedTimeError):
+    if known or len(times.categories) == len(table):
+        with suppress(RowsError):
             return sort_rows(table, known, times)
     others = tuple(name for name in free if name not in known)
     order = sort_rows(table, find_ids(table, known, others, times), times)
@@ -219,5 +202,7 @@ def _with_values(table: pd.DataFrame, roles: Roles, order: RowOrder) -> LongTabl
         except RowsError as error:
             error.ids = roles.ids
             raise
-    values = pd.DataFrame(columns, copy=False)
-    return LongTable(replace(roles, decimal_marks=marks), values, order)
+    read = LongTable(replace(roles, decimal_marks=marks), pd.DataFrame(columns, copy=False), order)
+    if roles.targets:
+        missing_rows.check_no_far_time(read)
+    return read

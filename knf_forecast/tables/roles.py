@@ -6,17 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from knf_forecast.core.config import check_choice
 from knf_forecast.tables.time_grid import TimeGrid
 
 Names = tuple[Hashable, ...]
 
-# The columns of the long form that Prophet and the Nixtla libraries use.
-NIXTLA_ID = "unique_id"
-NIXTLA_TIME = "ds"
-NIXTLA_TARGET = "y"
 
-
-@dataclass(frozen=True)
+@dataclass
 class Hints:
     """The columns that the caller named. The reader works out those that are left empty."""
 
@@ -25,7 +21,6 @@ class Hints:
     targets: Names = ()
     covariates: Names = ()
     dayfirst: bool | None = None
-    # "zero" or "gap".
     missing_rows: str | None = None
     # Columns that are covariates, unless they turn out to be the time or an id.
     known_ahead: Names = ()
@@ -38,26 +33,15 @@ class Hints:
     # Covariates beside all the others, which are known only up to the last row.
     past_covariates: Names = ()
 
-    @classmethod
-    def of(
-        cls,
-        time_col: Any,
-        id_col: Any,
-        target_col: Any,
-        covariates: Any,
-        dayfirst: bool | None,
-        missing_rows: str | None = None,
-    ) -> "Hints":
-        """Return the hints in the public arguments, each of which is no name, one or several."""
-        if dayfirst not in (None, True, False):
-            raise ValueError(f"`dayfirst` must be True, False or None; got {dayfirst!r}.")
-        if missing_rows not in (None, "zero", "gap"):
-            raise ValueError(f"`missing_rows` must be 'zero', 'gap' or None; got {missing_rows!r}.")
-        time, ids, targets, known = map(listed, (time_col, id_col, target_col, covariates))
-        for name in targets:
-            if name in (*time, *ids, *known):
+    def __post_init__(self) -> None:
+        """Check the public arguments, and make a tuple of those that are no name or just one."""
+        check_choice("dayfirst", self.dayfirst, (True, False, None))
+        check_choice("missing_rows", self.missing_rows, ("zero", "gap", None))
+        given = self.time, self.ids, self.targets, self.covariates
+        self.time, self.ids, self.targets, self.covariates = map(listed, given)
+        for name in self.targets:
+            if name in (*self.time, *self.ids, *self.covariates):
                 raise ValueError(f"{name!r} is named in `target_col` and in another argument too.")
-        return cls(time, ids, targets, known, dayfirst, missing_rows)
 
     @property
     def named(self) -> Names:
@@ -85,8 +69,8 @@ class Roles:
     covariates: Names
     # Those of the covariates that are words or categories, and not numbers.
     text_covariates: Names
-    # Those whose numbers switch something on, so that a blank is a zero.
-    flags: Names
+    # Those that are known only up to the last row.
+    past_covariates: Names
     left_out: Names
     dayfirst: bool | None
     # The decimal mark of each column whose numbers were text.
@@ -94,8 +78,8 @@ class Roles:
     # The table's distinct times, and the grid on which its absent rows are zeros, if they are.
     times: pd.Index
     zero_grid: TimeGrid | None = None
-    # Those of the covariates that are known only up to the last row.
-    past_covariates: Names = ()
+    # The covariates whose numbers switch something on, so that a blank is a zero.
+    flags: Names = ()
 
     @property
     def known_ahead(self) -> Names:

@@ -9,7 +9,7 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import pandas as pd
 
-from knf_forecast.tables.codes import CodedColumn, is_text, stripped_text
+from knf_forecast.tables.codes import is_text, stripped_text, text_of
 from knf_forecast.tables.dates import is_date, looks_like_dates
 from knf_forecast.tables.numbers import MISSING_WORDS, holds_numbers, is_number, to_numbers
 
@@ -21,8 +21,6 @@ _TOTAL = re.compile(
 # Digits with a leading zero are a code, and a number like 1.201 may have its thousands grouped.
 _PLAIN_NUMBER = r"-?(0|[1-9]\d{0,17})(\.\d+)?([eE][+-]\d+)?"
 _GROUPED_NUMBER = r"-?[1-9]\d{0,2}\.\d{3}"
-# Titles and notes are sought within this many rows of the top and the bottom.
-_MARGIN_ROWS = 12
 
 
 def has_no_name(name: Hashable) -> bool:
@@ -36,12 +34,10 @@ def tidied(table: pd.DataFrame, named: Collection[Hashable]) -> pd.DataFrame:
     The columns that the caller has `named` are kept under those names.
     """
     tidy = _under_real_header(_without_empty_rows(table))
-    spaced = [name for name in tidy if isinstance(name, str) and name != name.strip()]
-    names = {name: name.strip() for name in spaced if name not in named}
-    if names:
-        tidy = tidy.rename(columns=names)
-    margins = [name for name in empty_columns(tidy) if has_no_name(name) and name not in named]
-    tidy = _without_totals(_without_notes(tidy.drop(columns=margins) if margins else tidy))
+    tidy.columns = tidy.columns.map(
+        lambda name: name.strip() if isinstance(name, str) and name not in named else name
+    )
+    tidy = _without_footer(_without_totals(tidy))
     return tidy if len(tidy) == len(table) else with_types_restored(tidy)
 
 
@@ -57,10 +53,7 @@ def check_separator(table: pd.DataFrame) -> None:
 
 def _is_blank(column: pd.Series) -> np.ndarray:
     """Return a mask of the cells that are empty, or hold only spaces."""
-    if not is_text(column):
-        return column.isna().to_numpy()
-    coded = CodedColumn.of(column)
-    return ~coded.rows_where(stripped_text(coded.values) != "")
+    return (text_of(column) == "" if is_text(column) else column.isna()).to_numpy()
 
 
 def _without_empty_rows(table: pd.DataFrame) -> pd.DataFrame:
@@ -76,11 +69,8 @@ def _without_empty_rows(table: pd.DataFrame) -> pd.DataFrame:
 
 def empty_columns(table: pd.DataFrame) -> tuple[Hashable, ...]:
     """Return the names of the columns that have rows, and nothing in them."""
-    return tuple(
-        name
-        for name, column in table.items()
-        if _is_blank(column.iloc[:1]).any() and _is_blank(column).all()
-    )
+    begin_blank = (name for name, cell in table.head(1).items() if _is_blank(cell).any())
+    return tuple(name for name in begin_blank if _is_blank(table[name]).all())
 
 
 def _is_value(cell: str) -> bool:
@@ -95,7 +85,7 @@ def _under_real_header(table: pd.DataFrame) -> pd.DataFrame:
     """
     if any(not is_text(column) and column.iloc[:1].notna().any() for _, column in table.items()):
         return table
-    top = [list(stripped_text(row)) for row in table.iloc[:_MARGIN_ROWS].to_numpy(object)]
+    top = [list(stripped_text(row)) for row in table.head(12).to_numpy(object)]
     filled = [sum(map(bool, cells)) for cells in top]
     full_rows = [row for row, count in enumerate(filled) if count > max(filled) / 2 and count > 1]
     first = next((row for row in full_rows if any(map(_is_value, top[row]))), 0)
@@ -112,20 +102,8 @@ def _under_real_header(table: pd.DataFrame) -> pd.DataFrame:
     repeats = body
     for place, name in enumerate(body.columns):
         if not has_no_name(name):
-            coded = CodedColumn.of(repeats.iloc[:, place])
-            repeats = repeats[coded.rows_where(stripped_text(coded.values) == str(name).strip())]
+            repeats = repeats[text_of(repeats.iloc[:, place]) == str(name).strip()]
     return body.drop(index=repeats.index) if 0 < len(repeats) < len(body) else body
-
-
-def _without_notes(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the table without last rows that hold only some words, such as its source."""
-    end = len(table)
-    while table.shape[1] > 1 and end > max(len(table) - _MARGIN_ROWS, 1):
-        first_cell, *other_cells = stripped_text(table.iloc[end - 1])
-        if any(other_cells) or not is_text(table.iloc[:, 0]) or _is_value(first_cell):
-            break
-        end -= 1
-    return table if end == len(table) else table.iloc[:end]
 
 
 def _without_totals(table: pd.DataFrame) -> pd.DataFrame:
@@ -135,57 +113,49 @@ def _without_totals(table: pd.DataFrame) -> pd.DataFrame:
     date. A series that is called "Total" has its dates, and so stays.
     """
     dated = [name for name, column in table.items() if looks_like_dates(column)]
-    undated = np.full(len(table), bool(dated))
-    for name in dated:
-        undated &= _is_blank(table[name])
+    undated = np.all([_is_blank(table[name]) for name in dated] or [False], axis=0)
     is_total = np.zeros(len(table), bool)
     for name, column in table.items():
-        if not is_text(column):
-            continue
-        holds_values = name in dated if dated else holds_numbers(column)
-        if holds_values or undated.any():
-            coded = CodedColumn.of(column)
-            labels = [bool(_TOTAL.fullmatch(text)) for text in stripped_text(coded.values)]
-            is_total |= coded.rows_where(np.array(labels)) & (holds_values | undated)
-    if is_total.any():
-        return table[~is_total]
-    return table.iloc[:-1] if _ends_with_sums(table) else table
+        holds_values = is_text(column) and (name in dated if dated else holds_numbers(column))
+        if holds_values or (is_text(column) and undated.any()):
+            is_total |= text_of(column).str.fullmatch(_TOTAL) & (holds_values | undated)
+    return table[~is_total] if is_total.any() else table
 
 
-def _ends_with_sums(table: pd.DataFrame) -> bool:
-    """Return whether the last row lacks a date or a year, and has the sum of a column above it."""
-    if len(table) < 4:
-        return False
-    first_row = stripped_text(table.iloc[0])
-    last_row = stripped_text(table.iloc[-1])
+def _without_footer(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table without last rows that are a lone note, or that are sums with no time."""
+    if len(table) < 2:
+        return table
+    first_row, last_row = (stripped_text(table.iloc[row]) for row in (0, -1))
+    cells = last_row[last_row != ""]
+    is_note = len(cells) == 1 < sum(first_row != "") and not _is_value(cells[0])
     pairs = zip(first_row, last_row, strict=True)
-    if not any(_is_value(first) and not _is_value(last) for first, last in pairs):
+    lacks_time = any(_is_value(first) and not _is_value(last) for first, last in pairs)
+    numbers = (table.iloc[:, place] for place, cell in enumerate(last_row) if is_number(cell))
+    is_footer = is_note or (lacks_time and any(map(_ends_with_its_sum, numbers)))
+    return _without_footer(table.iloc[:-1]) if is_footer else table
+
+
+def _ends_with_its_sum(column: pd.Series) -> bool:
+    try:
+        numbers = (to_numbers(column)[0] if is_text(column) else column).astype(float)
+    except ValueError:
         return False
-    for (_, column), cell in zip(table.items(), last_row, strict=True):
-        if is_number(cell):
-            try:
-                numbers = to_numbers(column)[0] if is_text(column) else column
-            except (TypeError, ValueError):
-                continue
-            # Among many zeros, an ordinary value often equals the sum above it.
-            above = numbers.iloc[:-1].astype(float)
-            if np.isclose(above.sum(), float(numbers.iloc[-1])) and (above != 0).sum() > 2:
-                return True
-    return False
+    # Among many zeros, an ordinary value often equals the sum above it.
+    return bool(np.isclose(numbers.sum(), 2 * numbers.iloc[-1]) and (numbers != 0).sum() > 3)
 
 
 def with_types_restored(table: pd.DataFrame) -> pd.DataFrame:
     """Return the table with the plain numbers that a file, or its dropped rows, left as text."""
     table = table.copy(deep=False)
     for name, column in table.items():
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            # Text from polars arrives as categories. Those that were all digits are codes.
-            if not is_text(column) or all(map(is_number, stripped_text(column.cat.categories))):
-                continue
-        if is_text(column):
-            codes, values = column.factorize()
-            text = values.astype("string[pyarrow]").str.strip().append(pd.Index([""], "string"))
-            numbers = _plain_numbers(text if column.hasnans else text[:-1])
+        # Text from polars arrives as categories. Those that were all digits are codes.
+        are_codes = column.dtype == "category" and all(
+            map(is_number, map(str, column.cat.categories))
+        )
+        if is_text(column) and not are_codes:
+            codes, values = column.factorize(use_na_sentinel=False)
+            numbers = _plain_numbers(values.astype("string[pyarrow]").str.strip().fillna(""))
             table[name] = column if numbers is None else numbers[codes]
         elif column.dtype.kind == "f" and not column.hasnans:
             if ((column % 1 == 0) & (abs(column) < 2**53)).all():

@@ -7,25 +7,16 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from knf_forecast.tables.codes import CodedColumn, is_text, joint_codes, stripped_text
-from knf_forecast.tables.dates import (
-    SERIAL_RANGE,
-    ParsedTimes,
-    dates_from_numbers,
-    is_date,
-    looks_like_dates,
-    parse_times,
-    plain_name,
-)
+from knf_forecast.tables import dates
+from knf_forecast.tables.codes import coded, is_text, joint_codes, text_of
+from knf_forecast.tables.dates import looks_like_dates, plain_name
+from knf_forecast.tables.frequency import YEAR_RANGE
 from knf_forecast.tables.numbers import first_entries, holds_numbers
-from knf_forecast.tables.roles import NIXTLA_TARGET, NIXTLA_TIME, Hints, Names
+from knf_forecast.tables.roles import Hints, Names
 
 _YEAR_NAME = re.compile(r"(^|_)(year|yr|fy|jahr|año|ano|anno|année|annee|jaar)($|_)")
 _STEP_NAME = re.compile(r"t|ds|time|time_?(step|idx|index)|step|period|date|day|week|month")
 _DATE_NAME = re.compile(r"(\w+_)?date|datum|fecha|week|month|quarter|period")
-_YEAR_RANGE = (1500, 2200)
-# Numbers are times only if this share of their gaps are equal. Of quarters' gaps, half are.
-_LEAST_SHARE_OF_USUAL_GAP = 0.4
 # The parts of a time that a column of numbers may hold, by its name, with their range.
 _PART_RANGES = {
     "quarter": (1, 4),
@@ -36,13 +27,12 @@ _PART_RANGES = {
     "minute": (0, 59),
 }
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)?", re.I)
-_MONTH_NUMBERS = {
-    name.lower(): number
-    for names in (calendar.month_name, calendar.month_abbr)
-    for number, name in enumerate(names)
-    if name
+# The parts that a column of words may hold, with the number of each word.
+_PART_WORDS = {
+    "month": {calendar.month_name[n].lower()[:end]: n for n in range(1, 13) for end in (3, None)},
+    "quarter": {f"q{n}": n for n in range(1, 5)},
+    "weekday": {calendar.day_name[n].lower()[:end]: n for n in range(7) for end in (3, None)},
 }
-_WEEKDAYS = {name.lower() for name in (*calendar.day_name, *calendar.day_abbr)}
 # The parts that can follow a year, or a date. Of those that a table has, the longest run is taken.
 _AFTER_A_DATE = (("clock",), ("hour", "minute"), ("hour",))
 _AFTER_A_YEAR = (
@@ -60,17 +50,17 @@ def find_time_column(table: pd.DataFrame, levels: Names, hints: Hints) -> Hashab
     dated = [name for name in free if looks_like_dates(table[name])]
     if levels and levels[-1] in dated:
         return levels[-1]
-    if NIXTLA_TIME in free and (dated or NIXTLA_TARGET in table):
-        return NIXTLA_TIME
-    numeric = [name for name in free if table[name].dtype.kind in "iuf"]
-    dated = dated or [name for name in numeric if _holds_numeric_dates(table[name])]
+    # Prophet and the Nixtla libraries call their columns `unique_id`, `ds` and `y`.
+    if "ds" in free and (dated or "y" in table):
+        return "ds"
+    kinds = {} if dated else {name: _kind_of_times(table[name]) for name in free}
+    dated = dated or [name for name in kinds if kinds[name] == "dates"]
     if not dated and levels and levels[-1] in free:
         return levels[-1]
-    if len(free) == 1 and not hints.targets:
-        # A lone column is the target, even if it counts evenly, unless it is called the year.
-        numeric = [name for name in numeric if _YEAR_NAME.fullmatch(plain_name(name))]
-    for holds_times in (_holds_years, _holds_steps):
-        dated = dated or [name for name in numeric if holds_times(table[name])]
+    # A lone column is the target, even if it counts evenly, unless it is called the year.
+    if len(free) != 1 or hints.targets or _YEAR_NAME.fullmatch(plain_name(free[0])):
+        for kind in ("years", "steps"):
+            dated = dated or [name for name in kinds if kinds[name] == kind]
     # A column that is called the date is no target, even if its numbers cannot be read as dates.
     called_so = [name for name in free if _DATE_NAME.fullmatch(plain_name(name))]
     dated = dated or [name for name in called_so if len(free) > 1 and holds_numbers(table[name])]
@@ -81,7 +71,7 @@ def find_time_column(table: pd.DataFrame, levels: Names, hints: Hints) -> Hashab
 
 def check_header_is_not_data(table: pd.DataFrame) -> None:
     """Refuse a table that has dates for column names: it has no header, or time runs across it."""
-    dated = [name for name in table if isinstance(name, str) and is_date(name)]
+    dated = [name for name in table if isinstance(name, str) and dates.is_date(name)]
     for name in dated:
         if looks_like_dates(table[name]):
             raise ValueError(
@@ -105,7 +95,7 @@ def check_names_have_not_shifted(table: pd.DataFrame) -> None:
     name = plain_name(first.name)
     is_time = _DATE_NAME.fullmatch(name) or _YEAR_NAME.fullmatch(name)
     if is_time and {first.dtype.kind, labels.dtype.kind} <= set("iuf"):
-        was, now = (_holds_numeric_dates(one) or _holds_years(one) for one in (labels, first))
+        was, now = (_kind_of_times(one) in ("dates", "years") for one in (labels, first))
         has_shifted = was and not now
     else:
         has_shifted = isinstance(labels[0], str) or (labels.nunique() == 1 < len(labels))
@@ -126,152 +116,107 @@ def time_part(column: pd.Series) -> str | None:
     if column.dtype.kind == "m":
         return "clock" if column.max() <= pd.Timedelta(days=1) else None
     entries = {entry.lower() for entry in first_entries(column)} if is_text(column) else set()
-    if not entries:
-        return None
-    if all(map(_CLOCK.fullmatch, entries)):
+    if entries and all(map(_CLOCK.fullmatch, entries)):
         return "clock"
-    if entries <= _MONTH_NUMBERS.keys():
-        return "month"
-    if entries <= {"q1", "q2", "q3", "q4"}:
-        return "quarter"
-    return "weekday" if entries <= _WEEKDAYS else None
+    fitting = (part for part, words in _PART_WORDS.items() if entries and entries <= words.keys())
+    return next(fitting, None)
 
 
-def finer_parts(table: pd.DataFrame, name: Hashable, times: CodedColumn, hints: Hints) -> Names:
+def finer_parts(table: pd.DataFrame, name: Hashable, times: pd.Categorical, hints: Hints) -> Names:
     """Return the columns that divide up the `times` of column `name`, such as a date's clock."""
     free = [other for other in table if other != name and other not in hints.named]
     column_of_part = {time_part(table[other]): other for other in reversed(free)}
-    for run in _runs_after(times.values):
+    for run in _runs_after(times.categories):
         if all(part in column_of_part for part in run):
             names = tuple(column_of_part[part] for part in run)
-            parts = [times, *(CodedColumn.of(table[other]) for other in names)]
-            divides = len(pd.unique(joint_codes(parts, len(table)))) > len(times.values)
+            parts = [times, *(coded(table[other]) for other in names)]
+            divides = len(pd.unique(joint_codes(parts, len(table)))) > len(times.categories)
             return names if divides else ()
     return ()
 
 
-def read_times(table: pd.DataFrame, names: Names, dayfirst: bool | None) -> ParsedTimes:
-    """Return the time of each row, from one column or from a year or date and its finer parts."""
-    coarse = parse_times(table[names[0]], dayfirst)
+def read_times(
+    table: pd.DataFrame, names: Names, dayfirst: bool | None
+) -> tuple[pd.Categorical, bool | None]:
+    """Do as `parse_times` does, with one column or with a year or date and its finer parts."""
+    coarse, dayfirst = dates.parse_times(table[names[0]], dayfirst)
     if len(names) == 1:
-        return coarse
+        return coarse, dayfirst
     run = tuple(str(time_part(table[name])) for name in names[1:])
-    if run not in _runs_after(coarse.column.values):
+    if run not in _runs_after(coarse.categories):
         raise ValueError(
             f"The columns {list(names)} do not make one time. `time_col` takes a date and a clock "
             "time, or a year and then columns called 'quarter', 'week', or 'month', 'day', 'hour'."
         )
-    parts = {
-        part: _part_values(table[name], part) for part, name in zip(run, names[1:], strict=True)
-    }
-    times = coarse.column.values.take(coarse.column.codes)
-    if not isinstance(times, pd.DatetimeIndex):
-        times = _dates_in_years(times.to_numpy(), parts)
-        if times.hasnans:
-            position = table.index[times.isna().argmax()]
-            raise ValueError(f"The columns {list(names)} make no date at position {position}.")
+    parts = {part: _numbers(table[name], part) for part, name in zip(run, names[1:], strict=True)}
+    days = coarse.categories.take(coarse.codes)
+    if "week" in parts:
+        days = dates.parsed((100 * days + parts["week"]).map("{:.0f}".format), "%G%V")
+    elif not isinstance(days, pd.DatetimeIndex):
+        months = 3 * parts["quarter"] - 2 if "quarter" in parts else parts["month"]
+        fields = pd.DataFrame({"year": days, "month": months, "day": parts.get("day", 1)})
+        days = pd.DatetimeIndex(pd.to_datetime(fields, errors="coerce"))
     seconds = parts.get("clock", 0) + 3600 * parts.get("hour", 0) + 60 * parts.get("minute", 0)
-    wall_times = times.tz_localize(None) + pd.to_timedelta(seconds, "s")
-    times = wall_times.tz_localize(times.tz).rename(names[0])
-    return ParsedTimes(CodedColumn.of(times), coarse.dayfirst)
+    times = days.tz_localize(None) + pd.to_timedelta(seconds, "s")
+    if times.hasnans:
+        row = table[list(names)].iloc[times.isna().argmax()]
+        raise ValueError(f"The cells {row.to_dict()} at position {row.name} make no time.")
+    return coded(times.tz_localize(days.tz).rename(names[0])), dayfirst
 
 
 def _runs_after(times: pd.Index) -> tuple[tuple[str, ...], ...]:
     """Return the runs of finer parts that may follow these distinct times."""
     if isinstance(times, pd.DatetimeIndex):
         return _AFTER_A_DATE if times.is_normalized else ()
-    return _AFTER_A_YEAR if times.dtype.kind in "iu" and _within(times, _YEAR_RANGE) else ()
+    return _AFTER_A_YEAR if times.dtype.kind in "iu" and _within(times, YEAR_RANGE) else ()
 
 
-def _part_values(column: pd.Series, part: str) -> np.ndarray:
-    """Return a part of the time as a number for each row. A clock time is in seconds."""
-    if column.dtype.kind in "iu" and not column.hasnans:
-        return column.to_numpy(np.int64)
-    coded = CodedColumn.of(column)
+def _numbers(column: pd.Series, part: str) -> np.ndarray:
+    """Return a part of the time as numbers, with a clock time in seconds and NaN for a fault."""
     if column.dtype.kind == "m":
-        numbers = list(coded.values.total_seconds())
-    else:
-        numbers = [_part_value(text.lower(), part) for text in stripped_text(coded.values)]
-    values = np.array([*numbers, None], dtype=float)[coded.codes]
-    if np.isnan(values).any():
-        row = int(np.isnan(values).argmax())
-        raise ValueError(
-            f"The time column {column.name!r} has {column.iloc[row]!r} at position "
-            f"{column.index[row]}, which is not a {part} like its other entries."
-        )
-    return values if part == "clock" else values.astype(np.int64)
+        column = column.dt.total_seconds()
+    elif is_text(column):
+        number_of = _seconds if part == "clock" else _PART_WORDS[part].get
+        column = text_of(column).map(lambda text: number_of(text.lower()))
+    return column.astype(float).to_numpy()
 
 
-def _part_value(text: str, part: str) -> float | None:
-    """Return the number of a month's or a quarter's name, or the seconds of a clock time."""
-    if part == "month":
-        return _MONTH_NUMBERS.get(text)
-    if part == "quarter":
-        return int(text[1]) if re.fullmatch("q[1-4]", text) else None
-    clock = _CLOCK.fullmatch(text)
-    if clock is None:
+def _seconds(text: str) -> float | None:
+    """Return the seconds from midnight to a clock time in lower case, or None if it is none."""
+    if not (clock := _CLOCK.fullmatch(text)):
         return None
     hours, minutes, seconds, half_of_day = clock.groups()
     hour = int(hours) % 12 + 12 * (half_of_day == "pm") if half_of_day else int(hours)
     return 3600 * hour + 60 * int(minutes) + float(seconds or 0)
 
 
-def _dates_in_years(years: np.ndarray, parts: dict[str, np.ndarray]) -> pd.DatetimeIndex:
-    """Return the first day of each ISO week, quarter, month or day, and NaT if there is none."""
-    if "week" in parts:
-        mondays = (1000 * years + 10 * parts["week"] + 1).astype(str)
-        return pd.to_datetime(mondays, format="%G%V%u", errors="coerce")
-    months = 3 * parts["quarter"] - 2 if "quarter" in parts else parts["month"]
-    fields = pd.DataFrame({"year": years, "month": months, "day": parts.get("day", 1)})
-    return pd.DatetimeIndex(pd.to_datetime(fields, errors="coerce"))
+def _kind_of_times(column: pd.Series) -> str | None:
+    """Return whether a column of numbers holds "dates", "years" or "steps", or else None."""
+    if column.dtype.kind not in "iuf" or column.nunique() == 0:
+        return None
+    name, values = plain_name(column.name), pd.Index(column.dropna().unique())
+    # Counts may take every value in their range too, but not in order.
+    is_in_order = values.is_monotonic_increasing or values.is_monotonic_decreasing
+    values = values.sort_values()
+    gaps = np.diff(values.to_numpy(float))
+    counts_through = is_in_order and len(gaps) > 2 and np.isin(gaps, (1, 7)).mean() > 0.7
+    as_dates = dates.dates_from_numbers(values, name) if len(gaps) else None
+    if as_dates is not None and (_within(values, (10**7, 10**8 - 1)) or _is_regular(as_dates)):
+        return "dates"
+    is_called_year = _YEAR_NAME.fullmatch(name) or (_YEAR_NAME.search(name) and _is_regular(values))
+    if (is_called_year or counts_through) and _within(values, YEAR_RANGE) and not any(values % 1):
+        return "years"
+    if _STEP_NAME.fullmatch(name):
+        are_steps = _is_regular(values)
+    else:
+        are_steps = bool(counts_through) and _within(values, dates.SERIAL_RANGE)
+    return "steps" if are_steps and column.dtype.kind != "f" else None
 
 
-def _within(values: pd.Series | pd.Index, bounds: tuple[int, int]) -> bool:
+def _within(values: pd.Index, bounds: tuple[int, int]) -> bool:
     return bool(bounds[0] <= values.min() and values.max() <= bounds[1])
 
 
-def _distinct(column: pd.Series) -> pd.Index:
-    return pd.Index(column.unique()).dropna().sort_values()
-
-
 def _is_regular(times: pd.Index) -> bool:
-    """Return whether sorted times often have the same gap, which measurements seldom do."""
-    gaps = pd.Series(times).diff().dropna()
-    return len(gaps) > 0 and gaps.value_counts().iloc[0] >= _LEAST_SHARE_OF_USUAL_GAP * len(gaps)
-
-
-def _holds_numeric_dates(column: pd.Series) -> bool:
-    """Return whether a column of numbers holds dates, such as 20240131 or serial dates."""
-    values = _distinct(column)
-    dates = dates_from_numbers(values, column.name) if len(values) > 1 else None
-    has_eight_digits = len(values) > 1 and _within(values, (10**7, 10**8 - 1))
-    return dates is not None and (has_eight_digits or _is_regular(dates))
-
-
-def _holds_years(column: pd.Series) -> bool:
-    """Return whether a column holds years: it is called so, or it counts through them."""
-    values = _distinct(column)
-    if not len(values) or not _within(values, _YEAR_RANGE) or (values.to_numpy(float) % 1).any():
-        return False
-    name = plain_name(column.name)
-    is_called_so = _YEAR_NAME.fullmatch(name) or (_YEAR_NAME.search(name) and _is_regular(values))
-    return bool(is_called_so) or _counts_in_order(column)
-
-
-def _holds_steps(column: pd.Series) -> bool:
-    """Return whether integers number the steps: they are called so, or count like serial dates."""
-    if column.dtype.kind == "f":
-        return False
-    if _STEP_NAME.fullmatch(plain_name(column.name)):
-        return _is_regular(_distinct(column))
-    return _within(column, SERIAL_RANGE) and _counts_in_order(column)
-
-
-def _counts_in_order(column: pd.Series) -> bool:
-    """Return whether a column goes up or down through its values, mostly by one or by seven.
-
-    Counts may take every value in their range too, but not in order.
-    """
-    gaps = np.diff(np.asarray(column.dropna().unique(), float))
-    is_monotonic = (gaps > 0).all() or (gaps < 0).all()
-    return bool(len(gaps) > 2 and is_monotonic and np.isin(abs(gaps), (1, 7)).mean() > 0.7)
+    """Return whether sorted times often have the same gap, as even half of quarters do."""
+    return bool(pd.Series(times).diff().value_counts(normalize=True).max() >= 0.4)

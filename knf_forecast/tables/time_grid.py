@@ -1,7 +1,11 @@
-"""A regular time axis, which maps the positions of a series' rows to their labels and back."""
+"""A regular time axis, which maps the positions of a series' rows to their labels and back.
+
+Steps of a fixed duration, such as hours, count elapsed time. All others, such as days and months,
+follow the wall clock, so that a daily series stays at midnight when summer time begins.
+"""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -9,36 +13,37 @@ import numpy as np
 import pandas as pd
 
 from knf_forecast.core.config import MAX_STEPS_AHEAD
-from knf_forecast.tables import date_steps, open_times, retail_periods
-from knf_forecast.tables.retail_periods import RetailPeriods
-
-# The mean step is taken over this many: whole weeks of business days, and of business hours.
-_STEPS_AVERAGED = 40
-_MICROSECONDS_A_DAY = 86_400e6
+from knf_forecast.tables import open_times
+from knf_forecast.tables.clocks import days_since_1970, in_time_zone, wall_clock
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class TimeGrid:
     """A time axis on which position 0 is `start`, and each position is one `step` after the last.
 
     `start` is an integer, a period or a date. For an integer or a period, `step` is an integer. For
-    a date it is a pandas frequency, `RetailPeriods`, or a tuple of the times of the week that are
-    open, in seconds from the start of Monday. `name` is the name of the index.
+    a date it is a pandas frequency, a tuple of `open_times.Slots`, or a frozenset of the days since
+    1970 on which retail periods fall. `name` is the name of the index. Saved models hold all three.
     """
 
     start: Any
     step: Any
     name: Any
+    # One instant in two time zones has two wall clocks, and so starts two different grids.
+    _zone: str = field(init=False, repr=False)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, TimeGrid) and self._identity() == other._identity()
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_zone", str(getattr(self.start, "tz", None)))
 
-    def __hash__(self) -> int:
-        return hash(self._identity())
-
-    def _identity(self) -> tuple[Any, ...]:
-        """Return what tells grids apart. One instant in two time zones has two wall clocks."""
-        return self.start, str(getattr(self.start, "tz", None)), self.step, self.name
+    @property
+    def frequency(self) -> str:
+        """The step, as messages name it."""
+        if isinstance(self.step, tuple):
+            return f"{len(self.step)} open times a week"
+        if isinstance(self.step, frozenset):
+            return "retail periods"
+        unit = self.start if isinstance(self.start, pd.Period) else self.step
+        return getattr(unit, "freqstr", str(unit))
 
     @property
     def has_closed_times(self) -> bool:
@@ -46,9 +51,24 @@ class TimeGrid:
         return isinstance(self.step, tuple | pd.offsets.BusinessDay | pd.offsets.BusinessHour)
 
     @property
+    def counts_elapsed_time(self) -> bool:
+        """Whether the step is a fixed duration. pandas 2 classes days so too, and we do not."""
+        return isinstance(self.step, pd.offsets.Tick) and not isinstance(self.step, pd.offsets.Day)
+
+    @property
+    @lru_cache(maxsize=32)  # noqa: B019
     def mean_step(self) -> float:
-        """The mean days from one row to the next, or minus the step of an integer index."""
-        return _mean_step(self)
+        """The mean days between the rows before `start`, or minus the step of an integer index."""
+        if isinstance(self.start, int):
+            return -float(self.step)
+        if isinstance(self.step, tuple):
+            return 7 / len(self.step)
+        try:
+            # Forty steps are whole weeks of business days, and of business hours.
+            return float(np.ptp(days_since_1970(self.labels(np.array([-40, 0])))) / 40)
+        except (ValueError, OverflowError):
+            # Those steps would begin before the first date that pandas can hold.
+            return float(np.ptp(days_since_1970(self.labels(np.array([0, 1])))))
 
     @property
     def spacing(self) -> float:
@@ -57,9 +77,7 @@ class TimeGrid:
             return open_times.spacing_of(self.step) / open_times.DAY
         if isinstance(self.step, pd.offsets.BusinessHour):
             return self.step.n / 24
-        if isinstance(self.step, pd.offsets.BusinessDay):
-            return float(self.step.n)
-        return self.mean_step
+        return float(self.step.n) if self.has_closed_times else self.mean_step
 
     def starting_at(self, position: int) -> "TimeGrid":
         """Return the same grid, with `position` as its position 0."""
@@ -70,56 +88,53 @@ class TimeGrid:
 
         Dates have the time unit of `start`, unless they lie beyond the range of that unit.
         """
-        if isinstance(self.step, tuple):
-            return self._open_labels(positions)
-        if isinstance(self.step, RetailPeriods):
-            return retail_periods.dates_from(self.start, self.step, positions).rename(self.name)
         first = int(positions[0])
         count = int(positions[-1]) - first + 1
-        span: pd.Index
         if isinstance(self.start, pd.Timestamp):
-            dates = date_steps.dates_from(self.start, self.step, first, count)
-            span = date_steps.in_unit_if_possible(dates, self.start.unit)
+            span = self._dates(first, count)
+            with suppress(pd.errors.OutOfBoundsDatetime):
+                span = span.as_unit(self.start.unit)
         elif isinstance(self.start, pd.Period):
             span = pd.period_range(self.start + first * self.step, periods=count)
         else:
-            start = self.start + first * self.step
-            span = pd.RangeIndex(start, start + count * self.step, self.step)
+            span = pd.RangeIndex(first, first + count) * self.step + self.start
         span.name = self.name
         return span if count == len(positions) else span[positions - first]
 
-    def _open_labels(self, positions: np.ndarray) -> pd.DatetimeIndex:
-        """Return the open times at `positions`, with a frequency if pandas has one that fits."""
-        times = open_times.times_from(self.start, self.step, positions)
-        times = date_steps.in_unit_if_possible(times, self.start.unit).rename(self.name)
-        with suppress(ValueError):
-            times.freq = open_times.nearest_frequency(self.step)
-        return times
+    # Most series of a panel ask for the same times, and then share one array.
+    @lru_cache(maxsize=32)  # noqa: B019
+    def numbers(self, start: int, stop: int) -> tuple[np.ndarray, float]:
+        """Return the times from position `start` up to `stop` as numbers, and `mean_step`.
+
+        The times (rows, 1) are days since 1970 on the wall clock, or the integers of the index.
+        """
+        index = self.labels(np.arange(start, stop))
+        if isinstance(index, pd.DatetimeIndex):
+            # People's habits follow the wall clock, summer time included.
+            index = index.as_unit("us").tz_localize(None)
+        times = index.to_numpy(float) if isinstance(self.start, int) else days_since_1970(index)
+        return times[:, None], self.mean_step
 
     def positions(self, index: pd.Index, label: str) -> np.ndarray:
         """Return the positions of sorted time labels, and refuse any that is off the grid.
 
         `label` is what an error calls the owner of `index`, such as "series 3".
         """
-        positions, off_grid = self.match(index, label)
-        if not off_grid.any():
+        positions, is_faulty = self.match(index, label)
+        if not is_faulty.any():
             # The rows of an update may follow the grid's start, or overlap the rows before it.
-            is_far = np.diff(np.maximum(positions, 0), prepend=0) > MAX_STEPS_AHEAD
-            if is_far.any():
-                raise ValueError(
-                    f"The time {index[int(is_far.argmax())]} of {label} is over "
-                    f"{MAX_STEPS_AHEAD:,} steps after the one before it."
-                )
-            return positions
-        culprit = f"The time {index[int(off_grid.argmax())]} of {label}"
-        if isinstance(self.step, tuple):
-            raise ValueError(
-                f"{culprit} is at a time of the week that had no rows in `fit`, and so counts as "
-                "closed. Drop it, or fit on data that has a row for every step (`asfreq`)."
+            is_faulty = np.diff(np.maximum(positions, 0), prepend=0) > MAX_STEPS_AHEAD
+            fault = f"over {MAX_STEPS_AHEAD:,} steps after the one before it"
+        elif isinstance(self.step, tuple):
+            fault = (
+                "at a time of the week that had no rows in `fit`, and so counts as closed. Drop "
+                "it, or fit on data that has a row for every step (`asfreq`)"
             )
-        raise ValueError(
-            f"{culprit} is not a whole number of steps ({self.step}) from {self.start}."
-        )
+        else:
+            fault = f"not a whole number of steps ({self.frequency}) from {self.start}"
+        if is_faulty.any():
+            raise ValueError(f"The time {index[int(is_faulty.argmax())]} of {label} is {fault}.")
+        return positions
 
     def match(self, index: pd.Index, label: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the positions of sorted time labels, and a mask of those that are off the grid.
@@ -128,7 +143,11 @@ class TimeGrid:
         """
         start = self.start
         if isinstance(start, pd.Timestamp) and isinstance(index, pd.DatetimeIndex):
-            return self._match_dates(index, label)
+            if (index.tz is None) != (start.tz is None):
+                raise ValueError(
+                    f"The time zone of {label} is {index.tz}, but was {start.tz} in `fit`."
+                )
+            return self._count_steps(index.tz_convert(start.tz) if start.tz else index)
         if isinstance(start, pd.Period) and index.dtype == pd.PeriodDtype(start.freq):
             positions, remainders = np.divmod(index.asi8 - start.ordinal, start.freq.n)
         elif isinstance(start, int) and pd.api.types.is_integer_dtype(index):
@@ -139,59 +158,62 @@ class TimeGrid:
             )
         return positions, remainders != 0
 
-    def _match_dates(self, index: pd.DatetimeIndex, label: str) -> tuple[np.ndarray, np.ndarray]:
-        """Do the work of `match` for dates, which may be in another time zone than the grid."""
-        zone = self.start.tz
-        if (index.tz is None) != (zone is None):
-            raise ValueError(f"The time zone of {label} is {index.tz}, but was {zone} in `fit`.")
-        if zone is not None:
-            index = index.tz_convert(zone)
-        if isinstance(self.step, tuple):
-            return open_times.count_steps(self.start, self.step, index)
-        if isinstance(self.step, RetailPeriods):
-            return retail_periods.count_steps(self.start, self.step, index)
-        return date_steps.count_steps(self.start, self.step, index)
+    @property
+    def _origin(self) -> pd.Timestamp:
+        """`start` on the clock that the steps follow, and in microseconds if those are exact.
 
-    def numbers(self, start: int, stop: int) -> tuple[np.ndarray, float]:
-        """Return the times from position `start` up to `stop` as numbers, and `mean_step`.
-
-        The times (rows, 1) are days since 1970 on the wall clock, or the integers of the index.
+        Nanoseconds reach only from 1677 to 2262, and a lookback or a horizon may pass either end.
         """
-        return _numeric_times(self, start, stop), _mean_step(self)
+        needs_nanoseconds = self.start.nanosecond or isinstance(self.step, pd.offsets.Nano)
+        start = self.start.as_unit("ns" if needs_nanoseconds else "us")
+        is_on_its_clock = self.counts_elapsed_time or start.tz is None
+        return start if is_on_its_clock else wall_clock(pd.DatetimeIndex([start]))[0]
+
+    def _dates(self, first: int, count: int) -> pd.DatetimeIndex:
+        """Return `count` dates from position `first` on, with a frequency if pandas has one."""
+        start, step = self._origin, self.step
+        if isinstance(step, frozenset):
+            dates = _period_dates(step)
+            return in_time_zone(dates[dates.get_loc(start) + first :][:count], self.start.tz)
+        if isinstance(step, tuple):
+            dates = open_times.times_from(self.start, step, first + np.arange(count))
+            step = open_times.nearest_frequency(step)
+        else:
+            if first < 0 and isinstance(step, pd.offsets.BusinessHour):
+                # Going backwards, pandas labels an opening time as the closing time before it.
+                start = start + (first - 1) * step + step
+            elif first:
+                start = start + first * step
+            dates = pd.date_range(start, periods=count, freq=step, unit=self._origin.unit)
+            if dates.tz == self.start.tz:
+                return dates
+            dates = in_time_zone(dates, self.start.tz)
+        # pandas refuses the frequency if a clock change has moved one of the dates.
+        with suppress(ValueError):
+            dates.freq = step
+        return dates
+
+    def _count_steps(self, dates: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
+        """Do the work of `match` for dates in the grid's time zone."""
+        start, step = self._origin, self.step
+        if isinstance(step, tuple):
+            return open_times.count_steps(self.start, step, dates)
+        unit = "ns" if dates.unit == "ns" and (dates.asi8 % 1000).any() else start.unit
+        dates = dates.as_unit(unit) if self.counts_elapsed_time else wall_clock(dates.as_unit(unit))
+        if isinstance(step, pd.offsets.Tick | pd.offsets.Day):
+            elapsed = dates.asi8 - start.as_unit(unit).asm8.view("i8")
+            steps, remainders = np.divmod(elapsed, step.nanos // (1 if unit == "ns" else 1000))
+            return steps, remainders != 0
+        if isinstance(step, frozenset):
+            grid = _period_dates(step)
+        else:
+            grid = pd.date_range(start, max(dates[-1], start), freq=step, unit=unit)
+            if dates[0] < start:
+                back = len(pd.date_range(start, dates[0], freq=-1 * step, unit=unit))
+                grid = TimeGrid(start, step, None)._dates(-back, back).append(grid)
+        places = grid.get_indexer(dates)
+        return places - grid.searchsorted(start), places < 0
 
 
-# Most series of a panel ask for the same times, and then share one array.
-@lru_cache(maxsize=32)
-def _numeric_times(grid: TimeGrid, start: int, stop: int) -> np.ndarray:
-    """Return the times (rows, 1) from position `start` up to `stop`, as the network reads them."""
-    index = grid.labels(np.arange(start, stop))
-    if isinstance(grid.start, int):
-        return index.to_numpy(float)[:, None]
-    if isinstance(index, pd.DatetimeIndex):
-        # People's habits follow the wall clock, summer time included.
-        index = index.as_unit("us").tz_localize(None)
-    return _days_since_1970(index)[:, None]
-
-
-@lru_cache(maxsize=32)
-def _mean_step(grid: TimeGrid) -> float:
-    """Return `TimeGrid.mean_step`, measured on the steps that lead up to the grid's start."""
-    if isinstance(grid.start, int):
-        return -float(grid.step)
-    if isinstance(grid.step, tuple):
-        return 7 / len(grid.step)
-    try:
-        ends = np.array([-_STEPS_AVERAGED, 0])
-        days = _days_since_1970(grid.labels(ends))
-    except (ValueError, OverflowError):
-        # Those steps would begin before the first date that pandas can hold.
-        ends = np.array([0, 1])
-        days = _days_since_1970(grid.labels(ends))
-    return float((days[1] - days[0]) / (ends[1] - ends[0]))
-
-
-def _days_since_1970(index: pd.Index) -> np.ndarray:
-    """Return dates, or the starts of periods, as days since 1970."""
-    if isinstance(index, pd.PeriodIndex):
-        return index.asfreq("us", "start").asi8 / _MICROSECONDS_A_DAY
-    return index.as_unit("us").asi8 / _MICROSECONDS_A_DAY
+def _period_dates(days: frozenset[int]) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(np.array(sorted(days), "datetime64[D]"))

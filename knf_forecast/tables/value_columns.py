@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from knf_forecast.tables.codes import CodedColumn, is_text
+from knf_forecast.tables.codes import coded, is_text
 from knf_forecast.tables.dates import dates_from_numbers, looks_like_dates, plain_name
 from knf_forecast.tables.numbers import first_entries, holds_numbers, to_numbers
-from knf_forecast.tables.roles import NIXTLA_TARGET, NIXTLA_TIME, Names
+from knf_forecast.tables.roles import Names
 from knf_forecast.tables.series_ids import RowOrder
 from knf_forecast.tables.spreadsheet import has_no_name
 from knf_forecast.tables.time_columns import time_part
@@ -28,8 +28,8 @@ def find_targets(table: pd.DataFrame, free: Names, time: Names, order: RowOrder)
                 f"Column {name!r} has no header, but has a number at position "
                 f"{table[name].first_valid_index()}. Mend that line, or pass `target_col`."
             )
-    if time == (NIXTLA_TIME,) and NIXTLA_TARGET in targets and len(targets) > 1:
-        others = [name for name in targets if name != NIXTLA_TARGET]
+    if time == ("ds",) and "y" in targets and len(targets) > 1:
+        others = [name for name in targets if name != "y"]
         raise ValueError(
             f"Beside 'y', the columns {others} could be targets or covariates. Name the targets "
             "with `target_col`."
@@ -59,11 +59,10 @@ def holds_words(column: pd.Series) -> bool:
     """Return whether a covariate is words or categories, and not numbers in any form."""
     if pd.api.types.is_numeric_dtype(column):
         return False
-    if not holds_numbers(column):
+    is_coded = isinstance(column.dtype, pd.CategoricalDtype) and not is_text(column.cat.categories)
+    if is_coded or not holds_numbers(column):
         return True
     values = column.dropna().unique()
-    if isinstance(column.dtype, pd.CategoricalDtype) and not is_text(column.cat.categories):
-        return True
     are_digits = all(isinstance(value, str) and value.strip().isdigit() for value in values)
     return are_digits and len(values) <= _MOST_CODES
 
@@ -76,6 +75,13 @@ def is_flag(column: pd.Series) -> bool:
     on = column[column.notna() & (column != 0)]
     is_rare = 2 * len(on) <= len(column) and on.nunique() <= min(_MOST_CODES, len(on) / 2)
     return bool(is_rare or (on == 1).all())
+
+
+def needs_encoding(column: pd.Series) -> bool:
+    """Return whether a column of an estimator's `X` is words, or a flag that is blank when off."""
+    if is_text(column):
+        return holds_words(column)
+    return column.hasnans and not (column == 0).any() and is_flag(column)
 
 
 def _may_hold_numbers(column: pd.Series, order: RowOrder) -> bool:
@@ -94,24 +100,16 @@ def _may_hold_numbers(column: pd.Series, order: RowOrder) -> bool:
     return not _is_constant_in_series(column, order)
 
 
-def _in_order(column: pd.Series, order: RowOrder) -> np.ndarray:
-    """Return a column of numbers in the order of series and time."""
-    values = column.to_numpy(float, na_value=np.nan)
-    return values if order.rows is None else values[order.rows]
-
-
 def _restates_time(column: pd.Series, order: RowOrder) -> bool:
     """Return whether a column is the time in another form, or a part of it such as its year."""
-    if column.dtype.kind not in "iuf":
+    times = order.times.categories
+    times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+    if column.dtype.kind not in "iuf" or not isinstance(times, pd.DatetimeIndex):
         return False
-    values = _in_order(column, order)
-    at_each_time = np.empty(len(order.times.values))
+    values = column.to_numpy(float, na_value=np.nan)[order.positions()]
+    at_each_time = np.empty(len(order.times.categories))
     at_each_time[order.times.codes] = values
     if not np.array_equal(at_each_time[order.times.codes], values):
-        return False
-    times = order.times.values
-    times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
-    if not isinstance(times, pd.DatetimeIndex):
         return False
     times = times.tz_localize(None)
     dates = dates_from_numbers(pd.Index(at_each_time), "date")
@@ -129,11 +127,9 @@ def _counts_rows(column: pd.Series, order: RowOrder) -> bool:
     """Return whether integers rise by one from row to row, in the table or within each series."""
     if column.dtype.kind not in "iu" or column.hasnans or len(column) < 4:
         return False
-    if (column.diff().iloc[1:] == 1).all():
-        return True
-    rises_by_one = np.diff(_in_order(column, order)) == 1
+    rises_by_one = np.diff(column.to_numpy()[order.positions()]) == 1
     rises_by_one[order.offsets[1:-1] - 1] = True
-    return bool(rises_by_one.all())
+    return bool(rises_by_one.all() or (column.diff().iloc[1:] == 1).all())
 
 
 def _labels_series(column: pd.Series, order: RowOrder) -> bool:
@@ -143,8 +139,7 @@ def _labels_series(column: pd.Series, order: RowOrder) -> bool:
 
 def _is_constant_in_series(column: pd.Series, order: RowOrder) -> bool:
     """Return whether a column never changes within a series."""
-    codes = CodedColumn.of(column).codes
-    codes = codes if order.rows is None else codes[order.rows]
+    codes = coded(column).codes[order.positions()]
     starts = order.offsets[:-1]
     highest = np.maximum.reduceat(codes, starts)
     lowest = np.minimum.reduceat(np.where(codes < 0, codes.max(), codes), starts)

@@ -57,7 +57,7 @@ def test_every_kind_of_input_gives_the_same_table():
 
 def test_it_says_how_a_table_was_read_unless_told_not_to(capsys):
     table = pd.DataFrame({"year": range(1901, 2021), "flow": wave()})
-    line = "Read 1 series: time 'year' (frequency: steps of 1); no id; target 'flow'."
+    line = "Read 1 series: time 'year' (frequency 1); no id; target 'flow'."
     assert diagnose(table).attrs["reading"] == line == capsys.readouterr().err.strip()
     diagnose(table, verbose=False)
     diagnose(wave())

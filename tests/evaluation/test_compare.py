@@ -123,8 +123,8 @@ def test_cover_is_the_share_inside_the_kept_intervals_of_each_model_that_has_the
 def test_the_number_that_names_a_group_is_not_scored():
     table = pd.DataFrame({"shop": np.repeat([7, 9], 30), "units": wave(60)})
     table["date"] = np.tile(pd.date_range("2024-01-01", periods=30), 2)
-    frames = read_frames(table.groupby("shop"), Hints()).frames
-    assert [(name, list(frame)) for name, frame in frames] == [(7, ["units"]), (9, ["units"])]
+    given = read_frames(table.groupby("shop"), Hints())
+    assert given.names == [7, 9] and [list(frame) for frame in given.frames] == [["units"]] * 2
 
 
 def test_days_stay_days_where_summer_time_begins_at_midnight():

@@ -83,6 +83,17 @@ def test_a_series_that_ends_early_or_a_name_that_is_no_id_is_refused():
         planned(totals="units")
 
 
+@pytest.mark.parametrize("convert", [pd.DataFrame, lambda table: dd.from_pandas(table, 2)])
+def test_a_column_that_only_labels_the_series_makes_groups_too(convert):
+    table = sales().assign(shop=lambda rows: rows.region + rows.shop.astype(str))
+    result = planned(convert(table), point="mean", id_col=None)
+    result = result.compute() if isinstance(result, dd.DataFrame) else result
+    totals = result[result.shop.isna()].groupby("region").units.mean()
+    assert totals.to_dict() == pytest.approx({"north": 600, "south": 600}, rel=0.03)
+    with pytest.raises(ValueError, match="'weather', but needs a column that has one value"):
+        planned(convert(table.assign(weather=["sun", "rain"] * 720)), totals="weather")
+
+
 def test_a_skipped_series_is_in_no_total():
     table = sales().assign(units=lambda rows: rows.units.mask(rows.index == 5, np.inf))
     with pytest.warns(UserWarning, match="Skipped 1 series"):

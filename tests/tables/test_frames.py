@@ -110,9 +110,37 @@ def test_rows_for_one_season_of_the_year_are_days_with_gaps():
     np.testing.assert_array_equal(~np.isnan(series.values[:, 0]), is_winter)
 
 
-def test_a_far_time_is_named_in_a_fit_and_in_an_update():
-    far = pd.DatetimeIndex(["2204-01-01"])
-    with pytest.raises(ValueError, match=r"2204-01-01.* is far"):
-        on_grids(HOURS.append(far))
-    with pytest.raises(ValueError, match=r"2204-01-01.* of y is over 1,000,000 steps"):
-        on_grids(HOURS)[0].grid.positions(far, "y")
+def ones(times):
+    return pd.DataFrame({"y": 1.0}, pd.Index(list(times)))
+
+
+YEARS = pd.date_range("2021-01-01", "2024-03-01")
+
+
+@pytest.mark.parametrize(
+    ("times", "far"),
+    [
+        (HOURS, pd.Timestamp("2204-01-01")),
+        (YEARS, pd.Timestamp("2025-03-02")),
+        (DAYS, pd.Timestamp("2014-03-11")),
+        (DAYS.to_period(), pd.Period("2042-03-11")),
+        (pd.RangeIndex(1980, 2021), 2201),
+    ],
+)
+def test_a_far_time_is_named_in_a_fit_and_in_an_update(times, far):
+    with pytest.raises(ValueError, match=f"{far} of the series is far"):
+        frames.series_by_key(ones(sorted([*times, far])))
+    with pytest.raises(ValueError, match=f"{far} of the series is far"):
+        frames.check_no_far_time(ones([far]), frames.series_by_key(ones(times)))
+
+
+def test_an_update_may_follow_an_outage_or_open_the_next_season():
+    winters = YEARS[YEARS.month == 12]
+    for times, new in [(HOURS, "2024-03-01"), (winters, "2024-12-01")]:
+        frames.check_no_far_time(ones([pd.Timestamp(new)]), frames.series_by_key(ones(times)))
+    frames.check_no_far_time(ones([90]), frames.series_by_key(ones(range(40))))
+
+
+def test_a_covariate_cannot_fill_the_memory_with_a_far_time():
+    with pytest.raises(ValueError, match=r"2204-01-01.* of X is over 1,000,000 steps"):
+        on_grids(HOURS)[0].grid.positions(pd.DatetimeIndex(["2204-01-01"]), "X")

@@ -24,7 +24,7 @@ WEATHER = RNG.choice(["sun", "cloud", "rain"], 42)
 
 
 def read(table, time_col=None, id_col=None, target_col=None, covariates=None):
-    return read_table(table, Hints.of(time_col, id_col, target_col, covariates, None))
+    return read_table(table, Hints(time_col, id_col, target_col, covariates, None))
 
 
 def csv(text, **options):

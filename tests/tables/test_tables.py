@@ -1,5 +1,7 @@
 """Tables as people have them. `diagnose` shows how one is read."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -110,3 +112,37 @@ def test_a_groupby_result_is_a_panel_and_darts_names_its_conversion():
     assert list(forecast.index.get_level_values("store")) == ["a", "b"]
     with pytest.raises(TypeError, match="from_group_dataframe"):
         KNFModel().fit(LONG)
+
+
+def test_diagnose_takes_missing_rows_for_zeros_when_told():
+    whole = pd.DataFrame({"date": DAYS, "sales": np.resize([30, 0, 50, 40, 70], 40)})
+    found = diagnose(whole[whole["sales"] > 0], missing_rows="zero")
+    np.testing.assert_allclose(found, diagnose(whole))
+    with pytest.raises(ValueError, match=r"`missing_rows`.*array"):
+        diagnose(whole["sales"].to_numpy(), missing_rows="zero")
+
+
+def test_an_update_with_a_mistyped_year_is_refused_and_changes_nothing():
+    y = LONG.set_index(["store", "date"]).sort_index()
+    model = forecaster(training="none").fit(y)
+    rows = pd.MultiIndex.from_product([["b"], pd.to_datetime(["2024-02-10", "2042-02-11"])])
+    with pytest.raises(ValueError, match=r"2042-02-11.* of series 'b' is far"):
+        model.update(pd.DataFrame({"sales": 1.0}, rows))
+    assert model.cutoff[0] == DAYS[-1]
+
+
+def test_the_forecaster_reads_a_flag_that_is_one_or_blank_also_after_saving():
+    days = pd.date_range("2024-01-01", periods=104)
+    on = np.r_[np.random.default_rng(0).random(100) < 0.25, True, False, False, True]
+    y, X = pd.Series(100 + 60 * on + wave(104), days), pd.DataFrame({"offer": on * 1.0}, days)
+    blank = X.where(X > 0)
+    model = pickle.loads(pickle.dumps(forecaster().fit(y[:100], blank[:100], fh=range(1, 5))))
+    assert list(model.predict(X=blank[100:]) > y[~on].mean() + 30) == list(on[100:])
+    assert model.predict(X=X[100:].assign(offer=None)).equals(model.predict(X=0 * X[100:]))
+
+
+def test_a_model_of_retail_periods_is_saved_without_an_internal_class():
+    ends = DAYS[0] + pd.to_timedelta(7 * np.cumsum([4, 4, 5] * 12), "D")
+    saved = pickle.dumps(forecaster(training="none").fit(pd.Series(wave(33), ends[:33])))
+    assert b"knf_forecast." not in saved
+    assert list(pickle.loads(saved).predict([1, 2, 3]).index) == list(ends[33:])

@@ -12,10 +12,9 @@ from knf_forecast.core.data.checks import check_within_bounds
 from knf_forecast.core.data.history import GridSeries, History, Key, series_name
 from knf_forecast.core.data.record import same_step
 from knf_forecast.tables import categories, frames, frequency
-from knf_forecast.tables.codes import is_text
 from knf_forecast.tables.roles import listed
 from knf_forecast.tables.time_grid import TimeGrid
-from knf_forecast.tables.value_columns import holds_words
+from knf_forecast.tables.value_columns import needs_encoding
 
 # sktime's names for a series, a panel and a hierarchy that are held in a pandas frame.
 FRAME_TYPES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
@@ -33,7 +32,7 @@ def categories_of(
     kept = [one for one in pretrained if one["column"] in names]
     for one in kept:
         del names[one["column"]]
-    text = [name for name in names.values() if is_text(X[name]) and holds_words(X[name])]
+    text = [name for name in names.values() if needs_encoding(X[name])]
     if not text:
         return kept
     return [
@@ -84,6 +83,7 @@ def with_update(
         raise ValueError(
             f"`y` has {y.index.nlevels} index level(s), but had {len(history.levels)} in `fit`."
         )
+    frames.check_no_far_time(y, history.series)
     series = dict(history.series)
     pieces = list(frames.split_series(_with_fitted_columns(history, y)))
     series |= _empty_series(history, [piece for piece in pieces if piece[0] not in series])
