@@ -37,7 +37,9 @@ def tidied(table: pd.DataFrame, named: Collection[Hashable]) -> pd.DataFrame:
     tidy.columns = tidy.columns.map(
         lambda name: name.strip() if isinstance(name, str) and name not in named else name
     )
-    tidy = _without_footer(_without_totals(tidy))
+    tidy = _without_totals(tidy)
+    while len(tidy) > 1 and _ends_with_footer(tidy):
+        tidy = tidy.iloc[:-1]
     return tidy if len(tidy) == len(table) else with_types_restored(tidy)
 
 
@@ -122,18 +124,15 @@ def _without_totals(table: pd.DataFrame) -> pd.DataFrame:
     return table[~is_total] if is_total.any() else table
 
 
-def _without_footer(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the table without last rows that are a lone note, or that are sums with no time."""
-    if len(table) < 2:
-        return table
+def _ends_with_footer(table: pd.DataFrame) -> bool:
+    """Return whether the last row is a lone note, or has no time and the sum of a column."""
     first_row, last_row = (stripped_text(table.iloc[row]) for row in (0, -1))
     cells = last_row[last_row != ""]
     is_note = len(cells) == 1 < sum(first_row != "") and not _is_value(cells[0])
     pairs = zip(first_row, last_row, strict=True)
     lacks_time = any(_is_value(first) and not _is_value(last) for first, last in pairs)
     numbers = (table.iloc[:, place] for place, cell in enumerate(last_row) if is_number(cell))
-    is_footer = is_note or (lacks_time and any(map(_ends_with_its_sum, numbers)))
-    return _without_footer(table.iloc[:-1]) if is_footer else table
+    return is_note or (lacks_time and any(map(_ends_with_its_sum, numbers)))
 
 
 def _ends_with_its_sum(column: pd.Series) -> bool:
