@@ -143,6 +143,8 @@ def test_the_forecaster_reads_a_flag_that_is_one_or_blank_also_after_saving():
 
 def test_a_model_of_retail_periods_is_saved_without_an_internal_class():
     ends = DAYS[0] + pd.to_timedelta(7 * np.cumsum([4, 4, 5] * 12), "D")
-    saved = pickle.dumps(forecaster(training="none").fit(pd.Series(wave(33), ends[:33])))
-    assert b"knf_forecast." not in saved
-    assert list(pickle.loads(saved).predict([1, 2, 3]).index) == list(ends[33:])
+    model = forecaster(training="none").fit(pd.Series(wave(33), ends[:33]))
+    assert b"knf_forecast." not in pickle.dumps(model)
+    model.save("periods")
+    loaded = type(model).load_from_path("periods.zip")
+    assert list(loaded.predict([1, 2, 3]).index) == list(ends[33:])
