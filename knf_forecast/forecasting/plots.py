@@ -50,7 +50,8 @@ def plot_forecast(
     targets = [name for name in values if not re.search(r"-(lo|hi)-[\d.]+$", str(name))]
     frame = to_pandas(table, "table")
     has_time = time in tidy_columns(frame, (time,), "table")[0]
-    past = read_table(frame, Hints([time] * has_time, ids, targets, (), dayfirst, missing_rows))
+    hints = Hints((time,) * has_time, tuple(ids), tuple(targets), (), dayfirst, missing_rows)
+    past = read_table(frame, hints)
     grids = usual_grids(past)
 
     result_keys = _with_blanks(result[ids])

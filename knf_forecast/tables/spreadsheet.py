@@ -115,7 +115,7 @@ def _without_totals(table: pd.DataFrame) -> pd.DataFrame:
     date. A series that is called "Total" has its dates, and so stays.
     """
     dated = [name for name, column in table.items() if looks_like_dates(column)]
-    undated = np.all([_is_blank(table[name]) for name in dated] or [False], axis=0)
+    undated = np.all([_is_blank(table[name]) for name in dated], axis=0) & bool(dated)
     is_total = np.zeros(len(table), bool)
     for name, column in table.items():
         holds_values = is_text(column) and (name in dated if dated else holds_numbers(column))
