@@ -4,10 +4,10 @@ from typing import Any
 
 from knf_forecast.core.config import DEFAULT_POINT
 from knf_forecast.persistence import format1_pickles
-from knf_forecast.persistence.formats import check_version
+from knf_forecast.persistence.formats import FORMAT_VERSION, check_version
 
 # The arguments that earlier releases lacked, with their defaults.
-LATER_ARGUMENTS: dict[str, Any] = {
+_LATER_ARGUMENTS: dict[str, Any] = {
     "non_negative": True,
     "point": DEFAULT_POINT,
     "bounds": None,
@@ -20,6 +20,8 @@ def current_darts_state(state: dict[str, Any]) -> dict[str, Any]:
     state.pop("package_version", None)
     version = state.pop("format_version", None)
     check_version(version, "This saved KNFModel")
+    if version < FORMAT_VERSION:
+        state["_model_params"] = _LATER_ARGUMENTS | state["_model_params"]
     return format1_pickles.darts_state(state) if version == 1 else state
 
 
@@ -29,5 +31,5 @@ def current_sktime_state(state: dict[str, Any]) -> dict[str, Any]:
     # The first format did not record its version here.
     version = state.pop("format_version", 1)
     check_version(version, "This saved KNFForecaster")
-    state = LATER_ARGUMENTS | state
+    state = _LATER_ARGUMENTS | state
     return format1_pickles.sktime_state(state) if version == 1 else state

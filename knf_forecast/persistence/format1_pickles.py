@@ -85,6 +85,4 @@ def sktime_state(state: dict[str, Any]) -> dict[str, Any]:
             for key, one in history.pop("tracks").items()
         }
         state["_history"] = history | {"series": series}
-    if state.get("_fh") is not None:
-        state["_fh"].counts_rows = True
     return state

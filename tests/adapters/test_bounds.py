@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from darts import TimeSeries
 from darts.utils.data import SequentialTorchInferenceDataset
 from darts.utils.likelihood_models import GaussianLikelihood, QuantileRegression
@@ -167,7 +166,6 @@ def test_a_lookback_alone_shows_a_running_total_if_it_is_long_enough():
     np.testing.assert_allclose(alone.values(), expected.values())
 
 
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="the onnx extra asks for torch 2.13")
 @pytest.mark.slow
 def test_onnx_keeps_the_bounds_and_recognises_a_running_total():
     onnxruntime = pytest.importorskip("onnxruntime")

@@ -155,7 +155,7 @@ def test_add_encoders_supplies_a_cycle_longer_than_the_lookback():
 
 def test_covariates_that_stop_short_are_refused_with_the_range_needed():
     fitted = model(max_steps=1).fit(ts(SALES[:100]), future_covariates=ts(PROMOTIONS[:105]))
-    with pytest.raises(ValueError, match="`future_covariates` of series 0 must cover 76 to 111"):
+    with pytest.raises(ValueError, match="`future_covariates` of series 0 must cover 97 to 111"):
         fitted.predict(12)
 
 

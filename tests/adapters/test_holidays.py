@@ -8,7 +8,7 @@ import pytest
 from darts import TimeSeries
 
 from knf_forecast import KNFForecaster, KNFModel
-from knf_forecast.adapters.sktime import forecaster as forecaster_module
+from knf_forecast.adapters.sktime import data
 from tests.helpers import forecaster, model, wave
 from tests.shortfalls import missed
 
@@ -106,7 +106,7 @@ def test_an_update_follows_an_effect_that_changed_and_a_failed_one_does_not(monk
         return (on - off).item()
 
     with monkeypatch.context() as patch:
-        patch.setattr(forecaster_module.data, "latest_cutoff", None)
+        patch.setattr(data, "latest_cutoff", None)
         with pytest.raises(TypeError):
             fitted.update(y[300:450], X[300:450])
     assert lift(fitted) == pytest.approx(10, abs=0.5)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from darts import TimeSeries
-from hypothesis import given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
-from tests.helpers import fingerprint, forecaster, model, ts, wave
+from tests.helpers import fingerprint, forecaster, model, ts, wave, weights
 
 LENGTH, LOOKBACK, HORIZON = 190, 12, 4
 KINDS = st.sets(st.sampled_from(["past", "future", "static"]))
@@ -37,15 +37,22 @@ def in_darts(table, kinds):
     return series["y"].with_static_covariates(static), covariates
 
 
-@settings(max_examples=6)
+@settings(max_examples=4, phases=[Phase.explicit, Phase.generate])
+@example(kinds={"past"}, shift=2, seed=0, cut=120, dated=False)
 @given(kinds=KINDS, shift=st.sampled_from([0, 2]), **CASES)
-def test_a_darts_fit_reads_no_covariate_beyond_its_series(seed, cut, dated, kinds, shift):
-    saved = []
-    for table in twins(seed, dated, past=cut, future=cut):
+def test_a_darts_fit_reads_no_covariate_beyond_its_windows(seed, cut, dated, kinds, shift):
+    def fit(table):
         series, covariates = in_darts(table, kinds)
-        fitted = model(LOOKBACK, HORIZON, output_chunk_shift=shift, max_steps=2, batch_size=8)
-        saved.append(fingerprint(fitted.fit(series[:cut], **covariates)))
-    assert saved[0] == saved[1]
+        new = model(LOOKBACK, HORIZON, output_chunk_shift=shift, max_steps=2, batch_size=8)
+        return new.fit(series[:cut], **covariates)
+
+    clean, beyond_series = map(fit, twins(seed, dated, past=cut, future=cut))
+    assert fingerprint(clean) == fingerprint(beyond_series)
+    # The operator is fitted on single steps, and so up to the series' end. The network's newest
+    # window has its origin a horizon before that, and past covariates stop there.
+    if "past" in kinds:
+        beyond_origin = fit(twins(seed, dated, past=cut - HORIZON - shift)[1])
+        np.testing.assert_array_equal(weights(clean), weights(beyond_origin))
 
 
 @settings(max_examples=6)

@@ -19,13 +19,9 @@ SAVED = Path(__file__).parents[1] / "saved"
 # The folder that `make.py` wrote for each format, and the forecasts that it recorded there.
 FOLDERS = {1: SAVED / "format-1" / "more", 2: SAVED / "format-2", 3: SAVED / "format-3"}
 RECORDED = {1: make.FORECASTS, 2: make.FORECASTS | make.LATER_FORECASTS, 3: make.EVERY_FORECAST}
-PICKLED = ("float64", "monthly", "monthly distribution")
 OLD = "saved by an earlier release"
 
 each_format = pytest.mark.parametrize("folder", FOLDERS.values(), ids=map(str, FOLDERS))
-with_pandas_3 = pytest.mark.skipif(
-    pd.__version__ < "3", reason="pandas 2 cannot read the saved series, which pandas 3 pickled"
-)
 
 
 def pairs(forecasts):
@@ -38,13 +34,11 @@ def check(forecast, folder, name):
     np.testing.assert_allclose(forecast, recorded, rtol=1e-4, atol=1e-3, equal_nan=False)
 
 
-@with_pandas_3
 @pytest.mark.parametrize(("version", "name"), pairs(RECORDED))
 def test_each_kind_of_file_gives_its_recorded_forecast(version, name):
     check(RECORDED[version][name](FOLDERS[version]), FOLDERS[version], name)
 
 
-@with_pandas_3
 @pytest.mark.parametrize("name", make.EVERY_FORECAST)
 def test_each_kind_of_file_of_the_current_format_gives_its_recorded_forecast(name):
     check(make.EVERY_FORECAST[name](SAVED / "format-4"), SAVED / "format-4", name)
@@ -52,14 +46,10 @@ def test_each_kind_of_file_of_the_current_format_gives_its_recorded_forecast(nam
 
 @pytest.mark.parametrize(("version", "name"), pairs(make_more.FORECASTS))
 def test_each_part_of_a_model_gives_its_recorded_forecast(version, name):
-    is_export = name == "dates" if version == 2 else name not in PICKLED
-    if pd.__version__ < "3" and not is_export:
-        pytest.skip("pandas 2 cannot read the saved series, which pandas 3 pickled")
     folder = FOLDERS[version] / "more"
     check(make_more.FORECASTS[version][name](folder), folder, name)
 
 
-@with_pandas_3
 def test_the_first_models_of_format_1_give_their_recorded_forecasts():
     folder = SAVED / "format-1"
     check(KNFModel.load(folder / "darts.pt").predict(15).values(), folder, "darts")
@@ -71,7 +61,6 @@ def test_the_first_models_of_format_1_give_their_recorded_forecasts():
     np.testing.assert_allclose(exported.values(), np.array(recorded["sktime"])[:, 1::2], atol=1e-3)
 
 
-@with_pandas_3
 @each_format
 def test_a_darts_model_is_copied_saved_and_exported_with_the_same_numbers(folder):
     old = KNFModel.load(folder / "darts-static.pt")
@@ -89,7 +78,6 @@ def test_a_darts_model_is_copied_saved_and_exported_with_the_same_numbers(folder
         check(make.static_quantiles(again), folder, "static")
 
 
-@with_pandas_3
 @each_format
 def test_a_model_from_a_checkpoint_is_saved_with_the_same_numbers(folder):
     KNFModel.load_from_checkpoint("run", folder, best=False).save("again.pt")
@@ -108,7 +96,6 @@ def test_an_export_keeps_its_numbers_through_every_kind_of_file(name):
         check(again.predict(15, make_more.SINGLE).all_values(), folder, name)
 
 
-@with_pandas_3
 @each_format
 def test_a_forecaster_is_copied_saved_and_exported_with_the_same_numbers(folder):
     old = make.load(folder / "sktime-panel")
@@ -120,7 +107,6 @@ def test_a_forecaster_is_copied_saved_and_exported_with_the_same_numbers(folder)
         check(again.predict_quantiles(make.STEPS, make.INPUTS, make.LEVELS), folder, "panel")
 
 
-@with_pandas_3
 @each_format
 def test_an_update_moves_the_window_learns_nothing_and_warns_once(folder):
     old, days = make.load(folder / "sktime-panel"), make.DAYS
@@ -141,7 +127,6 @@ def test_an_update_moves_the_window_learns_nothing_and_warns_once(folder):
     np.testing.assert_array_equal(forecast, told_at_once.predict([1, 5], make.INPUTS))
 
 
-@with_pandas_3
 @each_format
 def test_a_darts_fit_warns_and_gives_what_a_new_model_would(folder):
     old = KNFModel.load(folder / "darts-static.pt", pl_trainer_kwargs=SILENT)
@@ -156,7 +141,6 @@ def test_a_darts_fit_warns_and_gives_what_a_new_model_would(folder):
     )
 
 
-@with_pandas_3
 def test_a_darts_fit_that_is_refused_keeps_the_old_network():
     old = KNFModel.load(FOLDERS[3] / "darts-static.pt")
     with pytest.warns(UserWarning, match=OLD), pytest.raises(ValueError, match="infinite"):
@@ -170,7 +154,6 @@ def test_a_darts_fit_that_is_set_not_to_train_keeps_the_old_network():
     check(old.fit(make_more.SINGLE).predict(15).all_values(), folder, "ensemble")
 
 
-@with_pandas_3
 @each_format
 def test_a_fit_from_old_pretraining_uses_it_as_it_is_and_warns(folder):
     old = make.load(folder / "sktime-pretrained")
@@ -180,7 +163,6 @@ def test_a_fit_from_old_pretraining_uses_it_as_it_is_and_warns(folder):
     check(old.predict(make.STEPS), folder, "pretrained")
 
 
-@with_pandas_3
 @pytest.mark.parametrize("version", [2, 3])
 def test_changes_and_shift_scores_still_find_a_spike(version):
     old = make.load(FOLDERS[version] / "sktime-forcing")
@@ -208,7 +190,6 @@ def test_a_forecaster_does_not_resume_an_old_checkpoint_but_fits_afresh(folder):
     assert fingerprint(resumed) == fingerprint(fit())
 
 
-@with_pandas_3
 @each_format
 def test_darts_does_not_resume_an_old_checkpoint_but_fits_afresh(folder):
     shutil.copytree(folder / "run", "darts_logs/run")
@@ -222,7 +203,6 @@ def test_darts_does_not_resume_an_old_checkpoint_but_fits_afresh(folder):
     )
 
 
-@with_pandas_3
 @each_format
 def test_a_model_that_was_saved_before_it_was_fitted_fits_as_a_new_one(folder, recwarn):
     # A fit pickles the estimator beside its checkpoints before it has a network.
@@ -235,7 +215,6 @@ def test_a_model_that_was_saved_before_it_was_fitted_fits_as_a_new_one(folder, r
     assert old.model.network.config == new.model.network.config
 
 
-@with_pandas_3
 @each_format
 def test_a_forecaster_without_pretraining_fits_as_a_new_one(folder):
     old = make.load(folder / "sktime-panel").set_params(max_steps=1)

@@ -1,102 +1,99 @@
-"""Begin each series' backtest where it would begin alone.
+"""Choose the `start` of a backtest that was given none.
 
-darts asks a model for one least history, and applies it to every series of a list. KNF pads short
-series and skips leading NaN, so the right first origin differs from one series to the next. The
-list is therefore split into groups with the same first origin, and darts backtests each group.
+darts would begin at the least history that KNF can forecast from, which is three steps. A backtest
+should have a whole lookback, as those of darts' own models do. darts takes one `start` for a whole
+list, so series that should begin at different positions are backtested in separate groups.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-from darts import TimeSeries
 from darts.utils.historical_forecasts.utils import (
     _apply_data_transformers,
     _apply_inverse_data_transformers,
     _convert_data_transformers,
+    _slice_intersect_series,
 )
 from darts.utils.ts_utils import series2seq
 
-from knf_forecast.adapters.darts.lengths import Backtest, LengthHooks
-from knf_forecast.adapters.darts.series import Many
-from knf_forecast.core.config import MIN_OBSERVATIONS
+from knf_forecast.adapters.darts.base import KNFBase
+from knf_forecast.adapters.darts.series import Many, start_position
 from knf_forecast.core.data.windows import first_origin
 
-# The arguments of `historical_forecasts` that hold one series for each target series.
-_TRANSFORMED = ("series", "past_covariates", "future_covariates")
-_PER_SERIES = (*_TRANSFORMED, "sample_weight")
+_COVARIATES = ("past_covariates", "future_covariates")
+_INPUTS = ("series", *_COVARIATES)
 
 
-def backtest(model: LengthHooks, darts_method: Callable[..., Any], given: dict[str, Any]) -> Any:
-    """Return what darts' `historical_forecasts` gives for the arguments `given`, by their names."""
-    horizon = given.get("forecast_horizon", 1)
+def backtest_without_start(model: KNFBase, run: Callable[..., Any], given: dict[str, Any]) -> Any:
+    """Return what darts' `historical_forecasts`, which is `run`, gives from each default start.
 
-    def run(least_history: int, arguments: dict[str, Any]) -> Any:
-        with model._backtesting(Backtest(least_history, horizon)):
-            return darts_method(**arguments)
+    `given` holds all of its arguments, by name.
+    """
+    given = given | {"start_format": "position"}
+    lists = _per_series_lists(given)
+    starts = _default_starts(model, lists, given)
+    if len(set(starts)) == 1 or given["apply_globally"]:
+        return run(**given | {"start": max(starts)})
 
-    lookback = model.input_chunk_length
-    if given.get("start") is not None:
-        return run(min(lookback, MIN_OBSERVATIONS), given)
-    # A series begins at its middle unless two forecasts fit after its first lookback.
-    room = 2 * max(horizon, model.output_chunk_length or 1) + model.output_chunk_shift
-    series = series2seq(given["series"])
-    origins = np.array([first_origin(one.values(copy=False), lookback, room) for one in series])
-    # With `apply_globally`, darts cuts all series to one shared time span.
-    if len(set(origins)) == 1 or given.get("apply_globally"):
-        return run(int(origins.max()), given)
-    return _run_in_groups(run, origins, given, model.extreme_lags[5])
-
-
-def _run_in_groups(
-    run: Callable[[int, dict[str, Any]], Any],
-    origins: np.ndarray,
-    given: dict[str, Any],
-    last_future_lag: int,
-) -> Any:
-    """Backtest the series that share a first origin together, and return all in the given order."""
-    arguments = dict(given)
-    lists = _per_series_lists(arguments, len(origins))
     # Without retraining, darts takes transformers that are fitted already. They know each series
     # by its position in the whole list, so they are applied before that list is split.
     transformers = {}
-    if not arguments.get("retrain", True):
-        transformers = _convert_data_transformers(arguments.pop("data_transformers", None), True)
-    if transformers:
-        lists |= _transformed(lists, transformers, last_future_lag)
+    if not given["retrain"]:
+        transformers = _convert_data_transformers(given.pop("data_transformers"), copy=True)
+        series, past, future = (lists.get(name) for name in _INPUTS)
+        series, _, past, future = _apply_data_transformers(
+            series, None, past, future, transformers, model.extreme_lags[5], fit_transformers=False
+        )
+        transformed = zip(_INPUTS, (series, past, future), strict=True)
+        lists |= {name: one for name, one in transformed if one is not None}
 
-    forecasts: dict[int, TimeSeries | list[TimeSeries]] = {}
-    for origin in np.unique(origins).tolist():
-        positions = np.flatnonzero(origins == origin).tolist()
-        group = {name: [whole[at] for at in positions] for name, whole in lists.items()}
+    forecasts: dict[int, Any] = {}
+    for start in sorted(set(starts)):
+        places = [place for place, own in enumerate(starts) if own == start]
+        group = {name: [whole[place] for place in places] for name, whole in lists.items()}
         try:
-            forecasts |= zip(positions, run(origin, arguments | group), strict=True)
+            forecasts |= zip(places, run(**given | group | {"start": start}), strict=True)
         except ValueError as error:
-            error.add_note(f"That index counts among the series at the places {positions[:20]}.")
+            error.add_note(f"That index counts among the series at the places {places[:20]}.")
             raise
-    in_order = [forecasts[position] for position in range(len(origins))]
+    in_order = [forecasts[place] for place in range(len(starts))]
     return _apply_inverse_data_transformers(lists["series"], in_order, transformers)
 
 
-def _per_series_lists(arguments: dict[str, Any], count: int) -> dict[str, Many]:
-    """Return the arguments that hold a series for each of the `count` targets, as lists."""
-    lists = {}
-    for name in _PER_SERIES:
+def _default_starts(model: KNFBase, lists: dict[str, Many], given: dict[str, Any]) -> list[int]:
+    """Return the position at which each series' backtest begins.
+
+    That is after the history that is wanted, counted from where the series and its covariates have
+    all begun. A series with no room for two forecasts after that history begins at its middle.
+    """
+    series, *covariates = (lists.get(name) for name in _INPUTS)
+    if given["apply_globally"]:
+        series, *covariates, _ = _slice_intersect_series(series, *covariates, None)
+    chunk, shift = model.output_chunk_length or 1, model.output_chunk_shift
+    history = model.input_chunk_length
+    if given["retrain"] and model._requires_training:
+        history += shift + chunk
+    room = shift + 2 * max(chunk, given["forecast_horizon"])
+    if given["train_length"]:
+        history, room = given["train_length"], shift + given["forecast_horizon"]
+    starts = []
+    for place, one in enumerate(series or ()):
+        offsets = [start_position(kind[place], one) for kind in covariates if kind is not None]
+        begun = min(max([0, *offsets]), len(one) - 1)
+        values = one.values(copy=False)[begun:]
+        starts.append(begun + first_origin(values, history + given["val_length"], room))
+    return starts
+
+
+def _per_series_lists(given: dict[str, Any]) -> dict[str, Many]:
+    """Return the arguments that hold a series for each target series, as lists."""
+    lists: dict[str, Many] = {}
+    for name in (*_INPUTS, "sample_weight"):
         # `sample_weight` may also be the name of a weighting, which holds for every group.
-        if not isinstance(arguments.get(name), str | None):
-            lists[name] = series2seq(arguments[name])
-            if len(lists[name]) != count:
-                raise ValueError(f"Got {len(lists[name])} `{name}` for {count} series.")
+        if not isinstance(given[name], str | None):
+            lists[name] = series2seq(given[name])
+            if len(lists[name]) != len(lists["series"]):
+                raise ValueError(
+                    f"Got {len(lists[name])} `{name}` for {len(lists['series'])} series."
+                )
     return lists
-
-
-def _transformed(
-    lists: dict[str, Many], transformers: dict[str, Any], last_future_lag: int
-) -> dict[str, Many]:
-    """Return the targets and the covariates among `lists` after darts' fitted transformers."""
-    series, past, future = (lists.get(name) for name in _TRANSFORMED)
-    series, _, past, future = _apply_data_transformers(
-        series, None, past, future, transformers, last_future_lag, fit_transformers=False
-    )
-    results = zip(_TRANSFORMED, (series, past, future), strict=True)
-    return {name: result for name, result in results if result is not None}

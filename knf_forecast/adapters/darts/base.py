@@ -1,48 +1,43 @@
-"""The state and the helpers that the three parts of `KNFModel` share."""
+"""The state and the helpers that the parts of `KNFModel` share."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import wraps
 from typing import Any
 
-from darts.models.forecasting.torch_forecasting_model import (
-    MixedCovariatesTorchModel,
-)
+from darts.models.forecasting.torch_forecasting_model import MixedCovariatesTorchModel
 
 from knf_forecast.adapters.darts.module import KNFModule
-from knf_forecast.adapters.darts.series import Many, to_records
+from knf_forecast.adapters.darts.series import Many, columns_of, to_records
+from knf_forecast.adapters.darts.static import static_columns
 from knf_forecast.core.config import Config, Layout
+from knf_forecast.core.data.columns import check_columns
+from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.record import Record
 from knf_forecast.core.model.model import Model
 from knf_forecast.core.randomness import private_generator
-from knf_forecast.fitting.options import TrainingOptions
-from knf_forecast.fitting.trainer import (
-    for_one_device,
-    quiet,
-)
+from knf_forecast.fitting.trainer import for_one_device, quiet
 from knf_forecast.persistence import formats, models
-from knf_forecast.persistence.estimators import LATER_ARGUMENTS
 from knf_forecast.tables import categories
 
 
-def guarded(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Wrap one of darts' methods so that other threads cannot seed it, and a failure undoes it."""
+def isolated(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap one of darts' methods so that other threads wait for it, and Lightning keeps quiet."""
 
     @wraps(method)
     def call(self: "KNFBase", *args: Any, **kwargs: Any) -> Any:
-        before = dict(vars(self))
-        module = self.model
-        held = None if module is None else (module.network, module._trainer)
-        try:
-            with private_generator(), quiet(not self.model_params.get("show_warnings")):
-                return method(self, *args, **kwargs)
-        except BaseException:
-            self.__dict__ = before
-            if held is not None:
-                module.network, module._trainer = held
-            raise
+        with private_generator(), quiet(not self.model_params.get("show_warnings")):
+            return method(self, *args, **kwargs)
 
     return call
+
+
+def by_name(method: Callable[..., Any], *args: Any, **kwargs: Any) -> dict[str, Any]:
+    """Return every argument of a call of `method` by its name, with the defaults filled in."""
+    call = inspect.signature(method).bind(*args, **kwargs)
+    call.apply_defaults()
+    return dict(call.arguments)
 
 
 class KNFBase(MixedCovariatesTorchModel):
@@ -70,6 +65,14 @@ class KNFBase(MixedCovariatesTorchModel):
         encodings = categories.from_state(self._static_categories)
         return to_records(series, self.uses_static_covariates, ahead, encodings, **aligned)
 
+    def _to_panel(self, series: Many, past: Many | None, future: Many | None, steps: int) -> Panel:
+        """Return series to forecast `steps` from as a panel, if they have the fitted columns."""
+        check_columns(self._columns, columns_of(series, past, future))
+        if self._network().config.layout.static:
+            check_columns(self._columns, static_columns(series), renaming=True)
+        ahead = self.output_chunk_shift + steps
+        return Panel(self._records(series, ahead, past=past, future=future), least=1)
+
     def _local_trainer(self, verbose: bool | None = None) -> Any:
         """Return a trainer with which this process forecasts or saves on its own."""
         options = for_one_device(self.trainer_params, self._device)
@@ -85,21 +88,11 @@ class KNFBase(MixedCovariatesTorchModel):
     def _set_lengths(self, config: Config) -> None:
         """Adopt the chunk lengths of `config`, which were picked or were loaded."""
         chunks = {"input_chunk_length": config.lookback, "output_chunk_length": config.horizon}
-        # New dicts take the place of the old, which a failed fit puts back.
         lengths = {
             name: getattr(config, name) for name in ("lookback", "horizon", "memory", "segment")
         }
         self._settings = replace(models.read_config(self._settings), **lengths).to_dict()
         self.pl_module_params = self.pl_module_params | chunks
-
-    @property
-    def _arguments(self) -> dict[str, Any]:
-        """Return the constructor's arguments, with any that a model of an old release lacks."""
-        return LATER_ARGUMENTS | self.model_params
-
-    @property
-    def _options(self) -> TrainingOptions:
-        return TrainingOptions.of(self.model_params)
 
     def _config(self, layout: Layout) -> Config:
         """Return the network's configuration, for data with the columns of `layout`."""

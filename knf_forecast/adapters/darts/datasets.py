@@ -13,7 +13,7 @@ from darts.utils.data.torch_datasets.utils import TorchInferenceSample, TorchTra
 
 from knf_forecast.adapters.darts.batches import InferenceBatch, TrainingBatch, darts_inputs
 from knf_forecast.adapters.darts.series import Many, check_coverage, time_at
-from knf_forecast.core.config import Config, Layout
+from knf_forecast.core.config import MIN_OBSERVATIONS, Config, Layout
 from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.fitting.lightning import RunDataset
@@ -63,7 +63,8 @@ def training_windows(
     config = windows.config
     if not len(windows):
         raise ValueError(f"Every series is too short for `output_chunk_shift={config.shift}`.")
-    starts = windows.first - config.memory
+    # Covariates that begin late are missing until then.
+    starts = windows.last - MIN_OBSERVATIONS
     # A series that gives no window needs no covariates.
     ends = windows.panel.lengths * (windows.counts > 0)
     check_coverage(series, past, "past", starts, ends - config.steps_ahead)

@@ -1,33 +1,19 @@
 """The methods by which darts asks `KNFModel` to forecast and backtest."""
 
-import inspect
 import warnings
-from collections.abc import Sequence
-from functools import partial, wraps
+from functools import wraps
 from typing import Any
 
 import numpy as np
-from darts import TimeSeries
 from darts.models.forecasting.torch_forecasting_model import TorchForecastingModel
-from darts.utils.ts_utils import series2seq
 
-from knf_forecast.adapters.darts.backtest import backtest
-from knf_forecast.adapters.darts.base import guarded
+from knf_forecast.adapters.darts.backtest import backtest_without_start
+from knf_forecast.adapters.darts.base import by_name, isolated
 from knf_forecast.adapters.darts.datasets import InferenceWindows, LostHistoryWarning
 from knf_forecast.adapters.darts.lengths import LengthHooks
-from knf_forecast.adapters.darts.series import (
-    Many,
-    check_coverage,
-    columns_of,
-    conversion,
-    to_series,
-)
-from knf_forecast.adapters.darts.static import static_columns
-from knf_forecast.analysis.subject import ExplainedSeries
+from knf_forecast.adapters.darts.series import Many, check_coverage
 from knf_forecast.core.config import MAX_STEPS_AHEAD, check_count
 from knf_forecast.core.data.checks import warn_of_missing_covariates
-from knf_forecast.core.data.columns import check_columns
-from knf_forecast.core.data.panel import Panel
 from knf_forecast.core.model import inference
 from knf_forecast.fitting.lightning import keep_batch
 
@@ -38,14 +24,20 @@ _SAMPLES_PER_FORECAST = 8
 class ForecastingHooks(LengthHooks):
     """The part of `KNFModel` that can forecast and backtest."""
 
-    predict = guarded(TorchForecastingModel.predict)
-    predict_from_dataset = guarded(TorchForecastingModel.predict_from_dataset)
+    predict = isolated(TorchForecastingModel.predict)
+    predict_from_dataset = isolated(TorchForecastingModel.predict_from_dataset)
 
     @wraps(TorchForecastingModel.historical_forecasts)
     def historical_forecasts(self, *args: Any, **kwargs: Any) -> Any:
-        darts_method = super().historical_forecasts
-        arguments = inspect.signature(darts_method).bind(*args, **kwargs).arguments
-        return backtest(self, darts_method, dict(arguments))
+        given = by_name(super().historical_forecasts, *args, **kwargs)
+        if given["start"] is None:
+            return backtest_without_start(self, self._backtest, given)
+        return self._backtest(**given)
+
+    def _backtest(self, **given: Any) -> Any:
+        """Run darts' backtest, for a horizon of any length."""
+        with self._forecasting(given["forecast_horizon"]):
+            return super().historical_forecasts(**given)
 
     def _setup_for_predict_from_dataset(self, n: int, **kwargs: Any) -> dict[str, Any]:
         """Check `predict`'s arguments as darts does, but for any `n`, and build its dataset."""
@@ -71,8 +63,8 @@ class ForecastingHooks(LengthHooks):
         panel = self._to_panel(series, past_covariates, future_covariates, n)
         panel = inference.checked_panel(network, panel)
         firsts, lasts = (panel.lengths, panel.lengths) if bounds is None else np.asarray(bounds).T
-        # Covariates that are missing before the memory are gaps.
-        starts = firsts - config.memory
+        # Covariates that begin late are missing until then.
+        starts = firsts - self.min_input_chunk_length
         check_coverage(series, past_covariates, "past", starts, lasts)
         check_coverage(series, future_covariates, "future", starts, lasts + config.shift + n)
         warn_of_missing_covariates(panel, firsts + config.shift, lasts + config.shift + n)
@@ -95,73 +87,10 @@ class ForecastingHooks(LengthHooks):
         kwargs["dataloader_kwargs"] = loader
         if not kwargs.get("batch_size"):
             steps = n * max(num_samples // _SAMPLES_PER_FORECAST, 1)
-            kwargs["batch_size"] = self._options.batch_size or inference.batch_size(config, steps)
+            given = self.model_params["batch_size"]
+            kwargs["batch_size"] = given or inference.batch_size(config, steps)
         kwargs["trainer"] = kwargs.get("trainer") or self._local_trainer(kwargs.get("verbose"))
         # darts looks at one sample to check its shapes; the forecast reads whole batches.
         only_shapes = warnings.catch_warnings(action="ignore", category=LostHistoryWarning)
         with self._forecasting(n), only_shapes:
             return super()._setup_for_predict(n, dataset, **kwargs)
-
-    def _to_panel(self, series: Many, past: Many | None, future: Many | None, steps: int) -> Panel:
-        """Return series to forecast `steps` from as a panel, if they have the fitted columns."""
-        check_columns(self._columns, columns_of(series, past, future))
-        if self._network().config.layout.static:
-            check_columns(self._columns, static_columns(series), renaming=True)
-        ahead = self.output_chunk_shift + steps
-        return Panel(self._records(series, ahead, past=past, future=future), least=1)
-
-    def _series_to_explain(
-        self, series: Any, past: Any, future: Any, forecasts: bool
-    ) -> list[ExplainedSeries]:
-        """Return each series with its covariates, by default those of training, to be explained.
-
-        If the explanation `forecasts`, the future covariates must cover the output chunk too.
-        """
-        network = self._network()
-        config = network.config
-        series = self.training_series if series is None else series
-        if series is None:
-            raise ValueError("Pass the series to explain; only a lone training series is kept.")
-        is_list = isinstance(series, Sequence) and not isinstance(series, str)
-        if not (isinstance(series, TimeSeries) or (is_list and len(series))):
-            raise ValueError(
-                "`series` must be a TimeSeries or a non-empty list; received "
-                f"{type(series).__name__}. {conversion(series)}"
-            )
-        series = series2seq(series)
-        past = series2seq(self.past_covariate_series if past is None else past)
-        future = series2seq(self.future_covariate_series if future is None else future)
-        steps = config.horizon if forecasts else 0
-        if self.encoders is not None and self.encoders.encoding_available:
-            past, future = self.generate_fit_predict_encodings(max(steps, 1), series, past, future)
-
-        panel = self._to_panel(series, past, future, steps)
-        starts = panel.lengths - config.memory
-        future_stops = panel.lengths + (config.steps_ahead if forecasts else 0)
-        check_coverage(series, past, "past", starts, panel.lengths)
-        check_coverage(series, future, "future", starts, future_stops)
-        warn_of_missing_covariates(panel, panel.lengths + config.shift, future_stops)
-        return [
-            ExplainedSeries(
-                network,
-                Panel([record], least=1),
-                name=position,
-                columns=list(one.components),
-                wrap=partial(to_series, one),
-                times_at=one.time_index.take,
-                future_columns=_covariate_names(future, past, position, "future"),
-                past_columns=_covariate_names(past, future, position, "past"),
-            )
-            for position, (one, record) in enumerate(zip(series, panel.records, strict=True))
-        ]
-
-
-def _covariate_names(own: Many | None, others: Many | None, position: int, kind: str) -> list[str]:
-    """Return the column names of `own[position]`, with "(past)" or "(future)" where they clash.
-
-    `others` are the covariates of the other `kind`. A clash is common, since darts calls the first
-    column of any unnamed series "0".
-    """
-    taken = others[position].components if others else ()
-    names = own[position].components if own else ()
-    return [f"{name} ({kind})" if name in taken else name for name in names]

@@ -1,24 +1,18 @@
-"""`KNFModel`: the public arguments and methods of KNF as a darts model."""
+"""`KNFModel`: KNF as a darts model. Its methods are in the files beside this one."""
 
 import inspect
 import secrets
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
-import pandas as pd
-import pytorch_lightning as pl
-from darts import TimeSeries
-from darts.typing import TimeSeriesLike
 from darts.utils.serialization import add_safe_globals
 
+from knf_forecast.adapters.darts.explaining import ExplainingHooks
 from knf_forecast.adapters.darts.forecasting import ForecastingHooks
 from knf_forecast.adapters.darts.module import check_likelihood
 from knf_forecast.adapters.darts.planning import checked_config
 from knf_forecast.adapters.darts.saving import SavingHooks
 from knf_forecast.adapters.darts.training import TrainingHooks
-from knf_forecast.analysis.changes.table import explain_changes
-from knf_forecast.analysis.explain import explain_shift, explain_spectrum
-from knf_forecast.analysis.spectrum import Spectrum
 from knf_forecast.core import config as defaults
 from knf_forecast.core.data.lookback import USUAL_LOOKBACK
 from knf_forecast.core.randomness import private_generator
@@ -39,10 +33,12 @@ class _ConstructorSignature:
         return signature.replace(parameters=without_self, return_annotation=signature.empty)
 
 
-class KNFModel(TrainingHooks, ForecastingHooks, SavingHooks):
+class KNFModel(TrainingHooks, ForecastingHooks, ExplainingHooks, SavingHooks):
     """The Koopman Neural Forecaster (Wang, Dong, Arik and Yu, ICLR 2023) for darts.
 
     It takes unscaled series with gaps, alone or in lists, and past, future and static covariates.
+    `fit` and `predict` take darts' arguments. `n` may exceed the output chunk with no
+    autoregression, and a value whose `sample_weight` is zero is a gap.
 
     Parameters
     ----------
@@ -161,197 +157,6 @@ class KNFModel(TrainingHooks, ForecastingHooks, SavingHooks):
         self._settings = config.to_dict()
         self._considers_static_covariates = use_static_covariates
         self._columns: dict[str, list[str]] = {}
-
-    def fit(
-        self,
-        series: TimeSeriesLike,
-        past_covariates: TimeSeriesLike | None = None,
-        future_covariates: TimeSeriesLike | None = None,
-        val_series: TimeSeriesLike | None = None,
-        val_past_covariates: TimeSeriesLike | None = None,
-        val_future_covariates: TimeSeriesLike | None = None,
-        trainer: pl.Trainer | None = None,
-        verbose: bool | None = None,
-        epochs: int = 0,
-        max_samples_per_ts: int | None = None,
-        dataloader_kwargs: dict[str, Any] | None = None,
-        sample_weight: TimeSeriesLike | str | None = None,
-        val_sample_weight: TimeSeriesLike | str | None = None,
-        stride: int = 1,
-        load_best: bool = False,
-    ) -> Self:
-        """Fit the model and return it. A second fit goes on from the current weights.
-
-        Parameters
-        ----------
-        series
-            One series or a list of any lengths, unscaled. NaN marks a missing value.
-        past_covariates, future_covariates
-            One for each series: inputs that are known up to a forecast's origin, or beyond it.
-        val_series, val_past_covariates, val_future_covariates
-            Data that picks the best epoch, calibrates the intervals and gives `val_loss`. Without
-            it, only a network that trains from scratch holds the latest windows out for that.
-        trainer
-            A Lightning trainer, in place of one made from `pl_trainer_kwargs`.
-        verbose
-            Whether to show a progress bar. By default one is shown.
-        epochs
-            Passes over every window, in place of `n_epochs`. With neither, the amount of training
-            follows from the data.
-        max_samples_per_ts
-            Train on only this many of each series' latest windows.
-        dataloader_kwargs
-            Arguments for torch's `DataLoader`.
-        sample_weight, val_sample_weight
-            How much each target value counts: series with one column or one for each component,
-            or "linear" or "exponential" for weights that grow towards the end. A value of weight
-            zero is a gap, which no lookback reads either.
-        stride
-            Steps between one training window and the next.
-        load_best
-            Whether to end with the checkpoint of least `val_loss`. It needs `val_series` and
-            `save_checkpoints=True`.
-        """
-        return super().fit(
-            series=series,
-            past_covariates=past_covariates,
-            future_covariates=future_covariates,
-            val_series=val_series,
-            val_past_covariates=val_past_covariates,
-            val_future_covariates=val_future_covariates,
-            trainer=trainer,
-            verbose=verbose,
-            epochs=epochs,
-            max_samples_per_ts=max_samples_per_ts,
-            dataloader_kwargs=dataloader_kwargs,
-            sample_weight=sample_weight,
-            val_sample_weight=val_sample_weight,
-            stride=stride,
-            load_best=load_best,
-        )
-
-    def predict(
-        self,
-        n: int,
-        series: TimeSeriesLike | None = None,
-        past_covariates: TimeSeriesLike | None = None,
-        future_covariates: TimeSeriesLike | None = None,
-        trainer: pl.Trainer | None = None,
-        batch_size: int | None = None,
-        verbose: bool | None = None,
-        n_jobs: int = 1,
-        roll_size: int | None = None,
-        num_samples: int = 1,
-        dataloader_kwargs: dict[str, Any] | None = None,
-        mc_dropout: bool = False,
-        predict_likelihood_parameters: bool = False,
-        show_warnings: bool = True,
-        random_state: int | None = None,
-    ) -> TimeSeriesLike:
-        """Return a forecast of `n` steps for one series, or a list of forecasts for a list.
-
-        Parameters
-        ----------
-        n
-            Steps to forecast, after any `output_chunk_shift`. It may exceed the output chunk.
-        series
-            What to forecast from; by default the training series, if there was only one.
-        past_covariates
-            Needed over the lookback, and never read beyond the end of `series`. Of a lookback that
-            `fit` picked they need cover only the newest part, of at most 512 steps.
-        future_covariates
-            Needed over those same steps, the shift and the `n` steps.
-        trainer
-            A Lightning trainer. By default one device is used.
-        batch_size
-            Windows to forecast at once; by default the model's, or as many as keep memory small.
-        verbose
-            Whether to show a progress bar. By default none is shown.
-        n_jobs
-            Processes that turn the forecasts into `TimeSeries`.
-        roll_size
-            If below `output_chunk_length`, the paper preset encodes its window again after so many
-            steps. The default network forecasts all steps at once, and has nothing to roll.
-        num_samples
-            Paths to sample, for a model with a `likelihood`.
-        dataloader_kwargs
-            Arguments for torch's `DataLoader`.
-        mc_dropout
-            Must be False, since the network has no dropout.
-        predict_likelihood_parameters
-            Whether to return the quantiles, or the Gaussian's parameters, for all `n` steps.
-        show_warnings
-            Whether darts may warn about these arguments.
-        random_state
-            A seed for the samples.
-        """
-        return super().predict(
-            n=n,
-            series=series,
-            past_covariates=past_covariates,
-            future_covariates=future_covariates,
-            trainer=trainer,
-            batch_size=batch_size,
-            verbose=verbose,
-            n_jobs=n_jobs,
-            roll_size=roll_size,
-            num_samples=num_samples,
-            dataloader_kwargs=dataloader_kwargs,
-            mc_dropout=mc_dropout,
-            predict_likelihood_parameters=predict_likelihood_parameters,
-            show_warnings=show_warnings,
-            random_state=random_state,
-        )
-
-    def spectrum(
-        self,
-        series: TimeSeriesLike | None = None,
-        past_covariates: TimeSeriesLike | None = None,
-        future_covariates: TimeSeriesLike | None = None,
-        *,
-        component: str | int | None = None,
-        feedback: bool = True,
-    ) -> Spectrum | list[Spectrum]:
-        """Return the Koopman modes at the last window of `series`, by default the training series.
-
-        A list of series gives a list. `component` picks a column of a multivariate series.
-        `feedback=False` leaves the feedback operator out.
-        """
-        subjects = self._series_to_explain(series, past_covariates, future_covariates, True)
-        spectra = []
-        for subject in subjects:
-            spectra.append(explain_spectrum(subject, component, feedback))
-        return spectra[0] if isinstance(series, TimeSeries | None) else spectra
-
-    def shift_score(
-        self,
-        series: TimeSeriesLike | None = None,
-        past_covariates: TimeSeriesLike | None = None,
-        future_covariates: TimeSeriesLike | None = None,
-    ) -> TimeSeriesLike:
-        """Return how unusual the newest lookback errors are at each step, given its past alone.
-
-        A list of series gives a list.
-        """
-        subjects = self._series_to_explain(series, past_covariates, future_covariates, False)
-        scores = explain_shift(subjects)
-        return scores[0] if isinstance(series, TimeSeries | None) else scores
-
-    def changes(
-        self,
-        series: TimeSeriesLike | None = None,
-        past_covariates: TimeSeriesLike | None = None,
-        future_covariates: TimeSeriesLike | None = None,
-    ) -> pd.DataFrame:
-        """Return a table of what changed in `series` and when, with a row for each event.
-
-        `series` is one series or a list, and by default the training series. The columns are
-        `series` (the position in the list), `component`, `start`, `detected`, `kind` and `size`.
-        `kind` is "spike", "level", "pattern", "variance", or "effect: " and a covariate's name.
-        `detected` is the first time at which the data up to then showed the event.
-        """
-        subjects = self._series_to_explain(series, past_covariates, future_covariates, False)
-        return explain_changes(subjects)
 
     @property
     def supports_static_covariates(self) -> bool:

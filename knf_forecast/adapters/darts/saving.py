@@ -4,9 +4,8 @@ import hashlib
 import io
 import os
 import warnings
-from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any, Self
 
@@ -22,11 +21,12 @@ from darts.models.forecasting.torch_forecasting_model import (
 from darts.utils.data.torch_datasets.utils import _train_sample_from_shapes
 from darts.utils.serialization.torch import load_ckpt_safely, load_wrapper_safely
 
-from knf_forecast.adapters.darts.base import KNFBase, guarded
+from knf_forecast.adapters.darts.base import KNFBase, by_name, isolated
 from knf_forecast.adapters.darts.datasets import blank_sample
 from knf_forecast.adapters.darts.module import KNFModule
 from knf_forecast.adapters.darts.onnx import export_onnx
 from knf_forecast.adapters.darts.static import concealed
+from knf_forecast.adapters.drafts import all_or_nothing, draft_of
 from knf_forecast.core.config import Config, check_bounds
 from knf_forecast.core.model.staged import require_trainable
 from knf_forecast.core.randomness import private_generator
@@ -105,8 +105,11 @@ class SavingHooks(KNFBase):
     def to_onnx(self, path: str | Path | None = None, **kwargs: Any) -> None:
         """Export one output chunk, for any batch size and inputs of the training series' dtype.
 
-        `kwargs` go to `torch.onnx.export`. A warning describes each optional input that the graph
-        has beyond those of darts' own models.
+        `kwargs` go to `torch.onnx.export`. Beyond darts' inputs, the graph may need two more:
+
+        - `time`, if the model learned from the calendar or from a long cycle. It is float64 (batch,
+          lookback + shift + chunk): days since 1970 on the local clock, or the integer index.
+        - `covariates_in_shift` (batch, shift, columns), for future covariates under a shift.
         """
         require_trainable(self._network(), "`to_onnx`")
         dtype = torch.from_numpy(self.train_sample.past_target).dtype
@@ -121,7 +124,7 @@ class SavingHooks(KNFBase):
         if not self._writes:
             return
         path = Path(self._default_save_path() + ".pt" if path is None else path)
-        saved = self._clean() if clean else copy(self)
+        saved = self._clean() if clean else draft_of(self)
         checkpoint = {}
         if path.name == INIT_MODEL_NAME:
             # The estimator that darts keeps beside a fit's checkpoints goes with any one of those.
@@ -172,39 +175,18 @@ class SavingHooks(KNFBase):
         return prepared
 
     @staticmethod
-    def load(
-        path: str | Path,
-        pl_trainer_kwargs: dict[str, Any] | None = None,
-        trusted: bool = False,
-        **kwargs: Any,
-    ) -> TorchForecastingModel:
-        """Return the model that `save` wrote, or raise an error that names a damaged file.
-
-        `pl_trainer_kwargs` replace the saved ones. `trusted=True` also unpickles classes of your
-        own, such as callbacks. `kwargs`, such as `map_location`, go to Lightning's loader.
-        """
+    @wraps(TorchForecastingModel.load)
+    def load(path: str | Path, *args: Any, **kwargs: Any) -> TorchForecastingModel:
         _check_archives(path)
-        return TorchForecastingModel.load(str(path), pl_trainer_kwargs, trusted, **kwargs)
+        return TorchForecastingModel.load(str(path), *args, **kwargs)
 
     @staticmethod
+    @wraps(TorchForecastingModel.load_from_checkpoint)
     def load_from_checkpoint(
-        model_name: str,
-        work_dir: str | None = None,
-        file_name: str | None = None,
-        best: bool = True,
-        trusted: bool = False,
-        **kwargs: Any,
+        model_name: str, work_dir: str | None = None, *args: Any, **kwargs: Any
     ) -> TorchForecastingModel:
-        """Return the model that a fit with `save_checkpoints=True` saved; `fit` then resumes it.
-
-        It is read from the folder `model_name` in `work_dir`, which is ./darts_logs by default.
-        The checkpoint is `file_name`, or else the one with the `best` validation loss, or else the
-        last. `trusted` and `kwargs` are as in `load`.
-        """
         _check_archives(_estimator_path(work_dir or DEFAULT_DARTS_FOLDER, model_name))
-        return TorchForecastingModel.load_from_checkpoint(
-            model_name, work_dir, file_name, best, trusted, **kwargs
-        )
+        return TorchForecastingModel.load_from_checkpoint(model_name, work_dir, *args, **kwargs)
 
     def _load_from_checkpoint(self, file_path: str, trusted: bool = False, **kwargs: Any) -> Any:
         """Return the module in a checkpoint, with the weights frozen that this model freezes."""
@@ -224,69 +206,34 @@ class SavingHooks(KNFBase):
 
     def _is_paired_with(self, checkpoint: str | Path) -> bool:
         """Return False if the estimator that was just read was saved with another checkpoint."""
-        digest = vars(self).pop("_checkpoint_digest", None)
+        digest = self.__dict__.pop("_checkpoint_digest", None)
         return digest in (None, hashlib.sha256(Path(checkpoint).read_bytes()).hexdigest())
 
-    def load_weights(
-        self,
-        path: str | Path,
-        load_encoders: bool = True,
-        skip_checks: bool = False,
-        trusted: bool = False,
-        **kwargs: Any,
-    ) -> None:
-        """Take the weights that `save` wrote to `path`, and keep this model's training arguments.
+    @wraps(TorchForecastingModel.load_weights)
+    def load_weights(self, path: str | Path, *args: Any, **kwargs: Any) -> None:
+        super().load_weights(str(path), *args, **kwargs)
 
-        The saved model's encoders are taken too if `load_encoders`. Its arguments must give the
-        same network as this model's, unless `skip_checks`. The rest is as in `load`.
-        """
-        super().load_weights(str(path), load_encoders, skip_checks, trusted, **kwargs)
-
-    def load_weights_from_checkpoint(
-        self,
-        model_name: str | None = None,
-        work_dir: str | None = None,
-        file_name: str | None = None,
-        best: bool = True,
-        strict: bool = True,
-        load_encoders: bool = True,
-        skip_checks: bool = False,
-        trusted: bool = False,
-        **kwargs: Any,
-    ) -> None:
-        """Take the weights of a checkpoint. If that fails, the model is left as it was.
-
-        The checkpoint is found as in `load_from_checkpoint`, by default under this model's name.
-        With `strict`, it must have exactly this model's weights. The rest is as in `load_weights`.
-        """
-        if skip_checks and self.output_chunk_length is None:
+    @isolated
+    @all_or_nothing
+    @wraps(TorchForecastingModel.load_weights_from_checkpoint)
+    def load_weights_from_checkpoint(self, *args: Any, **kwargs: Any) -> None:
+        given = by_name(super().load_weights_from_checkpoint, *args, **kwargs)
+        run = given["work_dir"] or DEFAULT_DARTS_FOLDER, given["model_name"] or self.model_name
+        name = given["file_name"] or _get_checkpoint_fname(*run, best=given["best"])
+        # darts tells a fit's checkpoint from the file that `save` wrote by the start of its name.
+        if name.startswith(("best-", "last-")):
+            checkpoint, estimator = Path(_get_checkpoint_folder(*run), name), _estimator_path(*run)
+        else:
+            checkpoint, estimator = Path(name), Path(name.removesuffix(".ckpt"))
+        _check_archives(checkpoint)
+        if not given["skip_checks"]:
+            _check_pair(estimator, checkpoint, given["trusted"])
+        elif self.output_chunk_length is None:
             raise ValueError(
                 "With `skip_checks=True`, the saved model's lengths are not read. Give this model "
                 "its `input_chunk_length` and `output_chunk_length`, or leave `skip_checks` out."
             )
-        model_name = self.model_name if model_name is None else model_name
-        work_dir = DEFAULT_DARTS_FOLDER if work_dir is None else work_dir
-        if file_name is None:
-            file_name = _get_checkpoint_fname(work_dir, model_name, best=best)
-        # darts tells a fit's checkpoint from the file that `save` wrote by the start of its name.
-        if file_name.startswith(("best-", "last-")):
-            checkpoint = Path(_get_checkpoint_folder(work_dir, model_name), file_name)
-            estimator = _estimator_path(work_dir, model_name)
-        else:
-            checkpoint = Path(file_name)
-            estimator = Path(file_name.removesuffix(".ckpt"))
-        _check_archives(checkpoint, *([] if skip_checks else [estimator]))
-
-        load = guarded(TorchForecastingModel.load_weights_from_checkpoint)
-        options = (best, strict, load_encoders, skip_checks, trusted)
-        if not skip_checks and estimator.exists():
-            saved = load_wrapper_safely(estimator, trusted=trusted, map_location="cpu")
-            if isinstance(saved, SavingHooks) and not saved._is_paired_with(checkpoint):
-                raise ValueError(
-                    f"{checkpoint} is not the checkpoint that was saved with {estimator}. Read the "
-                    "model with `load`, and save it again."
-                )
-        load(self, model_name, work_dir, file_name, *options, **kwargs)
+        super().load_weights_from_checkpoint(*args, **kwargs)
         # Weights of an earlier format replace the network that darts has just frozen.
         self._setup_finetuning(self.model)
         # A later `fit` or `save` must not go back to a checkpoint that was loaded before.
@@ -308,8 +255,6 @@ class SavingHooks(KNFBase):
             # One model may state a length that the other left to its default, as exports do.
             for name in _NETWORK_ARGUMENTS:
                 tfm_save.model_params[name] = self.model_params[name]
-        # Models of earlier releases lack this argument.
-        tfm_save.model_params.setdefault("holidays", None)
         super()._check_ckpt_parameters(tfm_save)
         self._columns = tfm_save._columns
         self._static_categories = tfm_save._static_categories
@@ -353,6 +298,17 @@ def _check_archives(*paths: str | Path) -> None:
     for path in paths:
         if os.path.exists(path):
             files.check_archive(path)
+
+
+def _check_pair(estimator: Path, checkpoint: Path, trusted: bool) -> None:
+    """Refuse a pickled estimator that is damaged, or that was saved with another checkpoint."""
+    files.check_archive(estimator)
+    saved = load_wrapper_safely(estimator, trusted=trusted, map_location="cpu")
+    if isinstance(saved, SavingHooks) and not saved._is_paired_with(checkpoint):
+        raise ValueError(
+            f"{checkpoint} is not the checkpoint that was saved with {estimator}. Read the model "
+            "with `load`, and save it again."
+        )
 
 
 def _same_network(one: Config, other: Config) -> bool:

@@ -121,7 +121,7 @@ def check_coverage(series: Many, others: Many | None, kind: str, starts: Any, st
         target = series[index]
         start = max(int(starts[index]), 0)
         stop = int(stops[index])
-        offset = _start_position(other, target)
+        offset = start_position(other, target)
         if start < stop and (offset > start or offset + len(other) < stop):
             first = target.start_time() + start * target.freq
             last = target.start_time() + (stop - 1) * target.freq
@@ -151,7 +151,7 @@ def _deterministic_values(series: TimeSeries, name: str) -> np.ndarray:
     return values[:, :, 0]
 
 
-def _start_position(other: TimeSeries, target: TimeSeries) -> int:
+def start_position(other: TimeSeries, target: TimeSeries) -> int:
     """Return the position in `target` at which `other` starts; it is negative if before it."""
     return int(n_steps_between(other.start_time(), target.start_time(), target.freq))
 
@@ -161,7 +161,7 @@ def _aligned_values(other: TimeSeries, target: TimeSeries, name: str) -> np.ndar
     if other.freq != target.freq:
         raise ValueError(f"The {name} have frequency {other.freq}, not the series' {target.freq}.")
     values = _deterministic_values(other, f"the {name}")
-    offset = _start_position(other, target)
+    offset = start_position(other, target)
     if target.start_time() + offset * target.freq != other.start_time():
         raise ValueError(f"The {name} start at {other.start_time()}, between two of its steps.")
     if offset <= 0:

@@ -1,8 +1,7 @@
 """The methods by which darts asks `KNFModel` to fit."""
 
-import inspect
 from collections.abc import Mapping
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import asdict
 from functools import wraps
 from pathlib import Path
@@ -16,11 +15,12 @@ from darts.utils.data.utils import _process_sample_weight
 from darts.utils.ts_utils import series2seq
 
 from knf_forecast.adapters.darts import planning
-from knf_forecast.adapters.darts.base import KNFBase, guarded
+from knf_forecast.adapters.darts.base import KNFBase, by_name, isolated
 from knf_forecast.adapters.darts.datasets import TrainingWindows, layout_of, training_windows
 from knf_forecast.adapters.darts.module import KNFModule
 from knf_forecast.adapters.darts.series import Many, columns_of, to_records, without_weightless
 from knf_forecast.adapters.darts.static import static_categories, static_columns
+from knf_forecast.adapters.drafts import all_or_nothing
 from knf_forecast.core.config import Layout
 from knf_forecast.core.data.columns import check_columns, expected_columns
 from knf_forecast.core.data.panel import Panel
@@ -46,31 +46,36 @@ class TrainingHooks(KNFBase):
     # True on the copy that searches for a learning rate, which darts sets up but never trains.
     _searches_rate = False
 
-    @guarded
+    @isolated
+    @all_or_nothing
     @wraps(TorchForecastingModel.fit)
     def fit(self, *args: Any, **kwargs: Any) -> Any:
         # darts would keep an earlier fit's series, and a bare `predict` would forecast that.
         self.training_series = self.past_covariate_series = self.future_covariate_series = None
         self._prepare_to_fit()
         super().fit(*args, **kwargs)
-        given = inspect.signature(super().fit).bind(*args, **kwargs).arguments
-        if self.training_series is not None and given.get("sample_weight") is not None:
+        given = by_name(super().fit, *args, **kwargs)
+        if self.training_series is not None and given["sample_weight"] is not None:
             (weight,) = _process_sample_weight(given["sample_weight"], [self.training_series])
             self.training_series = without_weightless(self.training_series, weight)
         return self
 
-    fit_from_dataset = guarded(TorchForecastingModel.fit_from_dataset)
+    fit_from_dataset = isolated(all_or_nothing(TorchForecastingModel.fit_from_dataset))
 
     def _prepare_to_fit(self) -> None:
-        """Drop a network that cannot be trained, and give a model without one today's settings."""
+        """Give the fit a module of its own, or today's settings if it has no network to train."""
         is_retired = self.model is not None and not isinstance(self.model.network, StagedModel)
         if is_retired and self._requires_training:
             start.warn_of_old_model("This fit does not go on from its weights.")
             self.model = self.trainer = self.train_sample = self.load_ckpt_path = None
             self._fit_called = False
-        if self.model is None:
+        if self.model is not None:
+            # The fit gives the module its new network, and a shallow copy shares its table of them.
+            self.model = copy(self.model)
+            self.model._modules = dict(self.model._modules)
+        else:
             # Those of a model that was saved before it was fitted may be an earlier release's.
-            self._settings = planning.checked_config(self._arguments).to_dict()
+            self._settings = planning.checked_config(self.model_params).to_dict()
             # `load` may have replaced these, and darts would then follow the series' dtype.
             self.trainer_params = {"precision": "32-true", **self.trainer_params}
 
@@ -80,15 +85,14 @@ class TrainingHooks(KNFBase):
         probe = deepcopy(self)
         probe._searches_rate = True
         probe._prepare_to_fit()
-        call = inspect.signature(TorchForecastingModel.lr_find).bind(self, *args, **kwargs)
-        given = {name: value for name, value in call.arguments.items() if name != "self"}
-        steps = given.get("num_training", 100)
-        has_trainer = given.get("trainer") is not None
-        if self._options.counted_epochs(given.get("epochs"), has_trainer) is None:
-            probe.model_params["max_steps"] = steps
+        given = by_name(super().lr_find, *args, **kwargs)
+        given |= given.pop("fit_kwargs")
+        options = TrainingOptions.of(self.model_params)
+        if options.counted_epochs(given.get("epochs"), given.get("trainer") is not None) is None:
+            probe.model_params["max_steps"] = given["num_training"]
         else:
-            given["epochs"] = steps
-        return guarded(TorchForecastingModel.lr_find)(probe, **given)
+            given["epochs"] = given["num_training"]
+        return isolated(TorchForecastingModel.lr_find)(probe, **given)
 
     @property
     def _requires_training(self) -> bool:
@@ -111,7 +115,7 @@ class TrainingHooks(KNFBase):
             panel = Panel(to_records(series2seq(series), False))
             # darts' own arguments may have changed the architecture.
             architecture = vars(self._config(Layout()).architecture)
-            arguments = self._arguments | {"architecture": architecture}
+            arguments = self.model_params | {"architecture": architecture}
             self._set_lengths(config_of(arguments, panel))
         if self.add_encoders and self.initialize_encoders().past_encoders:
             steps_ahead = self.output_chunk_length + self.output_chunk_shift

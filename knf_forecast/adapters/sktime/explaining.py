@@ -9,28 +9,23 @@ import pandas as pd
 from sktime.datatypes import convert_to
 
 from knf_forecast.adapters.sktime import data
+from knf_forecast.adapters.sktime.base import KNFBase
 from knf_forecast.analysis.changes.table import explain_changes
 from knf_forecast.analysis.explain import explain_shift, explain_spectrum
+from knf_forecast.analysis.fitted import fitted_parts
 from knf_forecast.analysis.spectrum import Spectrum
 from knf_forecast.analysis.subject import ExplainedSeries, first_few
 from knf_forecast.core.data.checks import warn_of_missing_covariates
 from knf_forecast.core.data.history import GridSeries, History, Key
-from knf_forecast.core.model.model import Model
 from knf_forecast.tables import frames
 
 
-class ExplainingMixin:
+class ExplainingHooks(KNFBase):
     """The part of `KNFForecaster` that explains.
 
     In each method, `series` is by default all that the forecaster has been fitted and updated on.
     It may be other data, or the name of one series of the fitted panel.
     """
-
-    # Set by the forecaster, and by sktime.
-    _network: Model
-    _history: History
-    _categories: data.SavedCategories
-    check_is_fitted: Any
 
     def spectrum(
         self, series: Any = None, X: Any = None, *, component: Any = None, feedback: bool = True
@@ -68,6 +63,14 @@ class ExplainingMixin:
         `detected` is the first time at which the data up to then showed the event.
         """
         return explain_changes(self._subjects(self._history_to_explain(series, X), forecasts=False))
+
+    def _get_fitted_params(self) -> dict[str, Any]:
+        """Return the lengths in use and what the fit found, beside sktime's usual attributes."""
+        history = self._history
+        names = [*history.columns, *history.past_inputs]
+        return super()._get_fitted_params() | fitted_parts(
+            self._network, names, history.future_inputs
+        )
 
     def _history_to_explain(self, series: Any, X: Any) -> History:
         """Return the history that holds the series asked for, with `X` merged in."""

@@ -1,6 +1,5 @@
 """Turn sktime's forecasting horizon into steps for each series, and into a forecast's index."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -101,7 +100,7 @@ def _on_grid(grid: TimeGrid, fh: ForecastingHorizon) -> Horizon:
     else:
         steps = grid.positions(_absolute_times(grid, fh), "`fh`")
     check_count("forecast horizon", max(steps.max(), 1), 1, MAX_STEPS_AHEAD)
-    labels = _labels(grid, steps[is_open], fh) if is_open.any() else _labels(grid, steps, fh)[:0]
+    labels = grid.labels(steps[is_open]) if is_open.any() else grid.labels(steps)[:0]
     return Horizon(steps[None], is_open[None], labels)
 
 
@@ -123,18 +122,3 @@ def _joined(labels: list[pd.Index]) -> pd.Index:
         return labels[0].append(labels[1:])
     except pd.errors.OutOfBoundsDatetime:
         return _joined([dates.as_unit("us") for dates in labels])
-
-
-def _labels(grid: TimeGrid, steps: np.ndarray, fh: ForecastingHorizon) -> pd.Index:
-    """Return the times of `steps`, unless one of sktime's composites needs other labels."""
-    skips_integers = isinstance(grid.start, int) and grid.step > 1
-    # The forecaster sets `counts_rows` on the horizons that it makes of a user's plain steps.
-    if not (skips_integers and fh.is_relative) or getattr(fh, "counts_rows", False):
-        return grid.labels(steps)
-    warnings.warn(
-        f"The index steps by {grid.step}, but sktime labels a relative `ForecastingHorizon` as if "
-        "it stepped by 1, and so does this forecast. For the index's own labels, use an absolute "
-        "horizon, or pass the steps to `KNFForecaster` as a list.",
-        stacklevel=2,
-    )
-    return pd.Index(grid.start + steps, name=grid.name)

@@ -6,15 +6,12 @@ from pathlib import Path
 from typing import Any, Self
 from zipfile import ZipFile
 
-from sktime.forecasting.base import BaseForecaster
-
 import knf_forecast
 from knf_forecast.adapters.sktime.archives import read_archive, write_archive
-from knf_forecast.adapters.sktime.data import SavedCategories
+from knf_forecast.adapters.sktime.base import KNFBase
 from knf_forecast.adapters.sktime.training import UNUSED_WITHOUT_TRAINING
 from knf_forecast.core.data.columns import expected_columns
 from knf_forecast.core.data.history import History
-from knf_forecast.core.model.model import Model
 from knf_forecast.fitting.start import warn_of_unused
 from knf_forecast.persistence import formats, models
 from knf_forecast.persistence.estimators import current_sktime_state
@@ -22,19 +19,10 @@ from knf_forecast.tables.roles import listed
 from knf_forecast.tables.time_grid import TimeGrid
 
 
-class SavingMixin:
-    """The methods of `KNFForecaster` that write and read files and pickles."""
+class SavingHooks(KNFBase):
+    """The part of `KNFForecaster` that writes and reads files and pickles."""
 
-    architecture: Mapping[str, Any] | None
-    # A fit sets these two.
-    _network: Model
-    _history: History
-    # How the columns of `X` that are text are encoded. Forecasters of old formats have none.
-    _categories: SavedCategories = ()
-    # After distributed training, this is true in only one of the processes.
-    _writes = True
-
-    def export(self: BaseForecaster, path: str | Path) -> None:
+    def export(self, path: str | Path) -> None:
         """Write the network as `path` (.json) and a .safetensors file, for either estimator."""
         self.check_is_fitted()
         if self._writes:
@@ -64,15 +52,13 @@ class SavingMixin:
         forecaster: Any = cls(**config.arguments(kwargs), **{"training": "none", **kwargs})
         if forecaster.training == "none":
             warn_of_unused(**{name: kwargs.get(name) for name in UNUSED_WITHOUT_TRAINING})
-        # These are the attributes that `pretrain` would have left.
-        forecaster.pretrained_ = models.to_state(network)
-        forecaster.pretrained_columns_ = notes.get("columns", {})
-        forecaster.pretrained_categories_ = notes.get("categories", ())
-        forecaster._pretrained_attrs = [
-            "pretrained_",
-            "pretrained_columns_",
-            "pretrained_categories_",
-        ]
+        # This is the state that `pretrain` would have left.
+        pretrained = {
+            "pretrained_": models.to_state(network),
+            "pretrained_columns_": notes.get("columns", {}),
+            "pretrained_categories_": notes.get("categories", ()),
+        }
+        vars(forecaster).update(pretrained, _pretrained_attrs=list(pretrained))
         forecaster._state = "pretrained"
         return forecaster
 
@@ -80,7 +66,7 @@ class SavingMixin:
         """Save to `path` + ".zip", or to memory without one. A failure keeps an earlier file."""
         if serialization_format == "pickle" and self.architecture:
             _check_functions_pickle(self.architecture)
-        serial = BaseForecaster.save(self, None, serialization_format)
+        serial = super().save(None, serialization_format)
         if path is None:
             return serial
         if not self._writes:

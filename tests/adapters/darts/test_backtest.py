@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from darts.dataprocessing.transformers import Scaler
 from darts.metrics import mae as darts_mae
+from darts.models import LinearRegressionModel, NaiveEnsembleModel, NaiveSeasonal, NLinearModel
 
 from knf_forecast import KNFModel
-from tests.helpers import model, sawtooth, ts, wave
+from tests.helpers import SILENT, model, sawtooth, ts, wave
 
 
 @pytest.fixture(scope="module")
@@ -108,3 +109,56 @@ def test_past_covariates_need_not_pass_the_last_origin():
     forecasts = fitted.historical_forecasts(series, past, retrain=False, **options)
     assert [forecast.start_time() for forecast in forecasts] == [58, 59, 60]
     np.testing.assert_allclose(forecasts[-1].values(), fitted.predict(7).values(), atol=1e-5)
+
+
+def origins(subject, series, *covariates, **options):
+    """Return the first step of each forecast of a backtest, for each series."""
+    found = subject.historical_forecasts(series, *covariates, last_points_only=False, **options)
+    return [[forecast.start_time() for forecast in forecasts] for forecasts in found]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"train_length": 40}, {"train_length": 30, "val_length": 9}, {"apply_globally": True}],
+    ids=["expanding", "sliding", "validated", "globally"],
+)
+def test_a_retraining_backtest_has_the_origins_of_a_darts_model_of_the_same_lengths(options):
+    series = [ts(wave(90)), ts(wave(90, seed=1))[25:]]
+    options = {"forecast_horizon": 3, "stride": 45, **options}
+    theirs = origins(NLinearModel(24, 3, n_epochs=1, pl_trainer_kwargs=SILENT), series, **options)
+    assert origins(model(24, 3, n_epochs=1), series, **options) == theirs
+
+
+def test_a_backtest_begins_where_late_covariates_allow_and_reads_their_effect():
+    price = np.random.default_rng(0).normal(10, 1, 160)
+    sales, prices = ts(wave(160) - 5 * price), ts(price)[50:]
+    fitted = model(24, 2).fit(sales[:120], future_covariates=prices)
+    options = {"future_covariates": prices, "retrain": False, "show_warnings": False}
+    assert fitted.historical_forecasts(sales, **options).start_time() == 50 + 24
+    early = fitted.historical_forecasts(sales, start=0, **options)
+    assert early.start_time() == 50 + 3 and darts_mae(sales, early[:21]) < 1
+    with pytest.raises(ValueError, match="must cover 48 to 51"):
+        fitted.predict(1, sales[:51])
+
+
+@pytest.mark.parametrize("lookback", [None, 24])
+def test_an_ensemble_has_the_origins_of_its_other_member_before_and_after_a_fit(lookback):
+    series, known = ts(wave(60)), ts(wave(60, seed=1))
+    options = {"start": 50, "forecast_horizon": 3, "show_warnings": False}
+    members = [model(lookback), LinearRegressionModel(lags=7, lags_future_covariates=[0])]
+    for member in members:
+        member.fit(series[:50], future_covariates=known)
+    average = NaiveEnsembleModel(members, train_forecasting_models=False)
+    assert origins(average, [series], None, [known], retrain=False, **options) == [[*range(50, 58)]]
+    ensemble = NaiveEnsembleModel([model(lookback, training="none"), NaiveSeasonal(12)])
+    before = origins(ensemble, [series], stride=7, **options)
+    assert origins(ensemble.fit(series), [series], stride=7, **options) == before == [[50, 57]]
+
+
+@pytest.mark.parametrize(("lookback", "shift"), [(None, 0), (None, 4), (2, 4), (24, 1)])
+def test_the_least_training_length_that_darts_is_told_is_the_true_one(lookback, shift):
+    new = model(lookback, output_chunk_shift=shift)
+    least = new.min_train_series_length
+    with pytest.raises(ValueError, match=r"minimum is 3|too short"):
+        new.fit(ts(wave(least - 1)))
+    assert new.fit(ts(wave(least))).min_train_series_length == least

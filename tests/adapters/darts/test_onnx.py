@@ -1,7 +1,6 @@
 """An ONNX graph gives the forecasts of `predict`. Tracing is slow, so each model has many parts."""
 
 import logging
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,13 +8,11 @@ import pytest
 import torch
 from darts import TimeSeries
 from darts.utils.likelihood_models import QuantileRegression
+from darts.utils.onnx import run_onnx_prediction
 
 from tests.helpers import model, network_of, ts, walk, wave
 
 onnxruntime = pytest.importorskip("onnxruntime")
-pytestmark = pytest.mark.skipif(
-    torch.__version__ < "2.13", reason="the onnx extra asks for torch 2.13"
-)
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +28,7 @@ def windows(array, ends, start, stop):
 
 
 @pytest.mark.slow
-def test_the_default_gives_the_same_quantiles_at_any_batch_size_and_runs_without_optional_inputs():
+def test_the_default_gives_the_same_quantiles_at_any_batch_size_and_needs_every_input():
     days, lead = pd.date_range("2024-01-01", periods=170), np.diff(walk(174, 2))
     past, future = lead[3:, None], np.sin(walk(170, 1))[:, None]
     effects = 3 * (days.weekday == 5) + lead[:170] + future[:, 0]
@@ -42,14 +39,8 @@ def test_the_default_gives_the_same_quantiles_at_any_batch_size_and_runs_without
     fitted.fit(*(TimeSeries(days[: len(part)], part) for part in (values, past, future)))
     network = network_of(fitted)
     assert network.operator and network.reads_time and network.times.periods[0] == 7
-    with pytest.warns(UserWarning, match="optional input") as caught:
-        fitted.to_onnx("m.onnx")
-    advice = " ".join(str(one.message) for one in caught)
-    assert "days since 1970" in advice and "`covariates_in_shift`" in advice
+    fitted.to_onnx("m.onnx")
     session = onnxruntime.InferenceSession("m.onnx")
-
-    def run(inputs, left_out=None):
-        return session.run(None, {k: v for k, v in inputs.items() if k != left_out})[0]
 
     values[57, 0] = values[88:90, 1] = np.nan
     for ends in ([40], [5, 12, 40, 60, 61, 90, 150]):
@@ -63,26 +54,21 @@ def test_the_default_gives_the_same_quantiles_at_any_batch_size_and_runs_without
         time = (days[0] - pd.Timestamp(0)).days + np.add.outer(ends, np.arange(-16.0, 3))
         inputs["time"] = time
         series = [TimeSeries(days[:end], values[:end]) for end in ends]
-        for left_out in (None, "covariates_in_shift"):
-            # What the graph is not given, it reads as unknown.
-            unknown = np.equal.outer(ends, np.arange(170))[..., None] & bool(left_out)
-            with warnings.catch_warnings(action="ignore"):
-                expected = fitted.predict(
-                    2,
-                    series,
-                    [TimeSeries(days, past)] * len(ends),
-                    [TimeSeries(days, np.where(one, np.nan, future)) for one in unknown],
-                    predict_likelihood_parameters=True,
-                )
-            np.testing.assert_allclose(
-                run(inputs, left_out).reshape(len(ends), 2, -1),
-                [forecast.values() for forecast in expected],
-                atol=2e-3,
-                rtol=0,
-            )
-        undated = run(inputs, "time")
-        assert np.isfinite(undated).all() and not np.array_equal(undated, run(inputs))
-        np.testing.assert_array_equal(undated, run(inputs | {"time": time * np.nan}))
+        covariates = ([TimeSeries(days, one)] * len(ends) for one in (past, future))
+        expected = fitted.predict(2, series, *covariates, predict_likelihood_parameters=True)
+        np.testing.assert_allclose(
+            session.run(None, inputs)[0].reshape(len(ends), 2, -1),
+            [forecast.values() for forecast in expected],
+            atol=2e-3,
+            rtol=0,
+        )
+    with pytest.raises(ValueError, match="time"):
+        run_onnx_prediction(
+            2, session, series[-1], TimeSeries(days, past), TimeSeries(days, future)
+        )
+    for needed in ("time", "covariates_in_shift"):
+        with pytest.raises(ValueError, match=needed):
+            session.run(None, {name: one for name, one in inputs.items() if name != needed})
 
 
 def test_the_paper_preset_gives_the_same_forecast_in_single_precision():

@@ -120,22 +120,50 @@ def test_a_refused_update_leaves_the_forecaster_as_it_was():
     pd.testing.assert_series_equal(fitted.predict([1]), before)
 
 
-def test_pretraining_carries_into_fits_and_no_fit_leaks_into_the_next():
+@pytest.mark.parametrize("part", ["operator", "network"])
+def test_pretraining_carries_into_fits(part, request):
+    effort = {"max_steps": 2}
+    if part == "network":
+        request.getfixturevalue("gradients_only")
+        effort = {"max_steps": 96, "learning_rate": 3e-3, "batch_size": 32}
     panel = panel_of([logistic(151, start) for start in np.linspace(0.1, 0.45, 12)])
     new = pd.Series(logistic(151, 0.77))
-    pretrained = forecaster(12, 1, max_steps=2, training="none").pretrain(panel)
+    pretrained = forecaster(12, 1, training="none", **effort).pretrain(panel)
 
     def error(estimator):
-        return np.mean([mae(new[n], estimator.fit(new[:n]).predict([1])) for n in range(30, 60, 3)])
+        return mae(new[30:], estimator.fit(new).predict(range(-120, 1)))
 
     assert error(pretrained) < 0.5 * error(frozen(lookback=12, horizon=1))
+
+
+def test_no_fit_after_pretraining_leaks_into_the_next():
+    panel, new = panel_of([logistic(60), logistic(60, 0.2)]), pd.Series(logistic(60, 0.77))
     tuned = forecaster(max_steps=3).pretrain(panel)
     first = tuned.fit(new).predict([1, 2])
     tuned.fit(pd.Series(walk())).update(pd.Series([5.0], [200]))
     pd.testing.assert_series_equal(tuned.fit(new).predict([1, 2]), first)
     pd.testing.assert_series_equal(tuned.clone().fit(new).predict([1, 2]), first)
-    with pytest.warns(UserWarning, match="discards the pretraining"):
-        tuned.set_params(max_steps=2)
+
+
+def test_an_export_survives_new_parameters_cloning_and_tuning():
+    X = pd.DataFrame({"offer": 1.0 * (np.random.default_rng(0).random(126) < 0.3)})
+    X.iloc[120] = 1
+    y = 100 + 60 * X["offer"] + wave(126, slope=0)
+    forecaster(24, 6).fit(y[:120], X[:120]).export("m.json")
+    loaded = KNFForecaster.from_export("m.json")
+    expected = loaded.clone().fit(y[:120], X[:120]).predict([1], X)
+    assert expected.item() == pytest.approx(y[120], abs=2)
+    with pytest.raises(ValueError, match=r"fixes `input_chunk_length`.*reset\(\)"):
+        loaded.set_params(input_chunk_length=12)
+    with pytest.raises(ValueError, match="`point`"):
+        loaded.set_params(point="mode")
+    pipeline = TransformedTargetForecaster([("knf", loaded)])
+    search = ForecastingGridSearchCV(
+        pipeline, FOLDS, {"knf__batch_size": [None]}, error_score="raise", backend=None
+    )
+    for one in (search, loaded.set_params(**loaded.get_params() | {"verbose": False})):
+        pd.testing.assert_series_equal(one.fit(y[:120], X[:120]).predict([1], X), expected)
+    assert loaded.reset().set_params(input_chunk_length=12).state == "new"
 
 
 @pytest.mark.parametrize("strategy", ["refit", "update", "no-update_params"])
@@ -200,15 +228,15 @@ def test_daily_dates_stay_at_midnight_across_summer_time(cut):
     assert fitted.update(series[cut : cut + 1]).predict([1]).index[0] == days[cut + 1]
 
 
-def test_an_ensemble_averages_it_on_an_index_that_steps_by_five():
-    series = pd.Series(wave(60), INDEXES["five-yearly"])
-    ensemble = EnsembleForecaster([("knf", frozen()), ("naive", NaiveForecaster())]).fit(series)
-    with pytest.warns(UserWarning, match="steps by 5"):
-        forecast = ensemble.predict([1, 2])
-    alone = frozen().fit(series, fh=[1, 2]).predict()
-    assert list(alone.index) == [2000, 2005]
-    assert forecast.index.equals(NaiveForecaster().fit(series).predict([1, 2]).index)
-    np.testing.assert_allclose(forecast, (alone + series.iloc[-1]) / 2, atol=0.01)
+def test_an_index_that_steps_by_five_labels_every_forecast_with_its_own_year():
+    years = INDEXES["five-yearly"]
+    line = pd.Series(years + wave(60, slope=0), years)
+    pipeline = TransformedTargetForecaster([("log", LogTransformer()), ("knf", frozen())])
+    ensemble = EnsembleForecaster([("short", frozen(lookback=12)), ("long", frozen())])
+    for one in (frozen(), pipeline, ensemble):
+        forecast = one.fit(line).predict(ForecastingHorizon([1, 2]))
+        assert list(forecast.index) == [2000, 2005]
+        np.testing.assert_allclose(forecast, [2010, 2015.5], atol=2)
 
 
 @pytest.mark.parametrize(("known", "steps"), [(200, 0), (199, 1), (160, 3)])
