@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST ?= build/oldest
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-oldest lint
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -14,6 +15,10 @@ test: .venv/installed
 test-slow: .venv/installed
 	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 -m slow
 
+# The usual tests, or those in TESTS, under the oldest versions that pyproject.toml allows.
+test-oldest: $(OLDEST)/installed
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -m "not slow" $(TESTS)
+
 lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -23,4 +28,13 @@ lint: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e ".[dev]"
+	touch $@
+
+# Each "name>=version" is pinned to that version. The onnx extra is left out: it needs a later torch.
+$(OLDEST)/installed: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	grep -vE '^(onnx|requires)' pyproject.toml | grep -oE '[a-z][][a-z,-]*>=[0-9.]+' \
+		| sed -E 's/(\[.*\])?>=/==/' > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/pip install --quiet --no-compile -c $(OLDEST)/constraints.txt \
+		-e ".[benchmark,dask]" pytest hypothesis polars pyyaml
 	touch $@
