@@ -40,7 +40,7 @@ class Categories:
             return cls(name, [], pools_others=False, blank_is_missing=False)
         counts = column.value_counts(dropna=False)
         counts = counts[counts > 0]
-        counts = counts.groupby(_as_text(counts.index).to_numpy()).sum()
+        counts = counts.groupby(as_text(counts.index).to_numpy()).sum()
         # Words that differ only by case go under their commonest spelling.
         spellings = counts.groupby(counts.index.str.casefold()).transform("idxmax")
         counts = counts.groupby(spellings.to_numpy()).sum()
@@ -66,7 +66,7 @@ class Categories:
         """
         codes, distinct = column.factorize()
         # A blank has the code -1, and so reads the entry that is added last.
-        text = _as_text(distinct).append(pd.Index([""], dtype=object))
+        text = as_text(distinct).append(pd.Index([""], dtype=object))
         spelling = {value.casefold(): value for value in self.values}
         text = pd.Index([t if t in self.values else spelling.get(t.casefold(), t) for t in text])
         own = text.to_numpy(object)[:, None] == np.array(self.values, object)
@@ -139,7 +139,7 @@ def from_state(state: Iterable[Mapping[str, Any]]) -> list[Categories]:
     return [Categories(**fields) for fields in state]
 
 
-def _as_text(values: pd.Index) -> pd.Index:
+def as_text(values: pd.Index) -> pd.Index:
     """Return each value as text, and "" for a blank. The code 3 is the same value as 3.0."""
     cells = [int(v) if isinstance(v, float) and v.is_integer() else v for v in values.tolist()]
     return stripped_text(pd.Series(cells, dtype=object))

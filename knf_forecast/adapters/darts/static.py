@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 from darts import TimeSeries
 
-from knf_forecast.tables.categories import Categories, encoded, learn_categories
-from knf_forecast.tables.codes import stripped_text
+from knf_forecast.tables.categories import Categories, as_text, encoded, learn_categories
 
 _DIGEST_PREFIX = "sha256:"
 
@@ -73,7 +72,7 @@ def _digest(column: str, value: str) -> str:
 def _recognised(encoding: Categories, table: pd.DataFrame) -> Categories:
     """Return the encoding with those values of `table` put back whose digests it holds."""
     column = table.rename(columns=str).get(encoding.column, ())
-    texts = stripped_text(pd.Series(column, dtype=object).drop_duplicates())
+    texts = as_text(pd.Index(column, dtype=object).unique())
     by_digest = {_digest(encoding.column, text): text for text in texts}
     return replace(encoding, values=[by_digest.get(value, value) for value in encoding.values])
 
