@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from numbers import Integral, Real
@@ -300,9 +299,6 @@ def resolve(
     if output_chunk_length is None:
         output_chunk_length = max(1, min(lookback // 2, _MAX_DEFAULT_HORIZON))
     horizon = check_count("output_chunk_length", output_chunk_length, 1, MAX_CHUNK)
-    if segment_length is not None and switches.dynamics == "delay" and not switches.global_operator:
-        message = "With `global_operator` off, `segment_length` acts only on past covariates."
-        warnings.warn(message, stacklevel=2)
     config = Config(
         lookback=lookback,
         horizon=horizon,

@@ -179,11 +179,15 @@ def _covariates(table: pd.DataFrame, free: Names, hints: Hints) -> Names:
 
 
 def _completed(table: LongTable) -> LongTable:
-    """Return the table with the zeros that it leaves out, as rows or as the blanks of a flag."""
+    """Return the table with the zeros that it leaves out, as rows or as the blanks of a flag.
+
+    A flag that has both zeros and blanks says "off" with the zeros, so its blanks are not known.
+    """
+    given = {name: table.values[name] for name in table.roles.flags}
     table = missing_rows.with_zeros(table)
     values = table.values.copy(deep=False)
-    for name in table.roles.flags:
-        if values[name].hasnans:
+    for name, flag in given.items():
+        if values[name].hasnans and not (flag.hasnans and (flag == 0).any()):
             values[name] = values[name].astype(float).fillna(0)
     return replace(table, values=values)
 

@@ -217,8 +217,8 @@ def test_an_empty_dataset_is_refused():
 
 
 def test_a_segment_length_that_little_would_read_gets_a_warning():
-    with pytest.warns(UserWarning, match="`segment_length` acts only on past covariates"):
-        model(segment_length=4, architecture={"global_operator": False})
+    with pytest.raises(ValueError, match="`segment_length` sets the lags of the operator"):
+        model(segment_length=4, architecture={"global_operator": False}).fit(ts(np.arange(40.0)))
 
 
 def test_an_empty_list_of_series_is_refused():

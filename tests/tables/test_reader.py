@@ -296,6 +296,7 @@ def test_times_with_offsets_keep_their_clock_through_the_next_change(zone):
     [
         ([1, np.nan, 1], [1, 0, 1]),
         ([10, *[np.nan] * 4, 20], [10, 0, 0, 0, 0, 20]),
+        ([1, 0, 0, np.nan], [1, 0, 0, np.nan]),
         ([2.5, 2.5, np.nan], [2.5, 2.5, np.nan]),
     ],
 )

@@ -18,7 +18,7 @@ from torch import Tensor
 from knf_forecast.adapters.darts.series import time_grid
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, to_device
-from knf_forecast.core.data.covariate_gaps import fill_ahead
+from knf_forecast.core.data.covariate_gaps import estimate_blanks
 from knf_forecast.core.data.record import same_step
 from knf_forecast.core.model.model import Model
 
@@ -134,7 +134,7 @@ def _with_gaps_filled(covariates: Tensor, config: Config, first_times: Any) -> T
         stacklevel=3,
     )
     filled = covariates.cpu().numpy().copy()
-    fill_ahead(filled, first_output)
+    estimate_blanks(filled, first_output)
     return torch.from_numpy(filled).to(covariates.device)
 
 

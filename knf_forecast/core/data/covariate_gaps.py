@@ -1,4 +1,4 @@
-"""Fill in the values that a future covariate lacks in the steps to be forecast.
+"""Fill in the values that a future covariate lacks, in a lookback or in the steps ahead.
 
 Each is estimated by exponential smoothing of the values before it, either of all of them or of
 those at the same phase of a period. The period and the decay are those that best predict the
@@ -23,21 +23,14 @@ _LEADS = (1, 2, 4, 8, 16)
 _SEASONAL_PENALTY = 1.3
 
 
-def fill_ahead(covariates: np.ndarray, lookback: int) -> None:
-    """Fill, in place, the gaps of `covariates` (batch, time, columns) that reach past `lookback`.
-
-    Such a gap is filled from its start, even inside the lookback: the forecast follows the change
-    in a covariate from the lookback to the steps ahead, so both must be read alike. Values with
-    no known one before them stay NaN.
-    """
+def estimate_blanks(covariates: np.ndarray, lookback: int) -> None:
+    """Fill `covariates` (batch, time, columns) in place. NaN with no value before it stays."""
     by_column = covariates.transpose(0, 2, 1)
-    has_gap = np.isnan(by_column[..., lookback:]).any(-1)
-    if not has_gap.any():
-        return
-    rows = by_column[has_gap]
-    to_fill = np.isnan(rows)
-    to_fill[:, lookback::-1] = np.logical_and.accumulate(to_fill[:, lookback::-1], 1)
-    by_column[has_gap] = np.where(to_fill, _best_levels(rows, lookback), rows)
+    is_blank = np.isnan(by_column)
+    has_gap = (is_blank[..., 1:] & ~is_blank[..., :-1]).any(-1)
+    if has_gap.any():
+        rows = by_column[has_gap]
+        by_column[has_gap] = np.where(is_blank[has_gap], _best_levels(rows, lookback), rows)
 
 
 def _best_levels(rows: np.ndarray, lookback: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from knf_forecast.core.config import MIN_OBSERVATIONS, Layout
 from knf_forecast.core.data.batch import Batch
-from knf_forecast.core.data.covariate_gaps import fill_ahead
+from knf_forecast.core.data.covariate_gaps import estimate_blanks
 from knf_forecast.core.data.ragged import RaggedArray
 from knf_forecast.core.data.record import Kind, Record, same_step
 from knf_forecast.core.data.running_totals import running_total_span
@@ -148,8 +148,8 @@ class Panel:
         """Return windows to forecast `steps` from, of which the first `shift` are not output.
 
         A channel whose lookback lies wholly inside a gap gets the `lookback` steps before that gap
-        too, so the batch may be longer than `lookback`. A future covariate that is missing in the
-        output steps is estimated from its earlier values.
+        too, so the batch may be longer than `lookback`. A future covariate that is missing is
+        estimated from its earlier values.
         """
         batch = self.gather(series, origins, lookback, steps)
         empty = batch.past.isnan().all(1).numpy()
@@ -166,7 +166,8 @@ class Panel:
                     rows[:start] = rows[start]
         if batch.future_covariates is not None:
             missing = batch.future_covariates.isnan()
-            fill_ahead(batch.future_covariates.numpy()[:, -lookback - steps :], lookback + shift)
+            covariates = batch.future_covariates.numpy()[:, -lookback - steps :]
+            estimate_blanks(covariates, lookback + shift)
             batch.estimated = missing & ~batch.future_covariates.isnan()
         return batch
 

@@ -1,6 +1,6 @@
 """The layers that read a window, and the gates that turn what they have read into weights."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -56,7 +56,7 @@ class Reader(nn.Module):
         for layer, (mix, project) in enumerate(zip(self.mix, self.project, strict=True)):
             lag = min(dilation if layer else 1, window.length)
             # As a convolution, the product with three steps side by side takes half the time.
-            kernel = mix.weight.unflatten(1, (1, 3, -1)).permute(0, 3, 1, 2)
+            kernel = torch.unflatten(cast(Tensor, mix.weight), 1, (1, 3, -1)).permute(0, 3, 1, 2)
             image = steps.unsqueeze(1).permute(0, 3, 1, 2)
             mixed = conv2d(image, kernel, padding=(0, lag), dilation=(1, lag))[:, :, 0].mT
             steps = torch.addcmul(steps, project((mixed + biases[layer]).relu_()), inside)

@@ -44,6 +44,11 @@ def fit_operator(
     learns_dynamics = config.architecture.global_operator and not config.is_paper
     reads_channels = learns_dynamics and (config.architecture.cross_channel or channels == 1)
     if not (learns_dynamics or config.layout.past):
+        if config.segment is not None and not config.is_paper:
+            raise ValueError(
+                "`segment_length` sets the lags of the operator, which has nothing to read without "
+                "`global_operator` or past covariates. Leave it out."
+            )
         return None
     trial = Trial(model, windows)
     rows = int(trial.data.weights.any(2).sum())

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from knf_forecast.core.data.covariate_gaps import fill_ahead
+from knf_forecast.core.data.covariate_gaps import estimate_blanks
 
 LOOKBACK, TIME = 96, np.arange(120)[:, None]
 NOISE = np.random.default_rng(0).normal(size=(120, 50))
@@ -24,7 +24,7 @@ KINDS = {
 def filled(values, gap):
     window = values.copy().reshape(1, len(values), -1)
     window[:, gap] = np.nan
-    fill_ahead(window, LOOKBACK)
+    estimate_blanks(window, LOOKBACK)
     return window[0]
 
 
@@ -46,8 +46,8 @@ def test_a_fill_depends_neither_on_later_steps_nor_on_other_columns():
         )
 
 
-def test_in_the_lookback_only_a_gap_that_runs_on_into_the_forecast_is_filled():
-    ones = np.ones(120)
-    assert np.flatnonzero(np.isnan(filled(ones, [50, 94, 95, 96]))).tolist() == [50]
-    assert np.flatnonzero(np.isnan(filled(ones, [94, 95, 97]))).tolist() == [94, 95]
-    assert np.isnan(filled(ones, slice(None))).all()
+def test_a_blank_in_the_lookback_is_filled_unless_no_value_comes_before_it():
+    price = 10.0 + TIME // 30
+    np.testing.assert_array_equal(filled(price, [50, 94, 95]), price)
+    assert np.flatnonzero(np.isnan(filled(price, [0, 1, 50]))).tolist() == [0, 1]
+    assert np.isnan(filled(price, slice(None))).all()
