@@ -25,7 +25,7 @@ def forecasts_from(y: pd.Series, origins: Sequence[pd.Timestamp]) -> list[pd.Dat
     model.fit(y[y.index < origins[0]], fh=range(1, _HORIZON + 1))
     forecasts = []
     for origin in origins:
-        model.update(y[y.index < origin], update_params=False)
+        model.update(y[y.index < origin])
         forecasts.append(model.predict_quantiles(alpha=[0.1, 0.5, 0.9]))
     return forecasts
 

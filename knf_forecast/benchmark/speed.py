@@ -89,7 +89,7 @@ def tables(folder: Path | None) -> dict[str, dict[tuple[str, str], Job]]:
     for name in ("KNF", *_NETWORKS):
         jobs["10,000 origins, 20,000 series", name] = partial(_backtest_and_predict, name)
     for rows in (1000, 10_000):
-        for name in ("KNF", "KNF, no training", "Theta"):
+        for name in ("KNF", "Theta"):
             jobs[f"30 updates after {rows:,} rows", name] = partial(_update, name, rows)
 
     growth: dict[tuple[str, str], Job] = {
@@ -225,7 +225,7 @@ def _update(name: str, rows: int, scores: Scores) -> None:
     model.fit(series[:rows], fh=range(1, 14))
     with _timed(scores):
         for row in range(rows, len(series)):
-            model.update(series[row : row + 1], update_params=name != "KNF, no training").predict()
+            model.update(series[row : row + 1]).predict()
 
 
 def _noisy_wave(length: int, period: int) -> np.ndarray:

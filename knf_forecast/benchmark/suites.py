@@ -18,7 +18,6 @@ from knf_forecast.benchmark.results import Results
 from knf_forecast.benchmark.runner import Options, Run, chosen, make_runs
 
 _UNTRAINED = "KNF, no training"
-_UPDATED = "KNF, updated"
 _CHRONOS = "Chronos-2"
 _QUOTED_CHRONOS = "Chronos-2 (quoted)"
 _TIMESFM = "TimesFM-2.5"
@@ -208,7 +207,6 @@ def _suite_of_changes(
     models: dict[str, Model] = {
         "KNF": fitted_once,
         _UNTRAINED: knf.untrained,
-        _UPDATED: partial(fitted_once, update_params=True),
         **rivals,
         _PRESET: partial(fitted_once, preset="paper"),
         _NO_FEEDBACK: partial(fitted_once, preset="paper", architecture={"feedback": False}),
@@ -222,7 +220,7 @@ def _suite_of_changes(
         ]
 
     summaries = {
-        "summary": against([_UNTRAINED, _UPDATED, *rivals]),
+        "summary": against([_UNTRAINED, *rivals]),
         "feedback": against([_NO_FEEDBACK], _PRESET) + against([_PRESET]),
     }
     return Suite(sets, load, models, summaries, {"context": pretrained.CONTEXT}, changes)

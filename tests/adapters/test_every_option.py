@@ -228,7 +228,7 @@ SKTIME_ROUTES = {
     "precision 64": lambda _: sktime_fit(pl_trainer_kwargs={"precision": "64-true"}),
     "default dtype": lambda _: double_by_default()(sktime_fit)(),
     "missing rows": lambda _: sktime_fit(Y[:CUT].drop(DAYS[100:110])),
-    "trained in updates": lambda _: sktime_fit(Y[:450]).update(Y[450:CUT], X),
+    "updated": lambda _: sktime_fit(Y[:450]).update(Y[450:CUT], X),
     "pretrained": lambda _: pretrained("none"),
     "pretrained and adapted": lambda _: pretrained("auto"),
     "saved": sktime_saved,

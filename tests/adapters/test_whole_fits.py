@@ -12,9 +12,9 @@ from darts.utils.likelihood_models import QuantileRegression
 from pytorch_lightning.callbacks import Callback
 
 from knf_forecast import KNFModel
-from knf_forecast.core.training import update
 from knf_forecast.fitting import fit
-from tests.helpers import fingerprint, forecaster, model, network_of, ts, walk, wave
+from knf_forecast.persistence.pretrained import pretrained_network
+from tests.helpers import fingerprint, forecaster, model, network_of, panel_of, ts, walk, wave
 
 DAYS = pd.date_range("2021-01-01", periods=375)
 NOISE = np.random.default_rng(0).standard_normal(len(DAYS))
@@ -62,21 +62,6 @@ def test_a_second_fit_that_fails_at_its_very_end_leaves_the_model_as_it_was(effo
     with pytest.raises(KeyboardInterrupt):
         fitted.fit(paydays(20) * 1000)
     assert (fingerprint(fitted), fitted.predict(6), fitted.epochs_trained) == before
-
-
-def test_a_stopped_update_leaves_the_weights_as_they_were(monkeypatch):
-    y = pd.Series(wave(160))
-    fitted = forecaster(max_steps=1).fit(y[:120])
-    before, steps = fingerprint(fitted), iter(range(2, -1, -1))
-
-    def interrupt_the_third_step(optimiser):
-        if not next(steps):
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(update, "clip_gradients", interrupt_the_third_step)
-    with pytest.raises(KeyboardInterrupt):
-        fitted.update(y[120:])
-    assert fingerprint(fitted) == before and fitted.cutoff[0] == 119
 
 
 def test_a_dataset_without_dates_leaves_the_calendar_and_says_so():
@@ -144,3 +129,24 @@ def test_a_picked_lookback_stays_within_the_limits(arguments, lookback):
 def test_a_chunk_that_follows_the_horizon_stays_within_the_limits():
     fitted = forecaster(1000, training="none").fit(pd.Series(wave(60)), fh=[8000])
     assert fitted.output_chunk_length_ == 5000
+
+
+@pytest.mark.parametrize("framework", ["darts", "sktime"])
+def test_the_default_tunes_the_readout_of_a_panel_and_nothing_of_a_short_series(framework):
+    def moved(arrays):
+        if framework == "darts":
+            fitted = model(12, 2).fit([ts(values) for values in arrays])
+        else:
+            fitted = forecaster(12, 2).fit(panel_of(arrays))
+        (network,) = network_of(fitted).members
+        assert all(weight.requires_grad for weight in network.parameters())
+        start = pretrained_network().state_dict()
+        changed = [name for name, one in network.state_dict().items() if not one.equal(start[name])]
+        return {name.rpartition(".")[0] for name in changed}
+
+    assert not moved([walk(300)])
+    panel = [walk(60, seed) for seed in range(40)]
+    assert moved(panel) == {
+        "decoder.output",
+        "origin_gates.window",
+    }

@@ -46,7 +46,6 @@ def misses():
     return {
         "KNF": 1,
         "KNF, no training": 2,
-        "KNF, updated": 0.5,
         "Chronos-2": 4,
         "TimesFM-2.5": 5,
         "Preset": 8,
@@ -78,7 +77,7 @@ def test_shift_runs_the_sets_of_its_kind_and_compares_every_score(calls, capsys)
     main(["shift", "--data", "."])
     assert list(rows("shift")) == ["lockdown"] and rows("shift")["lockdown"]["Chronos-2"] == 4
     summary = rows("shift-summary")
-    assert [row["geometric mean"] for row in summary.values()] == [0.5, 2, 0.25, 0.2]
+    assert [row["geometric mean"] for row in summary.values()] == [0.5, 0.25, 0.2]
     levels = np.arange(1, 10) / 10
     ours, theirs = (
         np.maximum(-levels * miss, (1 - levels) * miss).mean()
@@ -87,7 +86,7 @@ def test_shift_runs_the_sets_of_its_kind_and_compares_every_score(calls, capsys)
     chronos = summary["over Chronos-2"]
     assert chronos["wQL ratio"] == pytest.approx(ours / theirs, rel=1e-4)
     assert (chronos["80% cover"], chronos["rival's 80% cover"]) == (1, 0)
-    assert "| lockdown | 1.000 | 2.000 | 0.500 | 4.000 |" in capsys.readouterr().out
+    assert "| lockdown | 1.000 | 2.000 | 4.000 |" in capsys.readouterr().out
     assert {label: row["geometric mean"] for label, row in rows("shift-feedback").items()} == {
         "Preset over Preset, no feedback": 0.8,
         "over Preset": 0.125,
@@ -119,7 +118,7 @@ def test_a_rerun_replaces_the_stored_scores_of_the_default_and_sums_up_again(cal
     main(["shift", "--data", ".", "--rerun"])
     after = rows("shift")["lockdown"]
     replaced = [name for name in misses if after[name] != before[name]]
-    assert replaced == ["KNF", "KNF, no training", "KNF, updated"] and "strike" not in rows("shift")
+    assert replaced == ["KNF", "KNF, no training"] and "strike" not in rows("shift")
     assert rows("shift-summary")["over Chronos-2"]["geometric mean"] == 0.5
 
 
@@ -160,18 +159,17 @@ def test_gaps_are_left_out_and_each_fold_counts_once_in_mase_and_cover():
     assert scores["80% cover"] == (1 + 0) / 2
 
 
-@pytest.mark.parametrize("learns", [False, True])
-def test_only_the_updated_model_learns_and_only_from_folds_it_has_forecast(learns, monkeypatch):
+def test_a_model_is_shown_only_the_folds_that_it_has_forecast(monkeypatch):
     updates = []
 
     class Watched(KNFForecaster):
         def update(self, y, X=None, update_params=True):
-            updates.append((y[0].tolist(), update_params))
+            updates.append(y[0].tolist())
             return super().update(y, X, update_params=False)
 
     monkeypatch.setattr(knf, "KNFForecaster", lambda **o: Watched(training="none", **o))
-    forecast = knf.in_sktime(folds(np.arange(40.0), horizon=2, count=3), update_params=learns)
-    assert updates == [([34, 35], learns), ([36, 37], learns)]
+    forecast = knf.in_sktime(folds(np.arange(40.0), horizon=2, count=3))
+    assert updates == [[34, 35], [36, 37]]
     np.testing.assert_allclose(forecast[..., 4].ravel(), np.arange(34, 40), atol=0.9)
 
 

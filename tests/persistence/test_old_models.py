@@ -108,7 +108,7 @@ def test_a_forecaster_is_copied_saved_and_exported_with_the_same_numbers(folder)
 
 
 @each_format
-def test_an_update_moves_the_window_learns_nothing_and_warns_once(folder):
+def test_an_update_moves_the_window_and_learns_nothing(folder):
     old, days = make.load(folder / "sktime-panel"), make.DAYS
     old.export("model.json")
     before = fingerprint(old)
@@ -116,10 +116,8 @@ def test_an_update_moves_the_window_learns_nothing_and_warns_once(folder):
         {k: pd.DataFrame({"sales": v[:60]}, days[:60]) for k, v in make.SALES.items()}
     )
     times = whole.index.get_level_values(1)
-    with pytest.warns(UserWarning, match=OLD) as caught:
-        for new in (days[50:55], days[55:60]):
-            old.update(whole[times.isin(new)], make.INPUTS)
-    assert len([one for one in caught if OLD in str(one.message)]) == 1
+    for new in (days[50:55], days[55:60]):
+        old.update(whole[times.isin(new)], make.INPUTS)
     assert fingerprint(old) == before
     told_at_once = KNFForecaster.from_export("model.json").fit(whole, make.INPUTS)
     forecast = old.predict([1, 5], make.INPUTS)

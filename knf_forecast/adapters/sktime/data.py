@@ -77,8 +77,8 @@ def with_other_series(history: History, y: pd.DataFrame) -> History:
 
 def with_update(
     history: History, y: pd.DataFrame, X: pd.DataFrame | None, bounds: Bounds
-) -> tuple[History, dict[Key, int]]:
-    """Return the history with `y` and `X` merged in, and each series' number of new rows in `y`."""
+) -> tuple[History, list[Key]]:
+    """Return the history with `y` and `X` merged in, and the keys of the series in `y`."""
     if y.index.nlevels != len(history.levels):
         raise ValueError(
             f"`y` has {y.index.nlevels} index level(s), but had {len(history.levels)} in `fit`."
@@ -87,11 +87,10 @@ def with_update(
     series = dict(history.series)
     pieces = list(frames.split_series(_with_fitted_columns(history, y)))
     series |= _empty_series(history, [piece for piece in pieces if piece[0] not in series])
-    new_rows = {}
+    keys = [key for key, _, _ in pieces]
     longest_span = 1
     for key, times, rows in pieces:
         steps = series[key].grid.positions(times, series_name(key))
-        new_rows[key] = series[key].count_new_rows(steps, rows)
         series[key] = series[key].with_observations(steps, rows)
         longest_span = max(longest_span, int(steps[-1] - steps[0]) + 1)
     if X is not None and history.past_inputs:
@@ -102,8 +101,8 @@ def with_update(
     # Building a panel refuses unusable values by name. `X` may have them in any row of any series.
     if X is not None and np.isinf(X.to_numpy(dtype=float, na_value=np.nan)).any():
         history.panel()
-    check_within_bounds(history.panel(list(new_rows), tail=longest_span), bounds)
-    return history, new_rows
+    check_within_bounds(history.panel(keys, tail=longest_span), bounds)
+    return history, keys
 
 
 def with_inputs(history: History, X: pd.DataFrame | None) -> History:

@@ -39,7 +39,7 @@ class KNFForecaster(TrainingHooks, UpdatingHooks, ForecastingHooks, ExplainingHo
     training : {"auto", "scratch", "none"}, default="auto"
         "auto" fits the effects and the operator. It also tunes the pretrained weights if there is
         much data, or if any argument concerns training or checkpoints. "scratch" starts from random
-        weights. With "none", `fit` and `update` use the pretrained weights, or what `pretrain`
+        weights. With "none", `fit` uses the pretrained weights, or what `pretrain`
         learned, as they are.
     architecture : dict, optional
         Switches that override the preset's, such as ``{"calendar": False}``. With one that the

@@ -9,32 +9,21 @@ from sktime.forecasting.base._base import _format_moving_cutoff_predictions
 from knf_forecast.adapters.drafts import all_or_nothing, draft_of
 from knf_forecast.adapters.sktime import data
 from knf_forecast.adapters.sktime.base import KNFBase
-from knf_forecast.core.model.staged import StagedModel
-from knf_forecast.core.training.update import updated
-from knf_forecast.fitting.start import warn_of_old_model
 
 
 class UpdatingHooks(KNFBase):
     """The part of `KNFForecaster` that merges in new rows, and moves the cutoff to their end."""
-
-    _warned_of_old_model = False
 
     update = all_or_nothing(BaseForecaster.update)
     update_predict = all_or_nothing(BaseForecaster.update_predict)
     update_predict_single = all_or_nothing(BaseForecaster.update_predict_single)
 
     def _update(self, y: pd.DataFrame, X: Any = None, update_params: bool = True) -> Self:
+        """Take in the rows. Each forecast estimates its modes anew, so no weight need change."""
         X = data.as_numbers(X, self._categories)
-        history, new_rows = data.with_update(self._history, y, X, self._network.config.bounds)
-        if update_params and self.training != "none":
-            if isinstance(self._network, StagedModel):
-                settings = self.random_state, self.batch_size, self.learning_rate
-                self._network = updated(self._network, history, new_rows, *settings)
-            elif not self._warned_of_old_model:
-                warn_of_old_model("`update` takes in the new rows, and learns nothing from them.")
-                self._warned_of_old_model = True
+        history, keys = data.with_update(self._history, y, X, self._network.config.bounds)
         self._history = history
-        self._cutoff = data.latest_cutoff(history.series[key] for key in new_rows)
+        self._cutoff = data.latest_cutoff(history.series[key] for key in keys)
         return self
 
     def _predict_moving_cutoff(

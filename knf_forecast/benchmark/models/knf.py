@@ -59,7 +59,6 @@ def _darts_deciles(
 def in_sktime(
     task: Task,
     seed: int = 0,
-    update_params: bool = False,
     fits: dict[str, KNFForecaster] | None = None,
     **options: Any,
 ) -> np.ndarray:
@@ -82,7 +81,7 @@ def in_sktime(
         targets, covariates = _panel(task, fold, past)
         deciles.append(model.predict_quantiles(X=covariates, alpha=list(DECILES)).to_numpy())
         if fold < task.folds:
-            model.update(targets, covariates, update_params=update_params)
+            model.update(targets, covariates)
     return np.reshape(deciles, (*task.truth.shape, -1))
 
 

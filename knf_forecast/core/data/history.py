@@ -55,15 +55,6 @@ class GridSeries:
         inside = positions >= 0
         return replace(self, inputs=merge_rows(inputs, positions[inside], rows[inside]))
 
-    def count_new_rows(self, steps: np.ndarray, rows: np.ndarray) -> int:
-        """Return how many of `rows` hold a value that the series lacks, or has differently."""
-        positions = steps + self.end - 1
-        inside = (positions >= 0) & (positions < len(self.values))
-        known = np.full_like(rows, np.nan)
-        known[inside] = self.values[positions[inside]]
-        is_new = (rows != known) & ~np.isnan(rows)
-        return int(is_new.any(1).sum())
-
     def tail_start(self, length: int) -> int:
         """Return the first row that windows within the last `length` rows can depend on.
 

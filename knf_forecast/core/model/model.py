@@ -1,6 +1,6 @@
 """All that the rest of the package may know of a model: it forecasts a batch, and explains one.
 
-A model never changes once it is fitted. A fit, or an update, returns a new one.
+A model never changes once it is fitted. A fit returns a new one.
 """
 
 from abc import ABC, abstractmethod

@@ -9,8 +9,3 @@ class DivergenceError(RuntimeError):
             f"Training diverged: {symptom}. Lower the learning rate, or leave it at its default "
             "(`optimizer_kwargs={'lr': ...}` in darts, `learning_rate` in sktime)."
         )
-
-
-def has_exploded(loss: float, first_loss: float) -> bool:
-    """Return whether a loss is NaN, or far beyond the first of its run."""
-    return not loss <= 1e4 * (first_loss + 1)

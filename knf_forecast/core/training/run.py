@@ -15,7 +15,7 @@ from torch import Tensor
 
 from knf_forecast.core.model.loss import Criterion
 from knf_forecast.core.model.staged import StagedModel
-from knf_forecast.core.training import DivergenceError, has_exploded
+from knf_forecast.core.training import DivergenceError
 from knf_forecast.core.training.calibration import calibrate
 from knf_forecast.core.training.schedule import Schedule
 from knf_forecast.core.training.validation import Broadcast, Validator
@@ -76,7 +76,7 @@ class TrainingRun:
         """Raise an error if the training loss has exploded. A user's loss need only be finite."""
         if self._progress.first_loss is None:
             self._progress.first_loss = loss
-        exploded = self._setup.criterion is None and has_exploded(loss, self._progress.first_loss)
+        exploded = self._setup.criterion is None and loss > 1e4 * (self._progress.first_loss + 1)
         if exploded or not math.isfinite(loss):
             raise DivergenceError(f"the loss is {loss:.3g} at step {step}")
 

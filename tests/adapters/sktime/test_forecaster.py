@@ -1,7 +1,5 @@
 """KNFForecaster in sktime's own tools, and on its kinds of index."""
 
-from unittest.mock import patch
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,7 +16,6 @@ from sktime.split import ExpandingWindowSplitter
 from sktime.transformations.series.boxcox import LogTransformer
 
 from knf_forecast import KNFForecaster
-from knf_forecast.core.training import update
 from tests.helpers import forecast_with, forecaster, logistic, mae, panel_of, walk, wave, weights
 
 FOLDS = ExpandingWindowSplitter(fh=[1, 2, 3, 4, 5, 6], initial_window=100, step_length=18)
@@ -101,13 +98,11 @@ def test_updates_row_by_row_overlapping_or_backwards_equal_a_fit_on_the_same_row
         )
 
 
-@pytest.mark.parametrize("trains", [False, True])
-def test_update_trains_only_when_asked(trains):
+def test_an_update_leaves_the_weights_as_they_are():
     series = load_airline()
     fitted = forecaster(max_steps=1).fit(series[:100])
     before = weights(fitted)
-    fitted.update(series[100:101], update_params=trains)
-    assert np.array_equal(before, weights(fitted)) != trains
+    np.testing.assert_array_equal(weights(fitted.update(series[100:])), before)
 
 
 def test_a_refused_update_leaves_the_forecaster_as_it_was():
@@ -237,15 +232,6 @@ def test_an_index_that_steps_by_five_labels_every_forecast_with_its_own_year():
         forecast = one.fit(line).predict(ForecastingHorizon([1, 2]))
         assert list(forecast.index) == [2000, 2005]
         np.testing.assert_allclose(forecast, [2010, 2015.5], atol=2)
-
-
-@pytest.mark.parametrize(("known", "steps"), [(200, 0), (199, 1), (160, 3)])
-def test_an_update_trains_for_its_new_rows_alone(known, steps):
-    series = pd.Series(wave(200))
-    fitted = forecaster(max_steps=1).fit(series[:known])
-    with patch.object(update, "clip_gradients", wraps=update.clip_gradients) as step:
-        fitted.update(series)
-    assert step.call_count == steps
 
 
 def test_an_in_sample_forecast_is_the_one_step_forecast_from_the_row_before():

@@ -29,7 +29,6 @@ def test_observations_merge_cell_by_cell_as_combine_first_does():
     np.testing.assert_array_equal(merged.values, new.combine_first(old).reindex(range(-2, 5)))
     np.testing.assert_array_equal(merged.inputs[:, 0], [NAN, NAN, 7, 8, 9])
     assert (merged.end, merged.grid.start) == (7, 4)
-    assert series.count_new_rows(steps, new.to_numpy()) == 3
     np.testing.assert_array_equal(series.values, old)
 
 

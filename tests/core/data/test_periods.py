@@ -99,3 +99,15 @@ def test_the_lookback_and_the_memory_hold_the_cycle_and_the_horizon(
     panel, horizon, warm, lookback, memory
 ):
     assert pick_lookbacks(panel, horizon, warm) == (lookback, memory)
+
+
+@pytest.mark.parametrize(("weekend", "expected"), [(0, (24, 1)), (0.5, (24, 168))])
+def test_undated_hours_have_a_week_if_their_weekends_differ(weekend, expected):
+    values = cycle(24, 700) * (1 - weekend * (np.arange(700) // 24 % 7 >= 5))
+    assert seasons.short_and_long_period(seasons.likely_periods(panel_of(values))) == expected
+
+
+def test_a_phase_that_wanders_a_little_over_many_cycles_follows_no_clock():
+    phase = 2 * np.pi * np.arange(2000) / 40 + 0.007 * noise(2000).cumsum()
+    assert not seasons.keeps_phase(np.sin(phase), 40)
+    assert seasons.keeps_phase(cycle(40, 2000) + 0.5 * noise(2000, seed=1), 40)

@@ -8,7 +8,8 @@ import torch
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.model.effects import network_inputs
 from knf_forecast.core.regression import design
-from knf_forecast.core.regression.forcing import ForcingRegression
+from knf_forecast.core.regression.forcing import ForcingRegression, fit_forcing
+from knf_forecast.core.regression.terms import is_yearly
 from tests.core.regression.histories import forcing_at_rows, noise, record, windows_of
 
 FLAG = 1.0 * (np.random.default_rng(100).random(600) < 0.2)
@@ -140,3 +141,38 @@ def test_the_default_dtype_changes_nothing():
         np.testing.assert_array_equal(effect_of(series), expected)
     finally:
         torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("multiplies", [False, True])
+@pytest.mark.parametrize("first_value", [50, -1])
+def test_the_fit_tells_adding_from_multiplying_despite_one_negative_value(multiplies, first_value):
+    level = np.linspace(50, 200, 600)
+    values = (level * 1.5**FLAG if multiplies else level + 50 * FLAG) + noise(600)
+    values[0] = first_value
+    assert (fit_forcing(windows_of(record(values, future=FLAG))).offset is not None) == multiplies
+
+
+@pytest.mark.parametrize("is_season", [False, True])
+def test_a_year_that_was_seen_once_stays_only_if_its_first_weeks_return(is_season):
+    days = np.arange(520)
+    curve = 30 * np.sin(days / 58.13) if is_season else 200 / (1 + np.exp((260 - days) / 50))
+    forcing = fit_forcing(windows_of(record(100 + curve + 3 * noise(520), step=1)))
+    assert (forcing is not None and any(map(is_yearly, forcing.terms))) == is_season
+
+
+def test_a_few_rows_replace_an_earlier_effect_only_if_it_has_changed():
+    earlier = fit_forcing(windows_of(record(VALUES[:, 1], future=FLAG)))
+    for effect in (30, 10):
+        values = 100 + effect * FLAG[:50] + noise(50, seed=5)
+        kept = fit_forcing(windows_of(record(values, future=FLAG[:50])), earlier) is earlier
+        assert kept == (effect == 30)
+
+
+def test_beyond_the_range_seen_an_effect_that_multiplies_rises_by_equal_steps():
+    size = np.random.default_rng(1).uniform(-1, 1, 600)
+    values = 100 * np.exp(0.2 * size + 0.002 * noise(600))
+    forcing = ForcingRegression(windows_of(record(values, future=size))).solve(0.01)
+    sizes = torch.tensor([1.0, 3, 5], dtype=torch.float64).view(3, 1, 1).expand(3, 30, 1)
+    factors = forcing.effect(Batch(sizes, future_covariates=sizes))[:, -1, 0].exp()
+    # This is the tangent of exp(0.2 x) at 1.
+    np.testing.assert_allclose(factors, np.exp(0.2) * np.array([1, 1.4, 1.8]), rtol=0.03)
