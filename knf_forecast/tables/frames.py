@@ -74,7 +74,11 @@ def check_no_far_time(frame: pd.DataFrame, known: Mapping[Key, GridSeries]) -> N
         longest = max(known.values(), key=lambda one: len(one.values))
         # This refuses times of another kind than the known ones.
         longest.grid.match(times[:1], "`y`")
-        steps = np.flatnonzero(~np.isnan(longest.values).all(1)) + 1 - longest.end
+        # New rows are judged beside the newest known ones, so a long history costs no more.
+        first = max(longest.end - 2000, 0)
+        if len(times) and times[0] < longest.grid.labels(np.array([first + 1 - longest.end]))[0]:
+            first = 0
+        steps = np.flatnonzero(~np.isnan(longest.values[first:]).all(1)) + first + 1 - longest.end
         cutoffs = pd.Index(list({one.grid.start for one in known.values()}))
         earlier = longest.grid.labels(np.union1d(steps, 0)).union(cutoffs)
     times = times.union(earlier)
