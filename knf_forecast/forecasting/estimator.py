@@ -119,7 +119,6 @@ class Request:
     ) -> KNFForecaster:
         """Return a copy of the model that is fitted on `sample`. Its own settings come first."""
         model = self.model.clone()
-        # `set_params` would discard what the model has learned in `pretrain`.
         if model.random_state is None:
             model.random_state = self.random_state
         if model.verbose is None:
