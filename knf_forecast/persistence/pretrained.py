@@ -10,10 +10,12 @@ from typing import Any
 import safetensors.torch
 
 from knf_forecast.core.network.config import NetworkConfig
+from knf_forecast.core.network.detector import Detector
 from knf_forecast.core.network.network import Network
 from knf_forecast.core.randomness import private_generator
 
 PRETRAINED_PATH = Path(__file__).with_name("pretrained.json")
+DETECTOR_PATH = Path(__file__).with_name("detector.safetensors")
 
 
 @cache
@@ -26,6 +28,16 @@ def pretrained_network() -> Network:
         safetensors.torch.load_file(PRETRAINED_PATH.with_suffix(".safetensors"))
     )
     return network
+
+
+@cache
+def pretrained_detector() -> Detector:
+    """Return the detector of changes, which reads the pretrained network."""
+    network = pretrained_network()
+    with private_generator():
+        detector = Detector(network.config, network.error_features).float()
+    detector.load_state_dict(safetensors.torch.load_file(DETECTOR_PATH))
+    return detector
 
 
 def write_pretrained(directory: Path, network: Network, run: Mapping[str, Any]) -> None:

@@ -38,7 +38,7 @@ def add_effects(
     covariates = whole_number(rng, 1, 12 if rng.random() < 0.15 else 3)
     covariates *= not has_calendar or rng.random() < 0.5
     drivers = [_calendar(rng, count, length, periods)] * has_calendar
-    drivers += [_covariate(rng, count, length, periods[0]) for _ in range(covariates)]
+    drivers += [draw_covariate(rng, count, length, periods[0]) for _ in range(covariates)]
 
     truth = np.zeros_like(series)
     effects, raw = [], []
@@ -86,7 +86,7 @@ def add_effects(
     )
 
 
-def _covariate(rng: Generator, count: int, length: int, period: int) -> np.ndarray:
+def draw_covariate(rng: Generator, count: int, length: int, period: int) -> np.ndarray:
     """Draw weather, or the flags of promotions and closures, at about unit size."""
     pace = max(period / 8, 1) if period != 52 else 1
     weather = smooth(rng, length, log_uniform(rng, count, 0.7, 12) * pace)

@@ -39,6 +39,17 @@ class NetworkForecast:
     decoded: Decoded
 
 
+@dataclass(frozen=True)
+class Reading:
+    """What the network makes of a window, before it forecasts anything."""
+
+    window: Window
+    inputs: MeasuredInputs
+    columns: Columns
+    hidden: Hidden
+    modes: Modes
+
+
 class Network(nn.Module):
     """Forecasts the quantiles of one column from its lookback and its inputs."""
 
@@ -53,7 +64,8 @@ class Network(nn.Module):
         self.gates = nn.ModuleList(
             Gates(config, *gate_counts(len(config.seasons))) for _ in range(config.rounds)
         )
-        sizes = ERROR_FEATURES * config.functions, ERROR_SCALARS * config.functions
+        self.error_features = ERROR_FEATURES * config.functions
+        sizes = self.error_features, ERROR_SCALARS * config.functions
         depths = [config.layers] * (config.rounds - 1) + [1]
         self.feedback = nn.ModuleList(Reader(config, *sizes, depth) for depth in depths)
         self.origin_gates = Gates(config, 2 + len(config.memories), 1)
@@ -75,18 +87,17 @@ class Network(nn.Module):
         """
         if ahead is None:
             ahead = torch.arange(1, steps + 1, device=past.device)
-        dtype = self.decoder.output.weight.dtype
-        window = Window.of(past, non_negative, periods, self.config.offsets, dtype)
-        measured = measure_inputs(window, inputs, ahead)
-        paths, paths_ahead = measured.paths.split([window.length, len(ahead)], -1)
-        doubt, doubt_ahead = measured.doubt.split([window.length, len(ahead)], -1)
-        columns = Columns(torch.cat([window.values, paths], 2), measured.fitted, doubt)
-
-        hidden = self.read(window, measured, doubt)
-        hidden, modes = self.estimate(window, columns, hidden)
+        reading = self.encode(past, periods, non_negative, inputs, ahead)
+        window, measured, hidden, modes = (
+            reading.window,
+            reading.inputs,
+            reading.hidden,
+            reading.modes,
+        )
         gates, interval_gate = self.origin_gates(hidden)
-        origin = Origin.of(window, columns, modes, gates[:, :, 1:], self.config)
-        effects = modes.gains * paths_ahead
+        origin = Origin.of(window, reading.columns, modes, gates[:, :, 1:], self.config)
+        effects = modes.gains * measured.paths[..., window.length :]
+        doubt_ahead = measured.doubt[..., window.length :]
         decoder_gates = gates[:, :1, :1], interval_gate
         decoded = self.decoder(
             window, hidden, modes, origin, effects, doubt_ahead, decoder_gates, ahead, steps
@@ -97,6 +108,24 @@ class Network(nn.Module):
         unit = scales.unit * ((scales.spread > 0) | (scales.centre != 0))
         centre, unit = scales.centre.unsqueeze(1), unit.unsqueeze(1)
         return NetworkForecast(scaled.mT, centre, unit, window, measured, modes, origin, decoded)
+
+    def encode(
+        self,
+        past: Tensor,
+        periods: tuple[int, int],
+        non_negative: Tensor,
+        inputs: Inputs | None,
+        ahead: Tensor | None = None,
+    ) -> Reading:
+        """Read the window and estimate its modes. The inputs reach one step on, or to `ahead`."""
+        dtype = self.decoder.output.weight.dtype
+        window = Window.of(past, non_negative, periods, self.config.offsets, dtype)
+        ahead = torch.ones(1, dtype=torch.int64, device=past.device) if ahead is None else ahead
+        measured = measure_inputs(window, inputs, ahead)
+        paths, doubt = measured.paths[..., : window.length], measured.doubt[..., : window.length]
+        columns = Columns(torch.cat([window.values, paths], 2), measured.fitted, doubt)
+        hidden, modes = self.estimate(window, columns, self.read(window, measured, doubt))
+        return Reading(window, measured, columns, hidden, modes)
 
     def readout_weights(self) -> list[nn.Parameter]:
         """Return the last weights, which set how the modes are weighed and how wide they are."""

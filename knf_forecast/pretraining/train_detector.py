@@ -1,0 +1,79 @@
+"""Teach the detector of changes: `python -m knf_forecast.pretraining.train_detector DIRECTORY`.
+
+It reads the pretrained network that is installed, and so is run again after that changes. It writes
+`detector.safetensors`, which replaces the file of that name in `knf_forecast/persistence`.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import safetensors.torch
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
+from tqdm.auto import tqdm
+
+from knf_forecast.core.network.detector import Detector
+from knf_forecast.core.network.network import Reading
+from knf_forecast.core.randomness import seeded
+from knf_forecast.persistence.pretrained import DETECTOR_PATH, pretrained_network
+from knf_forecast.pretraining.changes import ChangedWindows, draw_changed_windows
+from knf_forecast.pretraining.muon import Muon
+
+_BATCH_STEPS = 8000
+# Reading a batch costs more than learning from it, so each step takes a new batch and an old one.
+_KEPT_BATCHES = 600
+
+
+def train_detector(steps: int, seed: int) -> Detector:
+    """Return a detector after so many steps from random weights."""
+    network, rng = pretrained_network(), np.random.default_rng(seed)
+    with seeded(seed):
+        detector = Detector(network.config, network.error_features)
+    matrices = [
+        weight for weight in detector.parameters() if min(weight.shape) >= 32 and weight.ndim == 2
+    ]
+    others = [
+        weight for weight in detector.parameters() if all(weight is not one for one in matrices)
+    ]
+    optimisers = [Muon(matrices, 0.02), torch.optim.AdamW(others, betas=(0.9, 0.99), fused=True)]
+    kept: list[tuple[Reading, ChangedWindows]] = []
+    for step in (bar := tqdm(range(steps), mininterval=10)):
+        windows = draw_changed_windows(rng, _BATCH_STEPS)
+        non_negative = ~(windows.past < 0).any(1, keepdim=True)
+        with torch.no_grad():
+            reading = network.encode(windows.past, windows.periods, non_negative, windows.inputs)
+        kept = [(reading, windows), *kept[:_KEPT_BATCHES]]
+        loss = _loss(detector, *kept[0]) + _loss(detector, *kept[rng.integers(len(kept))])
+        detector.zero_grad()
+        loss.backward()
+        if torch.nn.utils.clip_grad_norm_(detector.parameters(), 1.0).isfinite():
+            for optimiser in optimisers:
+                optimiser.param_groups[0]["lr"] = 8e-3 * min((step + 1) / 50, 1 - step / steps)
+                optimiser.step()
+        bar.set_postfix(loss=loss.item() / 2, refresh=False)
+    return detector
+
+
+def _loss(detector: Detector, reading: Reading, windows: ChangedWindows) -> Tensor:
+    """Return the mean cross entropy of a window, for odds under which all steps are alike."""
+    logits = detector(reading) + windows.favour.log().unsqueeze(1)
+    return binary_cross_entropy_with_logits(logits, windows.began, reduction="sum") / len(logits)
+
+
+def main() -> None:
+    """Run the command."""
+    parser = argparse.ArgumentParser(description="Teach the detector of changes.")
+    parser.add_argument("directory", type=Path, help="where to write the weights")
+    parser.add_argument("--steps", type=int, default=4000)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    torch.set_flush_denormal(True)
+    arguments.directory.mkdir(parents=True, exist_ok=True)
+    detector = train_detector(arguments.steps, arguments.seed)
+    safetensors.torch.save_file(detector.state_dict(), arguments.directory / DETECTOR_PATH.name)
+
+
+if __name__ == "__main__":
+    main()
