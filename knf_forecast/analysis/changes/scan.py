@@ -1,118 +1,95 @@
-"""Walk through a series from its start, and find its changes in the order in which they show.
+"""Walk through a series, and raise an alarm at the first step at which a change is likely.
 
-The rows are taken a block at a time, for speed. Where a block begins depends only on the rows
-before it, so a series that is cut short has the same events up to the cut.
+Each step is judged by the window that ends with it, and by the alarms so far. So no later step
+decides or revises an alarm.
 """
 
-from itertools import product
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
+import torch
+from scipy import ndimage
 
-from knf_forecast.analysis.changes.baseline import Structure, reference_outliers, search
-from knf_forecast.analysis.changes.decision import first_event
-from knf_forecast.analysis.changes.hypotheses import LONGEST_SPIKE
-from knf_forecast.analysis.changes.scales import Scaled, candidate_scales, dither_width
-from knf_forecast.analysis.changes.series import Event, Kind, WatchedSeries
-from knf_forecast.analysis.changes.window import Window
+from knf_forecast.analysis.changes.watched import Watched
+from knf_forecast.core.network.detector import Kind, gain_shifts
+from knf_forecast.core.network.network import Reading
+from knf_forecast.persistence.pretrained import pretrained_detector, pretrained_network
 
-# A block is half as long as the present regime is old, within these bounds.
-_SHORTEST_BLOCK = 16
-_LONGEST_BLOCK_SHARE = 0.4  # of the series' memory
-# More spikes than this in one reference are a habit of the series, which the baseline must learn.
-_MOST_HIDDEN_SPIKES = 5
-
-
-class Finding(NamedTuple):
-    """An event, with the baseline that it departs from."""
-
-    event: Event
-    structure: Structure
-    first_row: int  # of that baseline's reference
+_BATCH_STEPS = 16_000
+# An alarm needs this chance that a change of its kind began within so many steps of its start.
+_LEAST_CHANCE = 0.8
+_REACH = {Kind.SPIKE: 1, Kind.LEVEL: 5, Kind.PATTERN: 8, Kind.VARIANCE: 8, Kind.EFFECT: 8}
 
 
-def scan(series: WatchedSeries) -> list[Finding]:
+@dataclass(frozen=True)
+class Event:
+    """A change, with its times as positions in the series."""
+
+    kind: Kind
+    start: int
+    detected: int
+    driver: int | None = None  # the one whose effect changed
+
+
+@torch.inference_mode()
+def scan(series: Watched) -> list[Event]:
     """Return the changes of a series, in the order of their detection."""
-    findings: list[Finding] = []
-    dither = np.random.default_rng(0).random(len(series.values))
-    origin = series.warm_up
-    while origin < len(series.values):
-        events = [finding.event for finding in findings]
-        window = _window_at(series, origin, events)
-        end_of_block = int(window.rows[-1]) + 1
-        window = _without_untested_outliers(window, dither)
-        candidates = search(window, _scales(window, dither))
-        event = first_event(candidates, origin)
-        if event is None:
-            origin = end_of_block
-            continue
-        structure = candidates[0].baseline.structure
-        event = _pattern_if_recurring(event, window, list(structure.seasons))
-        findings.append(Finding(event, structure, int(window.rows[0])))
-        origin = max(event.detected + 1, _fresh_start([*events, event]) + series.warm_up)
-    return findings
+    events: list[Event] = []
+    observed = np.flatnonzero(~series.values.isnan().numpy())
+    for now, chances in _chances(series, observed[series.warm_up :]):
+        first = now + 1 - len(chances)
+        # A change that did not show within half a window is no news.
+        chances[: max(observed[series.warm_up], now - series.lookback // 2, first) - first] = 0
+        for event in events[-20:]:
+            _explain_away(chances, event, first)
+        totals = [
+            ndimage.convolve1d(one, np.ones(2 * _REACH[kind] + 1), mode="constant")
+            for kind, one in zip(Kind, chances.T, strict=True)
+        ]
+        index, middle = np.unravel_index(np.argmax(totals), np.shape(totals))
+        if totals[index][middle] >= _LEAST_CHANCE:
+            kind = list(Kind)[index]
+            near = abs(np.arange(len(chances)) - middle) <= _REACH[kind]
+            start = first + int((chances[:, index] * near).argmax())
+            events.append(Event(kind, start, now, _driver(series, start, now, kind)))
+    return events
 
 
-def _pattern_if_recurring(event: Event, window: Window, periods: list[int]) -> Event:
-    """Return a change of pattern in place of a spike that has come in three cycles running.
-
-    Spikes are hidden from later tests, which could therefore never find that a shop now closes on
-    Sundays.
-    """
-    if event.kind is not Kind.SPIKE:
-        return event
-    steps = window.series.steps
-    alike = (one for one in window.events if (one.kind, one.rises) == (event.kind, event.rises))
-    start_by_step = {steps[row]: one.start for one in alike for row in one.rows}
-    for step, period in product(steps[event.rows], periods):
-        if step - period in start_by_step and step - 2 * period in start_by_step:
-            return Event(Kind.PATTERN, start_by_step[step - 2 * period], event.detected)
-    return event
+def _chances(series: Watched, steps: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield each step, and the chances (window, kinds) that a change began in its window."""
+    size = max(_BATCH_STEPS // series.lookback, 1)
+    for start in range(0, len(steps), size):
+        now = steps[start : start + size]
+        chances = pretrained_detector()(_read(series, now)).sigmoid()
+        yield from zip(now.tolist(), chances.numpy(), strict=True)
 
 
-def _window_at(series: WatchedSeries, origin: int, events: list[Event]) -> Window:
-    """Return the window whose block begins at row `origin`.
+def _read(series: Watched, now: np.ndarray) -> Reading:
+    """Return the network's reading of the windows that end with the steps `now`."""
+    past, non_negative, inputs = series.windows(torch.from_numpy(now) + 1)
+    return pretrained_network().encode(past, series.periods, non_negative, inputs)
 
-    A change may have begun some time before it shows, so the tested rows begin before the block,
-    and the reference ends before them.
-    """
-    fresh_start = _fresh_start(events)
-    regime_start = max((one.start for one in events if one.kind is not Kind.SPIKE), default=0)
-    half_of_regime = (origin - regime_start) // 2
-    first_tested = max(
-        origin - min(half_of_regime, series.longest_wait),
-        regime_start + LONGEST_SPIKE + 1,
-        fresh_start + series.warm_up,
+
+def _explain_away(chances: np.ndarray, event: Event, first: int) -> None:
+    """Take the chances that are due to an earlier alarm out of a window that begins at `first`."""
+    steps = first + np.arange(len(chances))
+    for index, kind in enumerate(Kind):
+        # As more steps come, the detector may place the same change elsewhere, or rename it.
+        reach = (
+            2 * _REACH[kind] if kind is event.kind else min(_REACH[kind], _REACH[event.kind]) // 2
+        )
+        chances[abs(steps - event.start) <= reach, index] = 0
+        if kind is event.kind:
+            chances[(steps >= event.start) & (steps <= event.detected), index] = 0
+
+
+def _driver(series: Watched, start: int, now: int, kind: Kind) -> int | None:
+    """Return the driver whose effect changed most at `start`, if the change is of an effect."""
+    if kind is not Kind.EFFECT or not series.drivers:
+        return None
+    return int(
+        gain_shifts(_read(series, np.array([now])))[
+            0, -len(series.drivers) :, start - now - 1
+        ].argmax()
     )
-    block = min(max(half_of_regime, _SHORTEST_BLOCK), int(_LONGEST_BLOCK_SHARE * series.memory))
-    first_row = max(fresh_start, first_tested - series.memory)
-    rows = np.arange(first_row, min(origin + block, len(series.values)))
-
-    spikes = [one for one in events if one.kind is Kind.SPIKE and one.start >= first_row]
-    if sum(spike.start < first_tested for spike in spikes) > _MOST_HIDDEN_SPIKES:
-        spikes = [spike for spike in spikes if spike.rows.stop > first_tested]
-    hidden = np.isin(rows, [row for spike in spikes for row in spike.rows])
-    return Window(series, rows, first_tested - first_row, events).without(hidden)
-
-
-def _fresh_start(events: list[Event]) -> int:
-    """Return the row before which nothing is of use, since more than the level has changed."""
-    kept_through = (Kind.SPIKE, Kind.LEVEL)
-    return max((event.start for event in events if event.kind not in kept_through), default=0)
-
-
-def _without_untested_outliers(window: Window, dither: np.ndarray) -> Window:
-    """Drop any wild values of the warm-up, where no test could find them as spikes."""
-    untested = window.rows < _fresh_start(list(window.events)) + window.series.warm_up
-    if not untested.any():
-        return window
-    outliers = np.zeros_like(untested)
-    outliers[: window.fitted] = reference_outliers(window, _scales(window, dither)[0])
-    return window.without(outliers & untested)
-
-
-def _scales(window: Window, dither: np.ndarray) -> list[Scaled]:
-    """Return the window's values, with their ties broken by `dither`, on each scale."""
-    values = window.series.values[window.rows]
-    values = values + dither_width(values[: window.fitted]) * dither[window.rows]
-    return candidate_scales(values, window.fitted, window.series.may_multiply)
