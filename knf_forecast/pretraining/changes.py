@@ -29,14 +29,14 @@ from knf_forecast.pretraining.effects import draw_covariate
 
 # The periods and the length of each kind of window, and its chance.
 _SHAPES = {
-    ((1, 1), 112): 0.3,
-    ((7, 1), 112): 0.3,
-    ((12, 1), 112): 0.19,
-    ((4, 1), 112): 0.02,
-    ((24, 1), 112): 0.03,
+    ((1, 1), 96): 0.3,
+    ((7, 1), 96): 0.3,
+    ((12, 1), 96): 0.19,
+    ((4, 1), 96): 0.02,
+    ((24, 1), 96): 0.03,
     ((52, 1), 208): 0.03,
     ((24, 168), 420): 0.05,
-    (None, 112): 0.08,
+    (None, 96): 0.08,
 }
 # Families that have no change of their own, however restless they look.
 _RESTLESS = (
@@ -56,9 +56,6 @@ class ChangedWindows:
     periods: tuple[int, int]
     inputs: Inputs | None
     began: Tensor  # (batch, length, kinds)
-    # (length,): how much likelier a change is at each step than if all were alike. The newest steps
-    # are favoured, since that is where an alarm is decided.
-    favour: Tensor
 
 
 class _Changes:
@@ -66,19 +63,27 @@ class _Changes:
 
     def __init__(self, rng: Generator, count: int, length: int) -> None:
         self.rng, self.count, self.time = rng, count, np.arange(length)
-        favour = 1 / (length - self.time + 10)
-        self.favour = favour / favour.mean()
         self.began = np.zeros((count, length, len(Kind)), np.float32)
 
     def since(self, chance: float | np.ndarray) -> np.ndarray:
         """Draw the steps (count, length) since a change, from 1; all are zero if there is none."""
-        start = self.rng.choice(self.time, (self.count, 1), p=self.favour / self.favour.sum())
+        # The newer steps are favoured, since that is where an alarm is decided.
+        ages = len(self.time) * self.rng.random((self.count, 1)) ** 1.3
+        start = self.time[-1] - ages.astype(int)
         happens = coin(self.rng, self.count, chance) & (start >= _FIRST_START)
         return (self.time - start + 1).clip(0) * happens
 
     def mark(self, kind: Kind, since: np.ndarray, counts: np.ndarray | bool = True) -> None:
         """Record the changes that began where `since` is 1."""
         self.began[..., list(Kind).index(kind)] += (since == 1) & counts
+
+    def mark_first_sign(
+        self, kind: Kind, since: np.ndarray, change: np.ndarray, least: np.ndarray
+    ) -> None:
+        """Record each `change` that swings by at least `least`, at the first step that it moves."""
+        size = change.std(1, keepdims=True)
+        shown = np.maximum.accumulate((since > 0) & (np.abs(change) > size / 2), 1)
+        self.mark(kind, shown.cumsum(1), size > least)
 
 
 def draw_changed_windows(rng: Generator, size: int) -> ChangedWindows:
@@ -93,17 +98,15 @@ def draw_changed_windows(rng: Generator, size: int) -> ChangedWindows:
     series, inputs = _built_series(rng, changes, periods)
     if inputs is None:
         for rows, family in zip(
-            np.array_split(np.arange(len(series) // 4), 2), rng.choice(_RESTLESS, 2), strict=True
+            np.array_split(np.arange(len(series) // 5), 2), rng.choice(_RESTLESS, 2), strict=True
         ):
             series[rows] = raised(rng, family(rng, len(rows), length, periods[0]))
             changes.began[rows] = 0
     series = _with_collapses(rng, changes, series)
     gaps = rng.random(series.shape) < log_uniform(rng, len(series), 0.01, 0.3, chance=0.08)
     gaps &= ~changes.began.any(2)
-    began, favour = torch.from_numpy(changes.began.clip(max=1)), torch.from_numpy(changes.favour)
-    return ChangedWindows(
-        torch.from_numpy(np.where(gaps, np.nan, series)), periods, inputs, began, favour.float()
-    )
+    past = torch.from_numpy(np.where(gaps, np.nan, series))
+    return ChangedWindows(past, periods, inputs, torch.from_numpy(changes.began.clip(max=1)))
 
 
 def _built_series(
@@ -115,7 +118,7 @@ def _built_series(
     level, season = _level(rng, count, length), _season(rng, count, length, periods)
     covariates = [
         draw_covariate(rng, count, length, periods[0])
-        for _ in range(rng.choice([0, 0, 0, 0, 1, 2, 3]))
+        for _ in range(rng.choice([0, 0, 0, 0, 0, 0, 1, 2, 3]))
     ]
     effects = [
         one * log_uniform(rng, count, 0.5, 8, 0.65) * random_sign(rng, count, 0.5)
@@ -125,7 +128,7 @@ def _built_series(
     usual = level + season + sum(effects) + noise(1.0)
     least = 0.2 * usual.std(1, keepdims=True)
 
-    since = changes.since(0.12 * ~is_count)
+    since = changes.since(0.18 * ~is_count)
     factor = log_uniform(rng, count, 2.3, 8) ** random_sign(rng, count, 0.55)
     changes.mark(Kind.VARIANCE, since, factor.clip(1) > least)
     series = level + _changed_season(rng, changes, season, periods[0], least) + sum(effects)
@@ -141,7 +144,7 @@ def _built_series(
             effect * rng.choice([-2, -1, -1, 1], (count, 1)),
             new,
         )
-        changes.mark(Kind.EFFECT, since, change.std(1, keepdims=True) > least.clip(0.5))
+        changes.mark_first_sign(Kind.EFFECT, since, change, least.clip(0.5))
         series += change * (since > 0)
 
     # The parts add, or multiply, or are the logarithm of the rate of a count.
@@ -177,7 +180,7 @@ def _noise(rng: Generator, count: int, length: int):  # type: ignore[no-untyped-
     """Draw an autoregression or a walk, and return it as a function of each step's deviation."""
     shocks = rng.standard_normal((2, count, length))
     shocks = np.where(coin(rng, count, 0.08), np.expm1(0.8 * shocks) - 0.38, shocks)
-    shocks *= np.exp(rng.standard_normal(shocks.shape) * log_uniform(rng, count, 0.25, 0.9, 0.35))
+    shocks *= np.exp(rng.standard_normal(shocks.shape) * log_uniform(rng, count, 0.25, 0.9, 0.28))
     shocks *= np.exp(
         smooth(rng, length, log_uniform(rng, count, 3, 60))
         * log_uniform(rng, count, 0.1, 0.5, 0.25)
@@ -195,9 +198,9 @@ def _noise(rng: Generator, count: int, length: int):  # type: ignore[no-untyped-
 
 def _level(rng: Generator, count: int, length: int) -> np.ndarray:
     """Draw a line, a smooth curve, both or neither."""
-    slope = log_uniform(rng, count, 0.005, 3, chance=0.5) * random_sign(rng, count, 0.65)
+    slope = log_uniform(rng, count, 0.005, 3, chance=0.45) * random_sign(rng, count, 0.65)
     memory = log_uniform(rng, count, 8, 150)
-    curve = smooth(rng, length, memory) * memory * log_uniform(rng, count, 0.02, 1.5, chance=0.2)
+    curve = smooth(rng, length, memory) * memory * log_uniform(rng, count, 0.02, 1.5, chance=0.15)
     wave = np.sin(np.arange(length) / log_uniform(rng, count, 25, 120) + 7 * rng.random((count, 1)))
     return slope * np.arange(length) + curve + wave * log_uniform(rng, count, 2, 30, chance=0.15)
 
@@ -244,27 +247,27 @@ def _changed_season(
     ]
     new = np.stack(options)[rng.integers(len(options), size=count), np.arange(count)]
     since = changes.since(0.25 if period > 1 else 0.08)
-    changes.mark(Kind.PATTERN, since, (new - season).std(1, keepdims=True) > least.clip(1))
+    changes.mark_first_sign(Kind.PATTERN, since, new - season, least.clip(0.8))
     return np.where(since > 0, new, season)
 
 
 def _changes_of_level(rng: Generator, changes: _Changes, least: np.ndarray) -> np.ndarray:
     """Draw spikes, steps, ramps and new slopes."""
     count, total = changes.count, np.zeros_like(changes.began[..., 0], float)
-    for chance in (0.17, 0.04):
+    for chance in (0.22, 0.05):
         since = changes.since(chance)
         size = log_uniform(rng, count, 6, 30) * np.where(
-            coin(rng, count, 0.15), log_uniform(rng, count, 1, 1000), 1
+            coin(rng, count, 0.15), log_uniform(rng, count, 1, 1e5), 1
         )
-        changes.mark(Kind.SPIKE, since, size > 3 * least)
+        changes.mark(Kind.SPIKE, since, size > 2 * least)
         lasts = (since > 0) & (since <= rng.choice([1, 1, 1, 2, 2, 3], (count, 1)))
         total += lasts * size * random_sign(rng, count, 0.6) * rng.uniform(0.7, 1.2, total.shape)
 
-        since, size = changes.since(chance), log_uniform(rng, count, 1.8, 40)
+        since, size = changes.since(chance), log_uniform(rng, count, 1.4, 30)
         ramp = np.where(coin(rng, count, 0.65), 1, log_uniform(rng, count, 1.5, 12))
         changes.mark(Kind.LEVEL, since, size > 2 * least)
         total += (since / ramp).clip(max=1) * size * random_sign(rng, count, 0.5)
-    since, slope = changes.since(0.12), log_uniform(rng, count, 0.1, 5)
+    since, slope = changes.since(0.2), log_uniform(rng, count, 0.12, 5)
     changes.mark(Kind.LEVEL, since, 10 * slope > least)
     return total + since * slope * random_sign(rng, count, 0.5)
 
@@ -273,7 +276,7 @@ def _with_collapses(rng: Generator, changes: _Changes, series: np.ndarray) -> np
     """Multiply some series by a collapse or a boom, which stays, ends at once or fades raggedly."""
     count, length = series.shape
     is_clear = series.min(1, keepdims=True) > 0.5 * np.abs(np.diff(series)).mean(1, keepdims=True)
-    since = changes.since(0.12 * is_clear)
+    since = changes.since(0.17 * is_clear)
     ramp = np.where(coin(rng, count, 0.5), 1, log_uniform(rng, count, 1.5, 12))
     course = (since / ramp).clip(max=1)
     after_end = (since - whole_number(rng, 5, 40)).clip(0) * ((ramp == 1) & coin(rng, count, 0.4))

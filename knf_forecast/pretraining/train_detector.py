@@ -11,19 +11,16 @@ import numpy as np
 import safetensors.torch
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
+from torch.nn.functional import binary_cross_entropy_with_logits, max_pool1d
 from tqdm.auto import tqdm
 
-from knf_forecast.core.network.detector import Detector
-from knf_forecast.core.network.network import Reading
+from knf_forecast.core.network.detector import REACH, Detector
 from knf_forecast.core.randomness import seeded
 from knf_forecast.persistence.pretrained import DETECTOR_PATH, pretrained_network
 from knf_forecast.pretraining.changes import ChangedWindows, draw_changed_windows
 from knf_forecast.pretraining.muon import Muon
 
-_BATCH_STEPS = 8000
-# Reading a batch costs more than learning from it, so each step takes a new batch and an old one.
-_KEPT_BATCHES = 600
+_BATCH_STEPS = 5000
 
 
 def train_detector(steps: int, seed: int) -> Detector:
@@ -38,35 +35,42 @@ def train_detector(steps: int, seed: int) -> Detector:
         weight for weight in detector.parameters() if all(weight is not one for one in matrices)
     ]
     optimisers = [Muon(matrices, 0.02), torch.optim.AdamW(others, betas=(0.9, 0.99), fused=True)]
-    kept: list[tuple[Reading, ChangedWindows]] = []
     for step in (bar := tqdm(range(steps), mininterval=10)):
-        windows = draw_changed_windows(rng, _BATCH_STEPS)
-        non_negative = ~(windows.past < 0).any(1, keepdim=True)
-        with torch.no_grad():
-            reading = network.encode(windows.past, windows.periods, non_negative, windows.inputs)
-        kept = [(reading, windows), *kept[:_KEPT_BATCHES]]
-        loss = _loss(detector, *kept[0]) + _loss(detector, *kept[rng.integers(len(kept))])
+        batches = [draw_changed_windows(rng, _BATCH_STEPS) for _ in range(2)]
+        loss = torch.stack([_loss(detector, windows) for windows in batches]).mean()
         detector.zero_grad()
         loss.backward()
         if torch.nn.utils.clip_grad_norm_(detector.parameters(), 1.0).isfinite():
             for optimiser in optimisers:
                 optimiser.param_groups[0]["lr"] = 8e-3 * min((step + 1) / 50, 1 - step / steps)
                 optimiser.step()
-        bar.set_postfix(loss=loss.item() / 2, refresh=False)
+        bar.set_postfix(loss=loss.item(), refresh=False)
     return detector
 
 
-def _loss(detector: Detector, reading: Reading, windows: ChangedWindows) -> Tensor:
-    """Return the mean cross entropy of a window, for odds under which all steps are alike."""
-    logits = detector(reading) + windows.favour.log().unsqueeze(1)
-    return binary_cross_entropy_with_logits(logits, windows.began, reduction="sum") / len(logits)
+def _loss(detector: Detector, windows: ChangedWindows) -> Tensor:
+    """Return a window's mean cross entropy, of where its changes began and of what lies near one."""
+    non_negative = ~(windows.past < 0).any(1, keepdim=True)
+    with torch.no_grad():
+        reading = pretrained_network().encode(
+            windows.past, windows.periods, non_negative, windows.inputs
+        )
+    exact, near = detector(reading)
+    loss = binary_cross_entropy_with_logits(exact, windows.began, reduction="sum")
+    for index, reach in enumerate(REACH.values()):
+        is_near = max_pool1d(windows.began[..., index], 2 * reach + 1, 1, reach)
+        is_near = is_near * reading.window.inside[:, 0, 0]
+        loss += binary_cross_entropy_with_logits(near[..., index], is_near, reduction="sum") / (
+            reach + 1
+        )
+    return loss / len(exact)
 
 
 def main() -> None:
     """Run the command."""
     parser = argparse.ArgumentParser(description="Teach the detector of changes.")
     parser.add_argument("directory", type=Path, help="where to write the weights")
-    parser.add_argument("--steps", type=int, default=4000)
+    parser.add_argument("--steps", type=int, default=5000)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     torch.set_flush_denormal(True)

@@ -9,17 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import ndimage
 
 from knf_forecast.analysis.changes.watched import Watched
-from knf_forecast.core.network.detector import Kind, gain_shifts
+from knf_forecast.core.network.detector import REACH, Kind, gain_shifts
 from knf_forecast.core.network.network import Reading
 from knf_forecast.persistence.pretrained import pretrained_detector, pretrained_network
 
 _BATCH_STEPS = 16_000
-# An alarm needs this chance that a change of its kind began within so many steps of its start.
+# An alarm needs this chance that a change of its kind began near its start.
 _LEAST_CHANCE = 0.8
-_REACH = {Kind.SPIKE: 1, Kind.LEVEL: 5, Kind.PATTERN: 8, Kind.VARIANCE: 8, Kind.EFFECT: 8}
 
 
 @dataclass(frozen=True)
@@ -37,32 +35,28 @@ def scan(series: Watched) -> list[Event]:
     """Return the changes of a series, in the order of their detection."""
     events: list[Event] = []
     observed = np.flatnonzero(~series.values.isnan().numpy())
-    for now, chances in _chances(series, observed[series.warm_up :]):
+    for now, exact, chances in _chances(series, observed[series.warm_up :]):
         first = now + 1 - len(chances)
         # A change that did not show within half a window is no news.
         chances[: max(observed[series.warm_up], now - series.lookback // 2, first) - first] = 0
         for event in events[-20:]:
             _explain_away(chances, event, first)
-        totals = [
-            ndimage.convolve1d(one, np.ones(2 * _REACH[kind] + 1), mode="constant")
-            for kind, one in zip(Kind, chances.T, strict=True)
-        ]
-        index, middle = np.unravel_index(np.argmax(totals), np.shape(totals))
-        if totals[index][middle] >= _LEAST_CHANCE:
+        middle, index = np.unravel_index(chances.argmax(), chances.shape)
+        if chances[middle, index] >= _LEAST_CHANCE:
             kind = list(Kind)[index]
-            near = abs(np.arange(len(chances)) - middle) <= _REACH[kind]
-            start = first + int((chances[:, index] * near).argmax())
+            near = (abs(np.arange(len(chances)) - middle) <= REACH[kind]) & (chances[:, index] > 0)
+            start = first + int((exact[:, index] * near).argmax())
             events.append(Event(kind, start, now, _driver(series, start, now, kind)))
     return events
 
 
-def _chances(series: Watched, steps: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield each step, and the chances (window, kinds) that a change began in its window."""
+def _chances(series: Watched, steps: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Yield each step, and the chances (window, kinds) of a start at and near those before it."""
     size = max(_BATCH_STEPS // series.lookback, 1)
     for start in range(0, len(steps), size):
         now = steps[start : start + size]
-        chances = pretrained_detector()(_read(series, now)).sigmoid()
-        yield from zip(now.tolist(), chances.numpy(), strict=True)
+        exact, near = (odds.sigmoid().numpy() for odds in pretrained_detector()(_read(series, now)))
+        yield from zip(now.tolist(), exact, near, strict=True)
 
 
 def _read(series: Watched, now: np.ndarray) -> Reading:
@@ -76,9 +70,7 @@ def _explain_away(chances: np.ndarray, event: Event, first: int) -> None:
     steps = first + np.arange(len(chances))
     for index, kind in enumerate(Kind):
         # As more steps come, the detector may place the same change elsewhere, or rename it.
-        reach = (
-            2 * _REACH[kind] if kind is event.kind else min(_REACH[kind], _REACH[event.kind]) // 2
-        )
+        reach = 2 * REACH[kind] if kind is event.kind else min(REACH[kind], REACH[event.kind]) // 2
         chances[abs(steps - event.start) <= reach, index] = 0
         if kind is event.kind:
             chances[(steps >= event.start) & (steps <= event.detected), index] = 0

@@ -49,7 +49,7 @@ class Watched:
     @property
     def lookback(self) -> int:
         """Return the steps in a window."""
-        return max(112, 4 * self.periods[0], int(2.5 * self.periods[1]))
+        return max(96, 4 * self.periods[0], int(2.5 * self.periods[1]))
 
     @property
     def warm_up(self) -> int:

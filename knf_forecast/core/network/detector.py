@@ -30,8 +30,12 @@ class Kind(StrEnum):
     EFFECT = "effect"
 
 
+# A change of each kind can be dated to within about so many steps.
+REACH = {Kind.SPIKE: 1, Kind.LEVEL: 5, Kind.PATTERN: 7, Kind.VARIANCE: 8, Kind.EFFECT: 7}
+
+
 class Detector(nn.Module):
-    """Gives the log odds that a change of each kind began at each step of a window."""
+    """Gives the log odds that a change of each kind began at each step of a window, or near it."""
 
     def __init__(self, config: NetworkConfig, error_features: int) -> None:
         super().__init__()
@@ -42,11 +46,11 @@ class Detector(nn.Module):
         self.peaks = nn.ModuleList(nn.Linear(_COMPARED + _WIDTH, _WIDTH) for _ in range(2))
         self.mix = nn.ModuleList(nn.Linear(_WIDTH + 3 * _COMPARED, _WIDTH) for _ in range(2))
         self.project = nn.ModuleList(nn.Linear(_WIDTH, _WIDTH) for _ in range(3))
-        self.output = nn.Linear(_WIDTH, len(Kind))
-        self.output.bias.data -= 7
+        self.output = nn.Linear(_WIDTH, 2 * len(Kind))
+        self.output.bias.data -= 6
 
-    def forward(self, reading: Reading) -> Tensor:
-        """Return the log odds (B, L, kinds)."""
+    def forward(self, reading: Reading) -> tuple[Tensor, Tensor]:
+        """Return the log odds (B, L, kinds) of a start at each step, and within `REACH` of it."""
         window, modes = reading.window, reading.modes
         observed, inside = window.observed[:, 0], window.inside[:, 0].mT
         own, whole = _own_features(reading)
@@ -71,7 +75,8 @@ class Detector(nn.Module):
             steps = steps + project(
                 relu(mix(torch.cat([steps, shifts, sizes, nearness], 2)) + bias)
             )
-        return self.output(steps) - 30 * (1 - observed.mT)
+        exact, near = self.output(steps).chunk(2, 2)
+        return exact - 30 * (1 - observed.mT), near - 30 * (1 - inside)
 
 
 def gain_shifts(reading: Reading) -> Tensor:
@@ -93,7 +98,7 @@ def _own_features(reading: Reading) -> tuple[Tensor, Tensor]:
     observed, period = window.observed[:, 0], window.periods[0]
     # The second function is the milder logarithm, which suits swings that add or that multiply.
     error, scale = modes.error[:, 1] * observed, modes.scale[:, 1]
-    unit = weighted_mean(error.abs().sqrt(), observed).square() + 0.01 * scale
+    unit = 1.5 * weighted_mean((error.abs() + 0.1 * scale).log(), observed).exp()
     values = reading.columns.net(reading.columns.values, modes.gains)
     adjusted = (values - reading.columns.net(modes.seasons, modes.gains))[:, 1]
     rise = (adjusted - lagged(adjusted, 1)) * window.paired(1)[:, 0]
