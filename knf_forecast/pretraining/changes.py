@@ -5,6 +5,7 @@ part. It counts only if it is large beside the window's own swings, since real s
 small ones that nobody would act on.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -176,7 +177,7 @@ def _built_series(
     return series, Inputs(paths, is_fitted, torch.from_numpy(multiplies), 0.01, 0 * paths[:, 0])
 
 
-def _noise(rng: Generator, count: int, length: int):  # type: ignore[no-untyped-def]
+def _noise(rng: Generator, count: int, length: int) -> Callable[[np.ndarray | float], np.ndarray]:
     """Draw an autoregression or a walk, and return it as a function of each step's deviation."""
     shocks = rng.standard_normal((2, count, length))
     shocks = np.where(coin(rng, count, 0.08), np.expm1(0.8 * shocks) - 0.38, shocks)
@@ -206,7 +207,7 @@ def _level(rng: Generator, count: int, length: int) -> np.ndarray:
 
 
 def _season(rng: Generator, count: int, length: int, periods: tuple[int, int]) -> np.ndarray:
-    """Draw the seasons of `periods`, which may swell, or a cycle whose period is not quite known."""
+    """Draw the seasons of `periods`, or a cycle whose period is not quite known. Some swell."""
     short, long = (
         pattern(rng, np.full((count, 1), float(one)), length) * (one > 1) for one in periods
     )
@@ -231,7 +232,7 @@ def _season(rng: Generator, count: int, length: int, periods: tuple[int, int]) -
 def _changed_season(
     rng: Generator, changes: _Changes, season: np.ndarray, period: int, least: np.ndarray
 ) -> np.ndarray:
-    """Let a season vanish, grow, run late, take another shape or period, or lose one of its steps."""
+    """Let a season vanish, grow, run late, take another shape or period, or lose one step."""
     count, length = season.shape
     size = np.maximum(season.std(1, keepdims=True), log_uniform(rng, count, 1.5, 6))
     shape = pattern(rng, np.full((count, 1), float(period)), length) * size * (period > 1)

@@ -49,7 +49,7 @@ def train_detector(steps: int, seed: int) -> Detector:
 
 
 def _loss(detector: Detector, windows: ChangedWindows) -> Tensor:
-    """Return a window's mean cross entropy, of where its changes began and of what lies near one."""
+    """Return a window's cross entropy, of where its changes began and of what lies near one."""
     non_negative = ~(windows.past < 0).any(1, keepdim=True)
     with torch.no_grad():
         reading = pretrained_network().encode(

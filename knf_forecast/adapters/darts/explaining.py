@@ -60,16 +60,19 @@ class ExplainingHooks(KNFBase):
         series: TimeSeriesLike | None = None,
         past_covariates: TimeSeriesLike | None = None,
         future_covariates: TimeSeriesLike | None = None,
+        *,
+        since: Any = None,
     ) -> pd.DataFrame:
         """Return a table of what changed in `series` and when, with a row for each event.
 
         `series` is one series or a list, and by default the training series. The columns are
         `series` (the position in the list), `component`, `start`, `detected`, `kind` and `size`.
         `kind` is "spike", "level", "pattern", "variance", or "effect: " and a covariate's name.
-        `detected` is the first time at which the data up to then showed the event.
+        `detected` is the first time at which the data up to then showed the event. Later data
+        revises only `size`. With `since`, the table has the events detected from that time on.
         """
         subjects = self._series_to_explain(series, past_covariates, future_covariates, False)
-        return explain_changes(subjects)
+        return explain_changes(subjects, since)
 
     def _series_to_explain(
         self, series: Any, past: Any, future: Any, forecasts: bool

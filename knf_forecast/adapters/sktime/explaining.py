@@ -54,15 +54,18 @@ class ExplainingHooks(KNFBase):
             return scores[0]
         return pd.concat(scores, keys=list(history.series), names=history.levels)
 
-    def changes(self, series: Any = None, X: Any = None) -> pd.DataFrame:
+    def changes(self, series: Any = None, X: Any = None, *, since: Any = None) -> pd.DataFrame:
         """Return a table of what changed in `series` and when, with a row for each event.
 
         `series` is by default the training data, and may be the name of one of a fitted panel. The
         columns are `series`, `component`, `start`, `detected`, `kind` and `size`. `kind` is
         "spike", "level", "pattern", "variance", or "effect: " and the name of a column of `X`.
-        `detected` is the first time at which the data up to then showed the event.
+        `detected` is the first time at which the data up to then showed the event. Later data
+        revises only `size`. With `since`, the table has the events detected from that time on.
         """
-        return explain_changes(self._subjects(self._history_to_explain(series, X), forecasts=False))
+        return explain_changes(
+            self._subjects(self._history_to_explain(series, X), forecasts=False), since
+        )
 
     def _get_fitted_params(self) -> dict[str, Any]:
         """Return the lengths in use and what the fit found, beside sktime's usual attributes."""

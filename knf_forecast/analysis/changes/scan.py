@@ -39,6 +39,7 @@ def scan(series: Watched) -> list[Event]:
         first = now + 1 - len(chances)
         # A change that did not show within half a window is no news.
         chances[: max(observed[series.warm_up], now - series.lookback // 2, first) - first] = 0
+        chances[:, list(Kind).index(Kind.EFFECT)] *= bool(series.drivers)
         for event in events[-20:]:
             _explain_away(chances, event, first)
         middle, index = np.unravel_index(chances.argmax(), chances.shape)
@@ -78,7 +79,7 @@ def _explain_away(chances: np.ndarray, event: Event, first: int) -> None:
 
 def _driver(series: Watched, start: int, now: int, kind: Kind) -> int | None:
     """Return the driver whose effect changed most at `start`, if the change is of an effect."""
-    if kind is not Kind.EFFECT or not series.drivers:
+    if kind is not Kind.EFFECT:
         return None
     return int(
         gain_shifts(_read(series, np.array([now])))[

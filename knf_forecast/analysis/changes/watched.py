@@ -5,7 +5,7 @@ pretrained one, since the detector was taught on its state, so every kind of mod
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,11 +14,11 @@ from torch.nn.functional import pad
 
 from knf_forecast.analysis.subject import ExplainedSeries
 from knf_forecast.core.data.record import same_step
+from knf_forecast.core.data.scaling import safe_divide, window_mean_and_std
 from knf_forecast.core.data.seasons import CALENDAR_PERIODS, short_and_long_period
-from knf_forecast.core.model.effects import fitted_effects
+from knf_forecast.core.model.forcing import Forcing
 from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.network.inputs import MOST_INPUTS, Inputs
-from knf_forecast.core.network.weighting import weighted_mean
 
 # This admits a week of half hours, and leaves a year of days to the fitted calendar.
 _LONGEST_PERIOD = 340
@@ -31,8 +31,7 @@ class Driver:
 
     name: str
     values: Tensor
-    may_lag: bool = False  # whether it may act late, by a lag that each window estimates
-    effect: Tensor | None = None  # what the fit found that it does
+    may_lag: bool  # whether it may act late, by a lag that each window estimates
 
 
 @dataclass(frozen=True)
@@ -42,9 +41,9 @@ class Watched:
     values: Tensor
     periods: tuple[int, int]
     may_be_non_negative: bool
-    drivers: list[Driver] = field(default_factory=list)
-    calendar: Tensor | None = None  # the fitted effect of the dates
-    offset: float | None = None  # of effects that multiply, as in `Forcing`
+    drivers: list[Driver]
+    # The model's forcing, this column's place among its channels, and its effect (steps,) on it.
+    fitted: tuple[Forcing, int, Tensor] | None
 
     @property
     def lookback(self) -> int:
@@ -57,97 +56,101 @@ class Watched:
         return max(10, self.periods[0] + 3)
 
     def windows(self, origins: Tensor, ahead: int = 1) -> tuple[Tensor, Tensor, Inputs | None]:
-        """Return the lookbacks before `origins`, whether each has a floor at zero, and the inputs."""
-        length = min(self.lookback, int(origins.max()))
-        past = self._cut(self.values, origins, -length, 0)
+        """Return the lookbacks before `origins`, marks of a floor at zero, and the inputs."""
+        past = _cut(self.values, origins, -self.lookback, 0)
         non_negative = ~(past < 0).any(1, keepdim=True) & self.may_be_non_negative
-        inside = ((~past.isnan()).cumsum(1) > 0).double()
-        effects = [self.calendar, *(driver.effect for driver in self.drivers)]
-        fitted = [self._cut(one, origins, -length, ahead) for one in effects if one is not None]
-        raw = []
+        paths, offset = [], None
+        if self.fitted is not None:
+            forcing, channel, effect = self.fitted
+            offset, deviation = forcing.offset, window_mean_and_std(past.unsqueeze(2))[1]
+            unit = forcing.unit(deviation)[..., channel] if offset is None else 1.0
+            paths.append(unit * _cut(effect, origins, -self.lookback, ahead))
         for values in self.driver_paths(origins, ahead):
-            known = inside * ~values[:, :length].isnan()
-            centred = (values - weighted_mean(values[:, :length].nan_to_num(), known)).nan_to_num()
-            deviation = weighted_mean(centred[:, :length].square(), known).sqrt()
-            raw.append(torch.where(deviation > 0, centred / deviation, 0.0))
-        if not fitted and not raw:
+            mean, deviation = window_mean_and_std(values[:, : self.lookback, None])
+            paths.append(safe_divide(values - mean[:, 0], deviation[:, 0]) * (deviation[:, 0] > 0))
+        if not paths:
             return past, non_negative, None
-        paths = torch.stack([*fitted[: max(MOST_INPUTS - len(raw), 1)], *raw], 1).nan_to_num()
-        is_fitted = torch.arange(paths.shape[1]) < paths.shape[1] - len(raw)
-        multiplies = torch.full_like(non_negative, self.offset is not None)
         inputs = Inputs(
-            paths, is_fitted.expand(len(past), -1), multiplies, self.offset or 0.0, 0 * paths[:, 0]
+            paths=torch.stack(paths, 1).nan_to_num(),
+            fitted=torch.arange(len(paths)).expand(len(past), -1) < len(paths) - len(self.drivers),
+            multiplies=torch.full_like(non_negative, offset is not None),
+            offset=offset or 0.0,
+            doubt=torch.zeros_like(paths[0]),
         )
         return past, non_negative, inputs
 
     def driver_paths(self, origins: Tensor, ahead: int) -> Iterator[Tensor]:
         """Yield each driver over the lookback and `ahead`, at the lag at which it acts."""
-        length = min(self.lookback, int(origins.max()))
         for driver in self.drivers:
             lags = self._best_lags(driver, origins) if driver.may_lag else 0
-            yield self._cut(driver.values, origins - lags, -length, ahead)
+            yield _cut(driver.values, origins - lags, -self.lookback, ahead)
 
     def _best_lags(self, driver: Driver, origins: Tensor) -> Tensor:
-        """Return the lag at which a driver's steps go best with the series', early or late in each window."""
-        length = self.lookback
-        steps = self._cut(self.values, origins, -length - 1, 0).diff().nan_to_num()
-        moves = self._cut(driver.values, origins, -length - 1 - _LONGEST_LAG, 0).diff().nan_to_num()
-        products = moves.unfold(1, length, 1).flip(1) * steps.unsqueeze(1)
+        """Return for each window the lag at which a driver's steps go best with the series'."""
+        start = -self.lookback - 1
+        steps = _cut(self.values, origins, start, 0).diff().nan_to_num()
+        moves = _cut(driver.values, origins, start - _LONGEST_LAG, 0).diff().nan_to_num()
+        products = moves.unfold(1, self.lookback, 1).flip(1) * steps.unsqueeze(1)
         # A link that has changed its sign would cancel out over the whole window.
-        return sum(part.sum(2).square() for part in products.chunk(4, 2)).argmax(1)  # type: ignore[union-attr]
-
-    @staticmethod
-    def _cut(values: Tensor, origins: Tensor, start: int, stop: int) -> Tensor:
-        """Return the steps (origins, stop - start) around each origin, with NaN beyond the ends."""
-        places = (origins.unsqueeze(1) + torch.arange(start, stop)).clamp(-1, len(values))
-        return pad(values, (1, 1), value=torch.nan)[places + 1]
+        return torch.stack([part.sum(2) for part in products.chunk(4, 2)]).square().sum(0).argmax(1)
 
 
 def watched_columns(subject: ExplainedSeries) -> Iterator[Watched]:
     """Yield each column of the series, with gaps at the steps that lack a future covariate."""
-    model, forcing = subject.network, subject.network.forcing
+    forcing = subject.network.forcing
     batch = subject.panel.gather(np.array([0]), subject.panel.lengths, subject.length, 0)
-    columns = batch.past[0].double().T
-    effects = fitted_effects(forcing, batch) if forcing and forcing.acts_on(batch) else {}
-    future, past = (
+    columns, future, past = (
         torch.zeros(0, subject.length) if one is None else one[0].double().T
-        for one in (batch.future_covariates, batch.past_covariates)
+        for one in (batch.past, batch.future_covariates, batch.past_covariates)
     )
+    effect = None
+    if forcing is not None and forcing.terms and forcing.acts_on(batch):
+        effect = forcing.effect(batch)[0].double().T
+    named = [
+        *(
+            Driver(str(n), one, False)
+            for n, one in zip(subject.future_columns, future, strict=True)
+        ),
+        *(Driver(str(n), one, True) for n, one in zip(subject.past_columns, past, strict=True)),
+        *(Driver(str(n), one, True) for n, one in zip(subject.columns, columns, strict=True)),
+    ]
     for channel, values in enumerate(columns):
-        unit = 1.0 if forcing is None or forcing.offset is not None else forcing.sizes[1, channel]
-        paths = {cause: effect[0, :, channel].double() * unit for cause, effect in effects.items()}
-        drivers = [
-            Driver(str(name), future[column], effect=paths.pop(column, None))
-            for column, name in enumerate(subject.future_columns)
-        ]
-        drivers += [
-            Driver(str(name), one, True)
-            for name, one in zip(subject.past_columns, past, strict=True)
-        ]
-        linked = _linked_channels(subject, channel)
-        drivers += [Driver(str(subject.columns[one]), columns[one], True) for one in linked]
         yield Watched(
             values.masked_fill(future.isnan().any(0), torch.nan),
             _periods(subject),
-            model.config.non_negative,
-            drivers,
-            sum(paths.values()) if paths else None,  # type: ignore[arg-type]
-            forcing.offset if forcing else None,
+            subject.network.config.non_negative,
+            [named[place] for place in _driver_places(subject, channel)],
+            None if forcing is None or effect is None else (forcing, channel, effect[channel]),
         )
 
 
-def _linked_channels(subject: ExplainedSeries, channel: int) -> list[int]:
-    """Return the other channels that the fitted operator reads for this one."""
+def _driver_places(subject: ExplainedSeries, channel: int) -> list[int]:
+    """Return places among the future covariates, the past ones and the channels, in that order.
+
+    Those that the fit found to act come first, since the network reads only so many inputs.
+    Another channel counts only if the fit found it to act.
+    """
     model = subject.network
-    if not isinstance(model, StagedModel) or model.operator is None:
-        return []
-    columns = (model.operator.terms[channel] % len(model.operator.terms)).unique().tolist()
-    return [column for column in columns if channel != column < len(subject.columns)]
+    layout = model.config.layout
+    terms = model.forcing.terms if model.forcing else ()
+    acting = [basis.column for term in terms for basis in term if basis.column is not None]
+    if isinstance(model, StagedModel) and model.operator is not None:
+        # The operator has the channels before the past covariates.
+        columns = layout.channels + layout.past
+        linked = set((model.operator.terms[channel] % columns).tolist()) - {channel}
+        acting += [layout.future + (column + layout.past) % columns for column in sorted(linked)]
+    return list(dict.fromkeys([*acting, *range(layout.future + layout.past)]))[: MOST_INPUTS - 1]
 
 
 def _periods(subject: ExplainedSeries) -> tuple[int, int]:
-    """Return the periods of the calendar, or else those that the model found."""
+    """Return a short and a long period, of the calendar's and those that the model found."""
     panel, times = subject.panel, subject.network.times
     periods = [panel.steps_in(days) for days in CALENDAR_PERIODS] if panel.step > 0 else []
     periods += times.seasons if same_step(panel.step, times.step) else ()
     return short_and_long_period([one for one in periods if 2 <= one <= _LONGEST_PERIOD])
+
+
+def _cut(values: Tensor, origins: Tensor, start: int, stop: int) -> Tensor:
+    """Return the steps (origins, stop - start) around each origin, with NaN beyond the ends."""
+    places = (origins.unsqueeze(1) + torch.arange(start, stop)).clamp(-1, len(values))
+    return pad(values, (1, 1), value=torch.nan)[places + 1]

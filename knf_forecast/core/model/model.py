@@ -12,7 +12,7 @@ from torch import nn
 from knf_forecast.core.config import Config
 from knf_forecast.core.data.batch import Batch, Forecast
 from knf_forecast.core.data.statistics import TimeStructure
-from knf_forecast.core.model.explanation import Explanation, Label, forcing_by_label
+from knf_forecast.core.model.explanation import Explanation
 from knf_forecast.core.model.forcing import Forcing
 
 
@@ -45,17 +45,6 @@ class Model(nn.Module, ABC):
         format has none.
         """
         raise retired_error("`spectrum`")
-
-    def effect_shapes(self, batch: Batch) -> dict[Label, torch.Tensor]:
-        """Return the fitted effect (batch, steps, channels) of each cycle and future covariate."""
-        if self.forcing is None or not self.forcing.acts_on(batch):
-            return {}
-        shapes: dict[Label, torch.Tensor] = {}
-        for label, one in forcing_by_label(self.forcing).items():
-            # The holidays differ from the year only in name, and count to it here.
-            label = label._replace(name="")
-            shapes[label] = shapes.get(label, 0) + one.effect(batch)
-        return shapes
 
     @property
     @abstractmethod

@@ -70,7 +70,9 @@ class Detector(nn.Module):
             shifts = squash(_shifts(quantities(steps).mT, observed)).mT * inside
             sizes = shifts.abs()
             peak = sizes.amax(1, keepdim=True)
-            bias = bias + peaks(torch.cat([peak, (steps * inside).amax(1, keepdim=True)], 2))
+            bias = bias + peaks(
+                torch.cat([peak, (steps - 1e6 * (1 - inside)).amax(1, keepdim=True)], 2)
+            )
             nearness = (4 * (sizes - peak)).exp()
             steps = steps + project(
                 relu(mix(torch.cat([steps, shifts, sizes, nearness], 2)) + bias)
@@ -82,12 +84,12 @@ class Detector(nn.Module):
 def gain_shifts(reading: Reading) -> Tensor:
     """Return how far each input goes differently with the errors from each step on: (B, M, L)."""
     window, modes = reading.window, reading.modes
-    observed = window.observed[:, 0]
+    observed, inside = window.observed[:, 0], window.inside[:, 0]
     paths = reading.columns.values[:, 0, 1:]
     news = (paths - (lagged(paths, 1) + lagged(paths, 2)) / 2) * window.paired(2)[:, 0]
-    news = news / (news.square().mean(2, keepdim=True) + 1e-6).sqrt()
+    news = news / (weighted_mean(news.square(), inside) + 1e-6).sqrt()
     errors = squash(modes.error / modes.scale).mean(1) * observed
-    errors = errors / (errors.square().mean(2, keepdim=True) + 1e-6).sqrt()
+    errors = errors / (weighted_mean(errors.square(), inside) + 1e-6).sqrt()
     return _shifts(errors * news / (news.square() + 1e-6), news.square() * observed).abs()
 
 
@@ -145,6 +147,6 @@ def _sums_before_and_after(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _without_line(values: Tensor, time: Tensor, weights: Tensor) -> Tensor:
-    """Return `values` less their least-squares line in `time`, and zero where they weigh nothing."""
+    """Return `values` less their line in `time`, or zero where they weigh nothing."""
     values, time = ((one - weighted_mean(one, weights)) * weights for one in (values, time))
     return values - time * (values * time).sum(2, True) / (time.square().sum(2, True) + 1e-6)

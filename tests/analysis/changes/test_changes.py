@@ -180,3 +180,49 @@ def test_a_format_2_model_with_a_fitted_forcing_finds_a_fall_in_its_counts():
     counts = make.COUNTS.where(np.arange(400) < 330, make.COUNTS // 4)
     events = loaded.changes(counts, make.OFFERS)
     assert kinds_and_starts(events, counts.index) == [("level", 330)]
+
+
+def test_a_turn_from_falling_to_rising_is_a_change_of_level(daily):
+    events = daily.changes(pd.Series(200 - TIME + 2.5 * (TIME - 80).clip(0) + 2 * NOISE, DAYS))
+    ((kind, start),) = kinds_and_starts(events)
+    assert kind == "level" and abs(start - 80) <= 5 and events["size"][0] > 0
+
+
+def test_a_monthly_collapse_is_reported_within_four_months():
+    level = np.interp(TIME, [119, 120, 121, 122, 124], [1, 0.5, 0.04, 0.1, 0.28])
+    values = (50 + 0.1 * TIME) * (1 + 0.1 * np.sin(TIME * np.pi / 6) + 0.015 * NOISE) * level
+    y = pd.Series(values, pd.date_range("2010-01", periods=150, freq="MS"))
+    events = forecaster(training="none").fit(y[:124]).changes()
+    assert kinds_and_starts(events, y.index) == [("level", 120)]
+
+
+def test_a_link_between_columns_that_changes_its_sign_is_named():
+    time, rng = np.arange(300), np.random.default_rng(2)
+    visits = rng.normal(size=303)
+    orders = 3 * visits[:-3] * np.where(time < 240, 1, -1) + rng.normal(size=300)
+    table = pd.DataFrame({"orders": orders, "visits": visits[3:]})
+    (event,) = forecaster().fit(table[:200]).changes(table).itertuples()
+    assert (event.component, event.kind) == ("orders", "effect: visits")
+    assert abs(event.start - 240) <= 3 and event.size == pytest.approx(-6, rel=0.15)
+
+
+@pytest.mark.parametrize("framework", ["darts", "sktime"])
+def test_nightly_calls_give_the_events_of_one_call_at_the_end(daily, framework):
+    values = pd.Series(50 + WEEK + NOISE + 12 * (TIME == 18) - 15 * (TIME >= 30), DAYS)[:42]
+    fitted, wrap = daily, pd.Series
+    if framework == "darts":
+        wrap = TimeSeries.from_series
+        fitted = model(training="none").fit(wrap(values))
+    nights = [fitted.changes(wrap(values[:day]), since=day) for day in values.index[16:]]
+    alarms = pd.concat([one for one in nights if len(one)], ignore_index=True)
+    assert list(alarms["kind"]) == ["spike", "level"]
+    at_the_end = fitted.changes(wrap(values))
+    pd.testing.assert_frame_equal(alarms.drop(columns="size"), at_the_end.drop(columns="size"))
+
+
+def test_since_may_be_text_and_must_be_a_time(daily):
+    series = pd.Series(RISE, DAYS)
+    assert len(daily.changes(series, since="2024-03-01")) == 1
+    assert daily.changes(series, since="2024-05-01").empty
+    with pytest.raises(ValueError, match=r"`since` must be a time like those of the series.*90"):
+        daily.changes(series, since=90)
