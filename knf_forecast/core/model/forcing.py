@@ -260,12 +260,6 @@ class Forcing:
     rest_flags: tuple[tuple[int, float], ...] = ()
 
     @property
-    def longest_lag(self) -> int:
-        """Return how many steps back any term reads a covariate."""
-        lagged = [basis for term in self.terms for basis in term if basis.reads_lags]
-        return max((basis.last for basis in lagged), default=0)
-
-    @property
     def reads_time(self) -> bool:
         """Return whether any term needs the times."""
         return any(_reads_time(term) for term in self.terms)

@@ -30,7 +30,7 @@ def forcing_at_rows(forcing, windows):
     """Return the forcing's effect (rows, channels) at every row of every series."""
     effects = []
     for series, length in enumerate(windows.panel.lengths):
-        lookback = max(forcing.longest_lag, 1)
+        lookback = 96
         batch = windows.visible_panel.gather(np.array([series]), np.array([0]), lookback, length)
         effects.append(forcing.effect(batch)[0, lookback:].numpy())
     return np.concatenate(effects)
