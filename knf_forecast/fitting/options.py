@@ -18,9 +18,13 @@ from knf_forecast.fitting.trainer import check_trainer_options, concerns_trainin
 # The arguments that only gradient steps, or their checkpoints, can honour. To give one of them is
 # to ask for those steps, however little data there is.
 _TRAINING_ARGUMENTS = (
-    *("max_steps", "batch_size", "learning_rate", "resume_from", "enable_finetuning", "loss_fn"),
-    *("optimizer_cls", "optimizer_kwargs", "lr_scheduler_cls", "torch_metrics"),
+    *("batch_size", "resume_from", "torch_metrics"),
     *("save_checkpoints", "log_tensorboard", "dataloader_kwargs"),
+)
+# These ask for steps too, and for all weights to take them and not only the readout.
+_OPTIMISER_ARGUMENTS = (
+    *("max_steps", "learning_rate", "enable_finetuning", "loss_fn"),
+    *("optimizer_cls", "optimizer_kwargs", "lr_scheduler_cls"),
 )
 
 
@@ -58,10 +62,10 @@ class TrainingOptions:
             **{one.name: arguments[one.name] for one in fields(cls) if one.name in arguments}
         )
         # A torch metric overloads `==`, so the values are compared by identity.
-        values = (arguments.get(name) for name in _TRAINING_ARGUMENTS)
-        asks = any(value is not None and value is not False for value in values)
+        given = {name for name, one in arguments.items() if one is not None and one is not False}
+        tunes_all = not given.isdisjoint(_OPTIMISER_ARGUMENTS)
+        asks = tunes_all or not given.isdisjoint(_TRAINING_ARGUMENTS)
         asks |= concerns_training(options.pl_trainer_kwargs)
-        tunes_all = bool(arguments.get("enable_finetuning"))
         return replace(options, asks_for_steps=asks, tunes_all=tunes_all)
 
     def counted_epochs(self, given: int | None = None, own_trainer: bool = False) -> int | None:
