@@ -66,7 +66,7 @@ def to_core(batch: Any, shift: int, covariates_in_shift: Tensor | None = None) -
     """Return the core's form of one of our batches, of darts' batches, or of a `PLModuleInput`.
 
     darts' classes skip the future covariates inside the shift. Unless `covariates_in_shift`
-    (batch, shift, columns) supplies them, they are NaN, which the network reads as their mean.
+    (batch, shift, columns) supplies them, they are NaN.
     """
     if isinstance(batch, TrainingBatch | InferenceBatch):
         return batch.windows
@@ -103,7 +103,7 @@ def windows_to_forecast(batch: TorchInferenceBatch, network: Model, n: int) -> B
         if config.shift:
             warnings.warn(
                 "darts' datasets and its SHAP explainer skip the future covariates inside the "
-                "`output_chunk_shift`, so those are read as their training mean. The forecast "
+                "`output_chunk_shift`, so those are estimated from earlier ones. The forecast "
                 "may differ from that of `predict`, which reads their values.",
                 stacklevel=2,
             )
@@ -124,15 +124,14 @@ def _with_gaps_filled(covariates: Tensor, config: Config, first_times: Any) -> T
     """Return a plain darts batch's future covariates filled as `predict` would, with a warning."""
     first_output = config.lookback + config.shift
     missing = covariates[:, first_output:].isnan()
-    if not missing.any():
-        return covariates
-    row, step, column = missing.cpu().nonzero()[0].tolist()
-    start = "" if first_times is None else f" that starts at {first_times[row]}"
-    warnings.warn(
-        f"Future covariates are missing in the forecast period, first in column {column} at step "
-        f"{step + 1} of the forecast{start}. Each is estimated from its recent values.",
-        stacklevel=3,
-    )
+    if missing.any():
+        row, step, column = missing.cpu().nonzero()[0].tolist()
+        start = "" if first_times is None else f" that starts at {first_times[row]}"
+        warnings.warn(
+            f"Future covariates are missing in the forecast period, first in column {column} at "
+            f"step {step + 1} of the forecast{start}. Each is estimated from its recent values.",
+            stacklevel=3,
+        )
     filled = covariates.cpu().numpy().copy()
     estimate_blanks(filled, first_output)
     return torch.from_numpy(filled).to(covariates.device)

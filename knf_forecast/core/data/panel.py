@@ -91,7 +91,7 @@ class Panel:
         return self._arrays[kind].row_positions()
 
     def mean_by_series(self, rows: np.ndarray) -> np.ndarray:
-        """Return each series' mean of `rows`, which are laid out as `flat("values")`."""
+        """Return each series' mean of `rows`, laid out as `flat("values")`."""
         known = ~np.isnan(rows)
         total = self._arrays["values"].sum_by_series(np.where(known, rows, 0))
         return total / np.maximum(self._count_by_series(known), 1)
@@ -204,6 +204,12 @@ class Panel:
             values = arrays["values"]
             arrays["values"] = values.with_rows(np.where(unread, np.nan, values.rows))
         return self._with_arrays(arrays)
+
+    def with_gaps(self, hidden: np.ndarray) -> "Panel":
+        """Return a copy with NaN for the `hidden` values, laid out as `flat("values")`."""
+        values = self._arrays["values"]
+        with_nan = values.with_rows(np.where(hidden, np.nan, values.rows))
+        return self._with_arrays(self._arrays | {"values": with_nan})
 
     def without(self, *kinds: Kind) -> "Panel":
         """Return a copy whose windows lack these kinds of rows."""

@@ -8,7 +8,7 @@ of that is kept.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.data.windows import Windows
+from knf_forecast.core.regression.sample_weights import SampleWeights
 from knf_forecast.core.training.holdout import Holdout, hold_out_newest
 from knf_forecast.core.training.plan import Plan, make_plan, warmup_cosine
 
@@ -82,6 +83,11 @@ def make_schedule(
     brief: bool = False,
 ) -> Schedule:
     """Return the schedule for `windows`, with any `steps`, `batch_size` and `validation` given."""
+    if windows.panel.flat("weight") is not None:
+        # A value whose weight is negligible is a gap in the lookbacks, as it is to the regressions.
+        windows = replace(
+            windows, panel=windows.panel.with_gaps(SampleWeights.of(windows).by_row == 0)
+        )
     plan = make_plan(windows.config, len(windows), warm, steps, batch_size, brief and automatic)
     holdout = None if validation is None else Holdout(windows, validation)
     epochs = trial_epochs = EPOCHS if automatic and plan.steps >= EPOCHS else 1
