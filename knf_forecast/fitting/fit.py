@@ -52,7 +52,7 @@ def fit(
         model.statistics = refreshed_statistics(model.statistics, windows)
     # 2. Fit the effects and then the operator, by least squares.
     if regresses:
-        _fit_effects_and_operator(model, windows, criterion, is_new)
+        _fit_effects_and_operator(model, windows, criterion, schedule.warm)
     # 3. Tune the network, and calibrate its intervals on any windows that are held out.
     if options.takes_steps(schedule):
         with _readout_alone(model) if schedule.plan.readout_only else nullcontext():
@@ -78,7 +78,7 @@ def _readout_alone(model: StagedModel) -> Iterator[None]:
 
 
 def _fit_effects_and_operator(
-    model: StagedModel, windows: Windows, criterion: Criterion | None, is_new: bool
+    model: StagedModel, windows: Windows, criterion: Criterion | None, warm: bool
 ) -> None:
     """Give `model` those of `windows`, unless it has better ones from an earlier fit."""
     if model.reads_time and not windows.panel.has_times:
@@ -95,7 +95,9 @@ def _fit_effects_and_operator(
         model.forcing = model.forcing and model.forcing.without_time_terms()
         model.times = time_structure_of(windows)
     model.forcing = fit_forcing(windows, model.forcing)
-    # Random weights forecast too badly to judge an operator by, so the pretrained ones stand in.
-    rival = pretrained_for(windows.config) if is_new else model
-    rival.set_extra_state(model.get_extra_state())
+    rival = model
+    if not warm:
+        # Random weights forecast too badly to judge an operator by, so pretrained ones stand in.
+        rival = pretrained_for(windows.config)
+        rival.set_extra_state(model.get_extra_state())
     model.operator = fit_operator(rival, windows, criterion) or model.operator

@@ -95,14 +95,13 @@ def draw_changed_windows(rng: Generator, size: int) -> ChangedWindows:
         length = max(length, 4 * periods[0])
     if rng.random() < 0.25:
         length = whole_number(rng, 16, length)
-    changes = _Changes(rng, size // (length + 16), length)
+    changes = _Changes(rng, max(size // (length + 16), 2), length)
     series, inputs = _built_series(rng, changes, periods)
     if inputs is None:
-        for rows, family in zip(
-            np.array_split(np.arange(len(series) // 5), 2), rng.choice(_RESTLESS, 2), strict=True
-        ):
-            series[rows] = raised(rng, family(rng, len(rows), length, periods[0]))
-            changes.began[rows] = 0
+        rows = np.arange(len(series) // 5 + 1)
+        family = _RESTLESS[rng.integers(len(_RESTLESS))]
+        series[rows] = raised(rng, family(rng, len(rows), length, periods[0]))
+        changes.began[rows] = 0
     series = _with_collapses(rng, changes, series)
     gaps = rng.random(series.shape) < log_uniform(rng, len(series), 0.01, 0.3, chance=0.08)
     gaps &= ~changes.began.any(2)
@@ -187,7 +186,7 @@ def _noise(rng: Generator, count: int, length: int) -> Callable[[np.ndarray | fl
         * log_uniform(rng, count, 0.1, 0.5, 0.25)
     )
     persistence = rng.uniform(-0.3, 0.95, (count, 1)) * coin(rng, count, 0.55)
-    walks = log_uniform(rng, count, 0.05, 2, chance=0.4).clip(max=1)
+    walks = log_uniform(rng, count, 0.05, 2, chance=0.32).clip(max=1)
     momentum = rng.uniform(0, 0.8, (count, 1)) * coin(rng, count, 0.3)
 
     def noise(deviation: np.ndarray | float) -> np.ndarray:

@@ -195,7 +195,8 @@ def test_an_own_measurement_makes_the_tent_map_exact_and_each_file_says_if_it_ca
     np.testing.assert_allclose(fitted.predict(), values[-5:], atol=1e-6)
     assert "abs(0[t])" in fitted.spectrum().lifted_state
     fitted.save("model").close()
-    assert fingerprint(KNFForecaster.load_from_path("model.zip")) == fingerprint(fitted)
+    loaded = KNFForecaster.load_from_path("model.zip", trusted=True)
+    assert fingerprint(loaded) == fingerprint(fitted)
     with pytest.raises(ValueError, match=r"export holds only data.*'abs'"):
         fitted.export("model.json")
     with pytest.raises(ValueError, match="cannot hold one of your own"):

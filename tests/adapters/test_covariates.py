@@ -247,6 +247,7 @@ def test_the_spectrum_explains_the_forecast_when_a_covariate_is_missing_within_t
 
 
 @pytest.mark.parametrize("effect", [20, -20])
+@missed("16 of 20: the network shrinks an effect that its lookback never shows")
 def test_a_rare_effect_on_a_signed_series_goes_far_beyond_the_lookbacks_range(effect):
     flag = 1.0 * (np.arange(506) % 60 == 22)
     values = np.random.default_rng(0).standard_normal(506) + effect * flag

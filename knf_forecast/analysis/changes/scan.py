@@ -15,6 +15,7 @@ from knf_forecast.core.network.detector import REACH, Kind, gain_shifts
 from knf_forecast.core.network.network import Reading
 from knf_forecast.persistence.pretrained import pretrained_detector, pretrained_network
 
+LONGEST_SPIKE = 3
 _BATCH_STEPS = 16_000
 # An alarm needs this chance that a change of its kind began near its start.
 _LEAST_CHANCE = 0.8
@@ -47,7 +48,9 @@ def scan(series: Watched) -> list[Event]:
             kind = list(Kind)[index]
             near = (abs(np.arange(len(chances)) - middle) <= REACH[kind]) & (chances[:, index] > 0)
             start = first + int((exact[:, index] * near).argmax())
-            events.append(Event(kind, start, now, _driver(series, start, now, kind)))
+            # Until then, a spike cannot be told from a change that lasts.
+            if now - start >= LONGEST_SPIKE:
+                events.append(Event(kind, start, now, _driver(series, start, now, kind)))
     return events
 
 

@@ -14,10 +14,11 @@ from torch.nn.functional import pad, relu
 from knf_forecast.core.network.config import NetworkConfig
 from knf_forecast.core.network.network import Reading
 from knf_forecast.core.network.weighting import lagged, squash, weighted_mean
+from knf_forecast.core.network.window import Window
 
 _WIDTH = 40
 _COMPARED = 12  # the learned quantities that are compared before and after each step
-_OWN_FEATURES = 13
+_OWN_FEATURES = 28
 
 
 class Kind(StrEnum):
@@ -40,7 +41,7 @@ class Detector(nn.Module):
     def __init__(self, config: NetworkConfig, error_features: int) -> None:
         super().__init__()
         self.embed = nn.Linear(config.step_width + error_features + _OWN_FEATURES, _WIDTH)
-        self.biases = nn.Linear(config.summary_width + 2, 3 * _WIDTH)
+        self.biases = nn.Linear(config.summary_width + 1, 3 * _WIDTH)
         self.neighbours = nn.Linear(4 * _WIDTH, _WIDTH)
         self.quantities = nn.ModuleList(nn.Linear(_WIDTH, _COMPARED) for _ in range(2))
         self.peaks = nn.ModuleList(nn.Linear(_COMPARED + _WIDTH, _WIDTH) for _ in range(2))
@@ -96,40 +97,70 @@ def gain_shifts(reading: Reading) -> Tensor:
 @torch.no_grad()
 def _own_features(reading: Reading) -> tuple[Tensor, Tensor]:
     """Return what the network's readers do not see: of each step (B, any, L), and of the window."""
-    window, modes = reading.window, reading.modes
-    observed, period = window.observed[:, 0], window.periods[0]
-    # The second function is the milder logarithm, which suits swings that add or that multiply.
-    error, scale = modes.error[:, 1] * observed, modes.scale[:, 1]
-    unit = 1.5 * weighted_mean((error.abs() + 0.1 * scale).log(), observed).exp()
-    values = reading.columns.net(reading.columns.values, modes.gains)
-    adjusted = (values - reading.columns.net(modes.seasons, modes.gains))[:, 1]
-    rise = (adjusted - lagged(adjusted, 1)) * window.paired(1)[:, 0]
-    errors, seasonal = (
-        squash(error / unit),
-        squash(window.differences(values, 1, period)[:, 1] / unit),
-    )
+    window, modes, columns = reading.window, reading.modes, reading.columns
+    period = window.periods[0]
+    # The series itself and its milder logarithm suit swings that add, and swings that multiply.
+    error, scale, level = (one[:, :2] for one in (modes.error, modes.scale, modes.level))
+    error = error * window.observed
+    unit = 1.5 * weighted_mean((error.abs() + 0.1 * scale).log(), window.observed).exp()
+    values = columns.net(columns.values, modes.gains)[:, :2] / unit
+    adjusted = values - columns.net(modes.seasons, modes.gains)[:, :2] / unit
+    without_spikes = level / unit + (adjusted - level / unit).clamp(-6, 6)
 
-    # A step and a bend, each beside one line through the window, as white noise would judge them.
-    level = modes.level[:, 1]
-    tamed = level / unit + ((adjusted - level) / unit).clamp(-6, 6)
-    residual = _without_line(tamed, window.age, observed)
-    before, after = _sums_before_and_after(observed)
-    middle = before * after / (before + after).clamp(min=1)
-    step = _sums_before_and_after(residual)[1] / (middle + 1).sqrt()
-    bend = (
-        _sums_before_and_after(_sums_before_and_after(residual)[1])[1] / (middle**3 / 3 + 1).sqrt()
-    )
-    spread = weighted_mean(residual.square(), observed)
+    errors = squash(error / unit)[:, 1]
     gain = pad(gain_shifts(reading), (0, 0, 0, 1)).amax(1, keepdim=True)
     features = [
-        *(errors, (error.abs() / unit + 0.1).log(), squash(rise / unit), seasonal * (period > 1)),
+        errors,
+        (error.abs() / unit + 0.1).log()[:, 1],
+        squash(window.differences(adjusted, 1))[:, 1],
+        squash(window.differences(values, 1, period))[:, 1] * (period > 1),
         *(squash(errors * lagged(errors, lag)) for lag in (1, max(period, 2))),
-        *(squash(one) for one in (step / 2, bend / 2, bend / (spread + 0.1).sqrt(), gain)),
+        squash(gain),
         2 * (gain / (gain.amax(2, keepdim=True) + 1)) ** 4,
-        *(before.log1p() / 2 - 1, after.log1p() / 2 - 1),
+        *(count.log1p() / 2 - 1 for count in _sums_before_and_after(window.observed[:, 0])),
+        _breaks_in_line(window, without_spikes).flatten(1, 2),
     ]
-    whole = [(unit / scale).log(), (spread + 0.1).log() / 2]
-    return torch.cat(features, 1), torch.cat(whole, 1)[..., 0]
+    return torch.cat(features, 1), (unit / scale).log()[:, 1, 0]
+
+
+def _breaks_in_line(window: Window, values: Tensor) -> Tensor:
+    """Return how well a break at each step fits `values` (B, K, 1, L): (B, K, 9, L).
+
+    The breaks are a step in a constant, a step in a line, and a bend in a line. The squared errors
+    of each are compared with a smooth curve's, with the noise's, and with those at its best step.
+    """
+    weights, values = window.observed.double(), values.double()
+    count = weights.sum(-1, keepdim=True).clamp(min=1)
+    time = (weighted_mean(window.age, weights) - window.age) / window.span
+    # These polynomials of the first four degrees are orthonormal over the observed steps.
+    polynomials: list[Tensor] = []
+    residuals = [values * weights]
+    for degree in range(4):
+        power = weights * time**degree
+        for lower in polynomials:
+            power = power - lower * (lower * power).sum(-1, keepdim=True)
+        power = power / (power.norm(dim=-1, keepdim=True) + 1e-9)
+        polynomials.append(power)
+        residuals.append(residuals[-1] - power * (power * residuals[-1]).sum(-1, keepdim=True))
+
+    def stepped(terms: Tensor) -> Tensor:
+        return _sums_before_and_after(terms)[1]
+
+    def bent(terms: Tensor) -> Tensor:
+        return stepped(terms * time) - time * stepped(terms)
+
+    squares = []
+    for shape, degrees in ((stepped, 1), (stepped, 2), (bent, 2)):
+        size = stepped(weights) if shape is stepped else bent(weights * time) - time * bent(weights)
+        size = size - sum(shape(one).square() for one in polynomials[:degrees])
+        explained = shape(residuals[degrees]).square() / (size.clamp(min=0) + 1e-6)
+        squares.append(residuals[degrees].square().sum(-1, keepdim=True) - explained)
+    own = (torch.cat(squares, 2).clamp(min=0) + 1).log()
+    curve = (residuals[-1].square().sum(-1, keepdim=True) + 1).log()
+    noise = (window.differences(residuals[2], 1).square().sum(-1, keepdim=True) / 2 + 1).log()
+    nearness = (count / 8 * (own.amin(-1, keepdim=True) - own)).exp()
+    compared = [squash(4 * (curve - own)), squash(4 * (noise - own)), 2 * nearness]
+    return torch.cat(compared, 2).to(window.values)
 
 
 def _shifts(values: Tensor, weights: Tensor) -> Tensor:
@@ -144,9 +175,3 @@ def _sums_before_and_after(values: Tensor) -> tuple[Tensor, Tensor]:
     """Return the sums of the values before each step, and from it on."""
     before = values.cumsum(-1) - values
     return before, values.sum(-1, keepdim=True) - before
-
-
-def _without_line(values: Tensor, time: Tensor, weights: Tensor) -> Tensor:
-    """Return `values` less their line in `time`, or zero where they weigh nothing."""
-    values, time = ((one - weighted_mean(one, weights)) * weights for one in (values, time))
-    return values - time * (values * time).sum(2, True) / (time.square().sum(2, True) + 1e-6)
