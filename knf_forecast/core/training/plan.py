@@ -67,7 +67,7 @@ def make_plan(
         default_batch_size(config), max(windows // (4 if warm else 1), 1)
     )
     if warm and brief and steps is None and not config.is_paper:
-        steps = min(max(8 * round(rows / 80_000), 24), 96)
+        steps = 8 * int(np.clip(round(rows / 80_000), 1 if rows < 1000 else 3, 12))
         return Plan(steps, batch_size, rate=5e-3 * min(rows / 5000, 1) ** 0.5, readout_only=True)
     if warm:
         steps = steps or min(max(round(math.sqrt(rows)), 16), 100)
