@@ -15,10 +15,11 @@ from knf_forecast.core.network.detector import REACH, Kind, gain_shifts
 from knf_forecast.core.network.network import Reading
 from knf_forecast.persistence.pretrained import pretrained_detector, pretrained_network
 
-LONGEST_SPIKE = 3
 _BATCH_STEPS = 16_000
 # An alarm needs this chance that a change of its kind began near its start.
-_LEAST_CHANCE = 0.8
+_LEAST_CHANCE = 0.75
+# It waits for so many steps after the start, since the first few look alike under every kind.
+_WAIT = {Kind.SPIKE: 4, Kind.LEVEL: 4, Kind.PATTERN: 7, Kind.VARIANCE: 16, Kind.EFFECT: 6}
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,7 @@ def scan(series: Watched) -> list[Event]:
             kind = list(Kind)[index]
             near = (abs(np.arange(len(chances)) - middle) <= REACH[kind]) & (chances[:, index] > 0)
             start = first + int((exact[:, index] * near).argmax())
-            # Until then, a spike cannot be told from a change that lasts.
-            if now - start >= LONGEST_SPIKE:
+            if now - start >= _WAIT[kind]:
                 events.append(Event(kind, start, now, _driver(series, start, now, kind)))
     return events
 
@@ -70,14 +70,19 @@ def _read(series: Watched, now: np.ndarray) -> Reading:
 
 
 def _explain_away(chances: np.ndarray, event: Event, first: int) -> None:
-    """Take the chances that are due to an earlier alarm out of a window that begins at `first`."""
+    """Take the chances that are due to an earlier alarm out of a window that begins at `first`.
+
+    As more steps come, the detector may place the same change elsewhere, or rename it. But what
+    passed for a spike may be the first sign of a change that lasts.
+    """
     steps = first + np.arange(len(chances))
     for index, kind in enumerate(Kind):
-        # As more steps come, the detector may place the same change elsewhere, or rename it.
-        reach = 2 * REACH[kind] if kind is event.kind else min(REACH[kind], REACH[event.kind]) // 2
-        chances[abs(steps - event.start) <= reach, index] = 0
-        if kind is event.kind:
-            chances[(steps >= event.start) & (steps <= event.detected), index] = 0
+        if kind is event.kind or event.kind is not Kind.SPIKE:
+            reach = REACH[kind] * (kind is event.kind)
+            is_due = (steps >= event.start - REACH[kind] - reach) & (
+                steps <= event.detected + reach
+            )
+            chances[is_due, index] = 0
 
 
 def _driver(series: Watched, start: int, now: int, kind: Kind) -> int | None:

@@ -9,11 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from knf_forecast.analysis.changes.scan import LONGEST_SPIKE, Event
+from knf_forecast.analysis.changes.scan import Event
 from knf_forecast.analysis.changes.watched import Watched
 from knf_forecast.core.network.detector import Kind
 from knf_forecast.persistence.pretrained import pretrained_network
 
+_LONGEST_SPIKE = 3
 _MEASURED_STEPS = 42
 
 
@@ -23,7 +24,7 @@ def size_of(event: Event, series: Watched, events: Sequence[Event]) -> float:
     later = [one.start for one in events if one.kind is not Kind.SPIKE and one.start > event.start]
     stop = min(max(event.start + _MEASURED_STEPS, event.detected + 1), len(series.values), *later)
     steps = (
-        min(stop - event.start, LONGEST_SPIKE) if event.kind is Kind.SPIKE else stop - event.start
+        min(stop - event.start, _LONGEST_SPIKE) if event.kind is Kind.SPIKE else stop - event.start
     )
     if event.kind is Kind.VARIANCE:
         return _noise_ratio(series, event.start, steps)
