@@ -126,54 +126,57 @@ def _built_series(
     ]
     noise = _noise(rng, count, length)
     usual = level + season + sum(effects) + noise(1.0)
+    # A change counts only from about this size on.
     least = 0.2 * usual.std(1, keepdims=True)
 
     since = changes.since(0.18 * ~is_count)
     factor = log_uniform(rng, count, 2.3, 8) ** random_sign(rng, count, 0.55)
     changes.mark(Kind.VARIANCE, since, factor.clip(1) > least)
     series = level + _changed_season(rng, changes, season, periods[0], least) + sum(effects)
-    series += noise(np.where(since > 0, factor, 1.0)) * np.where(
-        is_count, log_uniform(rng, count, 0.1, 1), 1
-    )
+    # A count has noise of its own, so that of its rate is smaller.
+    quieter = np.where(is_count, log_uniform(rng, count, 0.1, 1), 1)
+    series += noise(np.where(since > 0, factor, 1.0)) * quieter
     series += _changes_of_level(rng, changes, least)
     for covariate, effect in zip(covariates, effects, strict=True):
         since = changes.since(0.45 / len(covariates))
         new = covariate * log_uniform(rng, count, 1, 8) * random_sign(rng, count, 0.5)
-        change = np.where(
-            coin(rng, count, 0.6) & effect.any(1, keepdims=True),
-            effect * rng.choice([-2, -1, -1, 1], (count, 1)),
-            new,
-        )
+        rescales = coin(rng, count, 0.6) & effect.any(1, keepdims=True)
+        change = np.where(rescales, effect * rng.choice([-2, -1, -1, 1], (count, 1)), new)
         changes.mark_first_sign(Kind.EFFECT, since, change, least.clip(0.5))
         series += change * (since > 0)
 
     # The parts add, or multiply, or are the logarithm of the rate of a count.
     mean = log_uniform(rng, count, 0.3, 500)
     centred = series - usual.mean(1, keepdims=True)
-    step = np.minimum(
-        np.where(is_count, mean**-0.5, log_uniform(rng, count, 0.003, 0.3)), 0.15 / least
-    )
+    step = np.where(is_count, mean**-0.5, log_uniform(rng, count, 0.003, 0.3))
+    step = np.minimum(step, 0.15 / least)
     multiplied = np.exp((step * centred).clip(-6, 6))
     # Few counts hide a small change, or any change if they are rare.
     changes.began *= (~is_count | (step * mean**0.5 > 0.4))[..., None]
     multiplies = is_count | coin(rng, count, 0.3)
-    series = np.where(
-        multiplies,
-        np.where(is_count, rng.poisson(mean * multiplied), multiplied),
-        raised(rng, series),
-    )
+    multiplied = np.where(is_count, rng.poisson(mean * multiplied), multiplied)
+    series = np.where(multiplies, multiplied, raised(rng, series))
 
     fitted = [season + smooth(rng, length, np.full((count, 1), 2.0)) * 0.1] * (rng.random() < 0.12)
     fitted += effects * (rng.random() < 0.5)
-    if not fitted and not covariates:
-        return series, None
-    raw = [
-        (one - one.mean(1, keepdims=True)) / (one.std(1, keepdims=True) + 0.1) for one in covariates
-    ]
-    paths = np.stack([*(one * np.where(multiplies, step, 1) for one in fitted), *raw], 1)
-    paths = torch.from_numpy(np.pad(paths, ((0, 0), (0, 0), (0, 1)), "edge"))
-    is_fitted = torch.arange(paths.shape[1]).expand(count, -1) < len(fitted)
-    return series, Inputs(paths, is_fitted, torch.from_numpy(multiplies), 0.01, 0 * paths[:, 0])
+    fitted = [one * np.where(multiplies, step, 1) for one in fitted]
+    return series, _inputs(fitted, covariates, multiplies) if fitted or covariates else None
+
+
+def _inputs(
+    fitted: list[np.ndarray], covariates: list[np.ndarray], multiplies: np.ndarray
+) -> Inputs:
+    """Return the `fitted` effects and the standardised covariates, as the network reads them."""
+    centred = [one - one.mean(1, keepdims=True) for one in covariates]
+    raw = [one / (one.std(1, keepdims=True) + 0.1) for one in centred]
+    paths = np.pad(np.stack([*fitted, *raw], 1), ((0, 0), (0, 0), (0, 1)), "edge")
+    return Inputs(
+        paths=torch.from_numpy(paths),
+        fitted=torch.arange(paths.shape[1]).expand(len(paths), -1) < len(fitted),
+        multiplies=torch.from_numpy(multiplies),
+        offset=0.01,
+        doubt=torch.from_numpy(0 * paths[:, 0]),
+    )
 
 
 def _noise(rng: Generator, count: int, length: int) -> Callable[[np.ndarray | float], np.ndarray]:
@@ -181,10 +184,8 @@ def _noise(rng: Generator, count: int, length: int) -> Callable[[np.ndarray | fl
     shocks = rng.standard_normal((2, count, length))
     shocks = np.where(coin(rng, count, 0.08), np.expm1(0.8 * shocks) - 0.38, shocks)
     shocks *= np.exp(rng.standard_normal(shocks.shape) * log_uniform(rng, count, 0.25, 0.9, 0.28))
-    shocks *= np.exp(
-        smooth(rng, length, log_uniform(rng, count, 3, 60))
-        * log_uniform(rng, count, 0.1, 0.5, 0.25)
-    )
+    unrest = smooth(rng, length, log_uniform(rng, count, 3, 60))
+    shocks *= np.exp(unrest * log_uniform(rng, count, 0.1, 0.5, chance=0.25))
     persistence = rng.uniform(-0.3, 0.95, (count, 1)) * coin(rng, count, 0.55)
     walks = log_uniform(rng, count, 0.05, 2, chance=0.32).clip(max=1)
     momentum = rng.uniform(0, 0.8, (count, 1)) * coin(rng, count, 0.3)
@@ -222,9 +223,8 @@ def _season(rng: Generator, count: int, length: int, periods: tuple[int, int]) -
     )
     season = np.where(coin(rng, count, 0.03 if periods[0] in (7, 12, 24) else 0.2), odd, short)
     season = season + long * log_uniform(rng, count, 0.1, 1, chance=0.7)
-    swell = smooth(rng, length, periods[0] * log_uniform(rng, count, 2, 20)) * log_uniform(
-        rng, count, 0.02, 0.2, 0.3
-    )
+    swell = smooth(rng, length, periods[0] * log_uniform(rng, count, 2, 20))
+    swell *= log_uniform(rng, count, 0.02, 0.2, chance=0.3)
     return season * np.exp(swell) * log_uniform(rng, count, 0.7, 25, chance=0.8)
 
 
@@ -237,14 +237,11 @@ def _changed_season(
     shape = pattern(rng, np.full((count, 1), float(period)), length) * size * (period > 1)
     other = 1.4 * size * np.sin(2 * np.pi * changes.time / log_uniform(rng, count, 3, 24))
     closed = (changes.time + rng.integers(period, size=(count, 1))) % period == 0
-    options = [
-        *(0 * season, season * log_uniform(rng, count, 1.6, 3), season + shape, shape, other),
-        np.roll(season[:, :period], rng.integers(1, period + 1), 1)[
-            :, changes.time % min(period, length)
-        ]
-        * (period > 1),
-        season - closed * (period > 1) * size * log_uniform(rng, count, 2, 20),
-    ]
+    grown = season * log_uniform(rng, count, 1.6, 3)
+    late = np.roll(season[:, :period], rng.integers(1, period + 1), 1) * (period > 1)
+    late = late[:, changes.time % min(period, length)]
+    with_closure = season - closed * (period > 1) * size * log_uniform(rng, count, 2, 20)
+    options = [0 * season, grown, season + shape, shape, other, late, with_closure]
     new = np.stack(options)[rng.integers(len(options), size=count), np.arange(count)]
     since = changes.since(0.25 if period > 1 else 0.08)
     changes.mark_first_sign(Kind.PATTERN, since, new - season, least.clip(0.8))
@@ -256,9 +253,8 @@ def _changes_of_level(rng: Generator, changes: _Changes, least: np.ndarray) -> n
     count, total = changes.count, np.zeros_like(changes.began[..., 0], float)
     for chance in (0.22, 0.05):
         since = changes.since(chance)
-        size = log_uniform(rng, count, 6, 30) * np.where(
-            coin(rng, count, 0.15), log_uniform(rng, count, 1, 1e5), 1
-        )
+        size = log_uniform(rng, count, 6, 30)
+        size *= np.where(coin(rng, count, 0.15), log_uniform(rng, count, 1, 1e5), 1)
         changes.mark(Kind.SPIKE, since, size > 2 * least)
         lasts = (since > 0) & (since <= rng.choice([1, 1, 1, 2, 2, 3], (count, 1)))
         total += lasts * size * random_sign(rng, count, 0.6) * rng.uniform(0.7, 1.2, total.shape)
@@ -280,20 +276,17 @@ def _with_collapses(rng: Generator, changes: _Changes, series: np.ndarray) -> np
     ramp = np.where(coin(rng, count, 0.5), 1, log_uniform(rng, count, 1.5, 12))
     course = (since / ramp).clip(max=1)
     after_end = (since - whole_number(rng, 5, 40)).clip(0) * ((ramp == 1) & coin(rng, count, 0.4))
-    unrest = smooth(rng, length, log_uniform(rng, count, 0.5, 4)) * log_uniform(
-        rng, count, 0.03, 0.25
-    )
+    unrest = smooth(rng, length, log_uniform(rng, count, 0.5, 4))
+    unrest *= log_uniform(rng, count, 0.03, 0.25)
     ragged = np.exp(unrest - (since - ramp).clip(0) / log_uniform(rng, count, 5, 150))
-    course *= np.where(
-        after_end.any(1, keepdims=True) | coin(rng, count, 0.5), after_end == 0, ragged
-    )
+    is_clean = after_end.any(1, keepdims=True) | coin(rng, count, 0.5)
+    course *= np.where(is_clean, after_end == 0, ragged)
     depth = log_uniform(rng, count, 0.4, 4) * random_sign(rng, count, 0.3)
     changed = series * np.exp(depth.clip(max=1.5) * course)
     # What came after the fall began is hard to tell from the fall itself.
     changes.began *= ~((since > 0) & (depth < -1.5))[..., None]
-    counts = (
-        np.abs(np.expm1(depth)) * series.mean(1, keepdims=True) > series.std(1, keepdims=True) / 2
-    )
+    size = np.abs(np.expm1(depth)) * series.mean(1, keepdims=True)
+    counts = size > series.std(1, keepdims=True) / 2
     changes.mark(Kind.LEVEL, since, counts)
     changes.mark(Kind.LEVEL, after_end, counts)
     return changed

@@ -42,7 +42,7 @@ def scan(series: Watched) -> list[Event]:
         # A change that did not show within half a window is no news.
         chances[: max(observed[series.warm_up], now - series.lookback // 2, first) - first] = 0
         chances[:, list(Kind).index(Kind.EFFECT)] *= bool(series.drivers)
-        for event in events[-20:]:
+        for event in (one for one in events if one.detected >= first):
             _explain_away(chances, event, first)
         middle, index = np.unravel_index(chances.argmax(), chances.shape)
         if chances[middle, index] >= _LEAST_CHANCE:
@@ -79,18 +79,13 @@ def _explain_away(chances: np.ndarray, event: Event, first: int) -> None:
     for index, kind in enumerate(Kind):
         if kind is event.kind or event.kind is not Kind.SPIKE:
             reach = REACH[kind] * (kind is event.kind)
-            is_due = (steps >= event.start - REACH[kind] - reach) & (
-                steps <= event.detected + reach
-            )
-            chances[is_due, index] = 0
+            earliest, latest = event.start - REACH[kind] - reach, event.detected + reach
+            chances[(earliest <= steps) & (steps <= latest), index] = 0
 
 
 def _driver(series: Watched, start: int, now: int, kind: Kind) -> int | None:
     """Return the driver whose effect changed most at `start`, if the change is of an effect."""
     if kind is not Kind.EFFECT:
         return None
-    return int(
-        gain_shifts(_read(series, np.array([now])))[
-            0, -len(series.drivers) :, start - now - 1
-        ].argmax()
-    )
+    shifts = gain_shifts(_read(series, np.array([now])))[0]
+    return int(shifts[-len(series.drivers) :, start - now - 1].argmax())

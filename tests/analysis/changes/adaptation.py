@@ -34,12 +34,12 @@ def noise(seed):
     return NOISE * np.random.default_rng(seed).normal(size=len(DAYS))
 
 
-def forecasts(fitted, values, update_params=False):
+def forecasts(fitted, values):
     """Return the 10%, 50% and 90% quantiles (origins, horizon, 3) after each of `DAYS_AFTER`."""
     forecaster, sales = deepcopy(fitted), pd.Series(values, DAYS, name="sales")
     quantiles = []
     for first, days in zip((0, *DAYS_AFTER), DAYS_AFTER, strict=False):
-        forecaster.update(sales[FITTED + first : FITTED + days], X, update_params)
+        forecaster.update(sales[FITTED + first : FITTED + days], X)
         quantiles.append(forecaster.predict_quantiles(X=X, alpha=[0.1, 0.5, 0.9]))
     return np.array(quantiles)
 
@@ -49,9 +49,9 @@ def ahead(values):
     return np.array([values[FITTED + days :][:HORIZON] for days in DAYS_AFTER])
 
 
-def share_followed(fitted, change, seed, update_params=False):
+def share_followed(fitted, change, seed):
     """Return the slope of the forecast's departure from the usual sales on the true departure."""
-    median = forecasts(fitted, USUAL + change + noise(seed), update_params)[..., 1]
+    median = forecasts(fitted, USUAL + change + noise(seed))[..., 1]
     return ((median - ahead(USUAL)) * ahead(change)).sum(1) / (ahead(change) ** 2).sum(1)
 
 
@@ -63,8 +63,6 @@ def main():
     rows = {}
     for name, change in CHANGES.items():
         rows[name] = [share_followed(fitted, change, seed) for seed in seeds]
-    moved = CHANGES["week moves by three days"]
-    rows["week moves, with training"] = [share_followed(fitted, moved, s, True) for s in seeds]
 
     calm = np.array([forecasts(fitted, USUAL + noise(seed)) for seed in seeds])
     spiked = np.array([forecasts(fitted, USUAL + noise(s) + 30 * (SINCE == 0)) for s in seeds])
