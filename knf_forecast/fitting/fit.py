@@ -1,8 +1,7 @@
 """One fit from start to end. The darts model and the sktime forecaster both call `fit`."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
 from copy import deepcopy
 
 from knf_forecast.core.data.record import same_step
@@ -10,7 +9,6 @@ from knf_forecast.core.data.statistics import refreshed_statistics, time_structu
 from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.loss import Criterion
 from knf_forecast.core.model.staged import StagedModel
-from knf_forecast.core.network.network import Network
 from knf_forecast.core.regression.forcing import fit_forcing
 from knf_forecast.core.training.operator_search import fit_operator
 from knf_forecast.core.training.run import FitSetup
@@ -55,26 +53,12 @@ def fit(
         _fit_effects_and_operator(model, windows, criterion, schedule.warm)
     # 3. Tune the network, and calibrate its intervals on any windows that are held out.
     if options.takes_steps(schedule):
-        with _readout_alone(model) if schedule.plan.readout_only else nullcontext():
-            train(FitSetup(model, schedule, criterion))
+        train(FitSetup(model, schedule, criterion))
         model.zero_grad()
     if options.input_chunk_length is not None:
         # A lookback that the user chose may be too short for a season of the data.
         warn_of_missed_cycle(model, windows)
     return model.eval()
-
-
-@contextmanager
-def _readout_alone(model: StagedModel) -> Iterator[None]:
-    """Freeze all other weights within this block."""
-    networks = [one for one in model.members if isinstance(one, Network)]
-    frozen = set(model.parameters()).difference(*(one.readout_weights() for one in networks))
-    frozen = {weight for weight in frozen if weight.requires_grad}
-    for weight in frozen:
-        weight.requires_grad_(False)
-    yield
-    for weight in frozen:
-        weight.requires_grad_(True)
 
 
 def _fit_effects_and_operator(

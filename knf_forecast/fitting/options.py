@@ -18,13 +18,9 @@ from knf_forecast.fitting.trainer import check_trainer_options, concerns_trainin
 # The arguments that only gradient steps, or their checkpoints, can honour. To give one of them is
 # to ask for those steps, however little data there is.
 _TRAINING_ARGUMENTS = (
-    *("batch_size", "resume_from", "torch_metrics"),
+    *("max_steps", "batch_size", "learning_rate", "resume_from", "enable_finetuning", "loss_fn"),
+    *("optimizer_cls", "optimizer_kwargs", "lr_scheduler_cls", "torch_metrics"),
     *("save_checkpoints", "log_tensorboard", "dataloader_kwargs"),
-)
-# These ask for steps too, and for all weights to take them and not only the readout.
-_OPTIMISER_ARGUMENTS = (
-    *("max_steps", "learning_rate", "enable_finetuning", "loss_fn"),
-    *("optimizer_cls", "optimizer_kwargs", "lr_scheduler_cls"),
 )
 
 
@@ -43,7 +39,6 @@ class TrainingOptions:
     resume_from: str | None = None
     verbose: bool | None = None
     asks_for_steps: bool = False  # whether to train by gradient even on little data
-    tunes_all: bool = False  # whether every weight that the user has not frozen is to be trained
 
     def __post_init__(self) -> None:
         check_choice("training", self.training, limits.TRAINING_MODES)
@@ -62,11 +57,9 @@ class TrainingOptions:
             **{one.name: arguments[one.name] for one in fields(cls) if one.name in arguments}
         )
         # A torch metric overloads `==`, so the values are compared by identity.
-        given = {name for name, one in arguments.items() if one is not None and one is not False}
-        tunes_all = not given.isdisjoint(_OPTIMISER_ARGUMENTS)
-        asks = tunes_all or not given.isdisjoint(_TRAINING_ARGUMENTS)
-        asks |= concerns_training(options.pl_trainer_kwargs)
-        return replace(options, asks_for_steps=asks, tunes_all=tunes_all)
+        values = (arguments.get(name) for name in _TRAINING_ARGUMENTS)
+        asks = any(value is not None and value is not False for value in values)
+        return replace(options, asks_for_steps=asks or concerns_training(options.pl_trainer_kwargs))
 
     def counted_epochs(self, given: int | None = None, own_trainer: bool = False) -> int | None:
         """Return the user's number of epochs: -1 if unbounded, and None for the automatic effort.
@@ -110,9 +103,7 @@ class TrainingOptions:
             # A small set gets small batches, so that an epoch has many steps.
             batch_size = min(default_batch_size(windows.config), 32 + len(windows) // 50)
         automatic = epochs is None
-        brief = not self.tunes_all
-        steps = self.max_steps
-        return make_schedule(windows, warm, automatic, seed, steps, batch_size, validation, brief)
+        return make_schedule(windows, warm, automatic, seed, self.max_steps, batch_size, validation)
 
 
 def config_of(

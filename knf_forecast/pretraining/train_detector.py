@@ -28,12 +28,9 @@ def train_detector(steps: int, seed: int) -> Detector:
     network, rng = pretrained_network(), np.random.default_rng(seed)
     with seeded(seed):
         detector = Detector(network.config, network.error_features)
-    matrices = [
-        weight for weight in detector.parameters() if min(weight.shape) >= 32 and weight.ndim == 2
-    ]
-    others = [
-        weight for weight in detector.parameters() if all(weight is not one for one in matrices)
-    ]
+    weights = list(detector.parameters())
+    matrices = [one for one in weights if one.ndim == 2 and min(one.shape) >= 32]
+    others = [one for one in weights if one.ndim < 2 or min(one.shape) < 32]
     optimisers = [Muon(matrices, 0.02), torch.optim.AdamW(others, betas=(0.9, 0.99), fused=True)]
     for step in (bar := tqdm(range(steps), mininterval=10)):
         batches = [draw_changed_windows(rng, _BATCH_STEPS) for _ in range(2)]
@@ -60,9 +57,8 @@ def _loss(detector: Detector, windows: ChangedWindows) -> Tensor:
     for index, reach in enumerate(REACH.values()):
         is_near = max_pool1d(windows.began[..., index], 2 * reach + 1, 1, reach)
         is_near = is_near * reading.window.inside[:, 0, 0]
-        loss += binary_cross_entropy_with_logits(near[..., index], is_near, reduction="sum") / (
-            reach + 1
-        )
+        of_kind = binary_cross_entropy_with_logits(near[..., index], is_near, reduction="sum")
+        loss = loss + of_kind / (reach + 1)
     return loss / len(exact)
 
 

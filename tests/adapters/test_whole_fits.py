@@ -132,21 +132,15 @@ def test_a_chunk_that_follows_the_horizon_stays_within_the_limits():
 
 
 @pytest.mark.parametrize("framework", ["darts", "sktime"])
-def test_the_default_tunes_the_readout_of_a_panel_and_nothing_of_a_short_series(framework):
+def test_the_default_tunes_on_a_panel_and_not_on_a_short_series(framework):
     def moved(arrays):
         if framework == "darts":
             fitted = model(12, 2).fit([ts(values) for values in arrays])
         else:
             fitted = forecaster(12, 2).fit(panel_of(arrays))
         (network,) = network_of(fitted).members
-        assert all(weight.requires_grad for weight in network.parameters())
         start = pretrained_network().state_dict()
-        changed = [name for name, one in network.state_dict().items() if not one.equal(start[name])]
-        return {name.rpartition(".")[0] for name in changed}
+        return any(not one.equal(start[name]) for name, one in network.state_dict().items())
 
     assert not moved([walk(300)])
-    panel = [walk(60, seed) for seed in range(40)]
-    assert moved(panel) == {
-        "decoder.output",
-        "origin_gates.window",
-    }
+    assert moved([walk(60, seed) for seed in range(40)])

@@ -23,9 +23,9 @@ def size_of(event: Event, series: Watched, events: Sequence[Event]) -> float:
     """Return the size of one of the series' `events`, in the units that its kind has."""
     later = [one.start for one in events if one.kind is not Kind.SPIKE and one.start > event.start]
     stop = min(max(event.start + _MEASURED_STEPS, event.detected + 1), len(series.values), *later)
-    steps = (
-        min(stop - event.start, _LONGEST_SPIKE) if event.kind is Kind.SPIKE else stop - event.start
-    )
+    steps = stop - event.start
+    if event.kind is Kind.SPIKE:
+        steps = min(steps, _LONGEST_SPIKE)
     if event.kind is Kind.VARIANCE:
         return _noise_ratio(series, event.start, steps)
 

@@ -59,25 +59,18 @@ class Detector(nn.Module):
         steps = self.embed(seen) * inside
         summary = torch.cat([reading.hidden.normalised_summary, whole], 1)
         biases = self.biases(summary).unsqueeze(1).chunk(3, -1)
-        around = [pad(steps, (0, 0, by, -by)) for by in (1, -1, -2)]
-        steps = steps + self.project[0](
-            relu(self.neighbours(torch.cat([steps, *around], 2)) + biases[0])
-        )
+        around = torch.cat([pad(steps, (0, 0, by, -by)) for by in (0, 1, -1, -2)], 2)
+        steps = steps + self.project[0](relu(self.neighbours(around) + biases[0]))
 
-        layers = zip(
-            self.quantities, self.peaks, self.mix, self.project[1:], biases[1:], strict=True
-        )
-        for quantities, peaks, mix, project, bias in layers:
+        for layer, quantities in enumerate(self.quantities):
             shifts = squash(_shifts(quantities(steps).mT, observed)).mT * inside
             sizes = shifts.abs()
-            peak = sizes.amax(1, keepdim=True)
-            bias = bias + peaks(
-                torch.cat([peak, (steps - 1e6 * (1 - inside)).amax(1, keepdim=True)], 2)
-            )
+            # Each step is told the window's largest shifts and states, and how near it comes.
+            peak, most = (one.amax(1, True) for one in (sizes, steps - 1e6 * (1 - inside)))
             nearness = (4 * (sizes - peak)).exp()
-            steps = steps + project(
-                relu(mix(torch.cat([steps, shifts, sizes, nearness], 2)) + bias)
-            )
+            bias = biases[layer + 1] + self.peaks[layer](torch.cat([peak, most], 2))
+            mixed = self.mix[layer](torch.cat([steps, shifts, sizes, nearness], 2))
+            steps = steps + self.project[layer + 1](relu(mixed + bias))
         exact, near = self.output(steps).chunk(2, 2)
         return exact - 30 * (1 - observed.mT), near - 30 * (1 - inside)
 

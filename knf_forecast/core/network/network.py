@@ -127,10 +127,6 @@ class Network(nn.Module):
         hidden, modes = self.estimate(window, columns, self.read(window, measured, doubt))
         return Reading(window, measured, columns, hidden, modes)
 
-    def readout_weights(self) -> list[nn.Parameter]:
-        """Return the last weights, which set how the modes are weighed and how wide they are."""
-        return [*self.decoder.output.parameters(), *self.origin_gates.window.parameters()]
-
     def read(self, window: Window, inputs: MeasuredInputs, doubt: Tensor) -> Hidden:
         """Read the window itself, before any mode has been estimated."""
         summary = self.start(torch.cat([window.window_features(), inputs.features], 1))

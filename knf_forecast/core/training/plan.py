@@ -27,8 +27,6 @@ class Plan:
     steps: int
     batch_size: int
     rate: float  # the peak learning rate
-    # Whether only the network's readout is tuned, which learns most in a few steps.
-    readout_only: bool = False
 
 
 def pays_to_tune(windows: Windows) -> bool:
@@ -55,23 +53,20 @@ def make_plan(
     warm: bool,
     steps: int | None = None,
     batch_size: int | None = None,
-    brief: bool = False,
 ) -> Plan:
     """Return the plan for a number of training windows, with any `steps` and `batch_size` given.
 
     `warm` says that the weights are trained already. The less data there is, the less it may then
-    move them. `brief` allows the default network's usual tuning, which is that of its readout.
+    move them, and the fewer the steps are, the smaller is each.
     """
     rows = windows * config.layout.channels
     batch_size = batch_size or min(
         default_batch_size(config), max(windows // (4 if warm else 1), 1)
     )
-    if warm and brief and steps is None and not config.is_paper:
-        steps = 8 * int(np.clip(round(rows / 80_000), 1 if rows < 1000 else 3, 12))
-        return Plan(steps, batch_size, rate=5e-3 * min(rows / 5000, 1) ** 0.5, readout_only=True)
     if warm:
-        steps = steps or min(max(round(math.sqrt(rows)), 16), 100)
-        return Plan(steps, batch_size, rate=1e-3 * min(rows / 20_000, 1) ** 0.7)
+        steps = steps or (8 if rows < 1000 else 8 * min(max(round(rows / 64_000), 4), 12))
+        rate = 1e-3 * min((rows / 20_000) ** 0.7, (steps / 100) ** 0.5, 1)
+        return Plan(steps, batch_size, rate)
     steps = steps or min(math.ceil(10 * math.sqrt(rows)) + 200, 1500)
     return Plan(steps, batch_size, rate=1.5e-3 if config.is_paper else 4e-3)
 

@@ -80,7 +80,6 @@ def make_schedule(
     steps: int | None = None,
     batch_size: int | None = None,
     validation: Windows | None = None,
-    brief: bool = False,
 ) -> Schedule:
     """Return the schedule for `windows`, with any `steps`, `batch_size` and `validation` given."""
     if windows.panel.flat("weight") is not None:
@@ -88,7 +87,7 @@ def make_schedule(
         windows = replace(
             windows, panel=windows.panel.with_gaps(SampleWeights.of(windows).by_row == 0)
         )
-    plan = make_plan(windows.config, len(windows), warm, steps, batch_size, brief and automatic)
+    plan = make_plan(windows.config, len(windows), warm, steps, batch_size)
     holdout = None if validation is None else Holdout(windows, validation)
     epochs = trial_epochs = EPOCHS if automatic and plan.steps >= EPOCHS else 1
     # The samples of a user's own dataset have no times. They overlap, so the end of one is no news.
