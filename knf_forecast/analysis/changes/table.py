@@ -15,7 +15,8 @@ from knf_forecast.analysis.subject import ExplainedSeries, first_few
 
 def explain_changes(subjects: Sequence[ExplainedSeries], since: Any = None) -> pd.DataFrame:
     """Return a row for each change that was detected from `since` on, by series and component."""
-    tables, too_short = [], []
+    tables: list[pd.DataFrame] = []
+    too_short = []
     for subject in subjects:
         first = _position_of(since, subject)
         for component, series in zip(subject.columns, watched_columns(subject), strict=True):
