@@ -21,6 +21,8 @@ _MEASURED_STEPS = 42
 @torch.inference_mode()
 def size_of(event: Event, series: Watched, events: Sequence[Event]) -> float:
     """Return the size of one of the series' `events`, in the units that its kind has."""
+    # An effect that has only now begun shows its lag by the time that it is detected.
+    series = series.with_lags_of(event.detected + 1)
     later = [one.start for one in events if one.kind is not Kind.SPIKE and one.start > event.start]
     stop = min(max(event.start + _MEASURED_STEPS, event.detected + 1), len(series.values), *later)
     steps = stop - event.start

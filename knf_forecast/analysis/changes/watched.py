@@ -5,7 +5,7 @@ pretrained one, since the detector was taught on its state, so every kind of mod
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -78,6 +78,16 @@ class Watched:
             doubt=torch.zeros_like(paths[0]),
         )
         return past, non_negative, inputs
+
+    def with_lags_of(self, origin: int) -> "Watched":
+        """Return the column with each driver delayed by its lag in the window before `origin`."""
+        drivers = []
+        for driver in self.drivers:
+            lag = self._best_lags(driver, torch.tensor([origin])) * driver.may_lag
+            drivers.append(
+                Driver(driver.name, _cut(driver.values, -lag, 0, len(self.values))[0], False)
+            )
+        return replace(self, drivers=drivers)
 
     def driver_paths(self, origins: Tensor, ahead: int) -> Iterator[Tensor]:
         """Yield each driver over the lookback and `ahead`, at the lag at which it acts."""
