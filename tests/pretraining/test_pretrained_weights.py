@@ -72,10 +72,10 @@ def test_untrained_it_beats_seasonal_naive_on_the_airline_holdout():
 
 @pytest.mark.usefixtures("gradients_only")
 def test_a_default_fit_on_a_long_series_improves_on_the_pretrained_weights():
-    series = ts(sawtooth(2600))
-    options = {"start": 2500, "forecast_horizon": 4, "retrain": False, "metric": darts_mae}
+    series = ts(sawtooth(8200))
+    options = {"start": 8100, "forecast_horizon": 4, "retrain": False, "metric": darts_mae}
     fitted, untrained = (
-        model(8, 4, training=mode).fit(series[:2500]).backtest(series, **options)
+        model(8, 4, training=mode).fit(series[:8100]).backtest(series, **options)
         for mode in ("auto", "none")
     )
     assert fitted < 0.9 * untrained

@@ -115,9 +115,18 @@ class Adapted:
         at = torch.arange(count, device=device).unsqueeze(1) + torch.arange(leads, device=device)
         outcomes = pad(self.outcomes, (0, 0, 0, leads), value=torch.nan)
         errors = outcomes[:, self.values.shape[1] - count + at] - self.roll_out(states, leads)
-        ages = (count - at).clamp(min=1).unsqueeze(-1).to(errors)
-        weights = (~errors.isnan()).to(errors) * 6 / (ages + 2)
-        return self.frame.unit * (weights * errors.nan_to_num().abs()).sum(1), weights.sum(1)
+        total, weight = _by_recency(errors, ages=(count - at).clamp(min=1))
+        return self.frame.unit * total, weight
+
+    def unrest(self) -> Tensor:
+        """Return the size (B, 1, C) of the replayed steps, in typical steps and at least one.
+
+        Their roots are averaged, so that a lone jump counts for little.
+        """
+        steps = (self.outcomes[:, 1:] - self.outcomes[:, :-1]).abs().sqrt().unsqueeze(2)
+        ages = torch.arange(self.origins, 0, -1, device=steps.device).unsqueeze(1)
+        total, weight = _by_recency(steps[:, steps.shape[1] - self.origins :], ages)
+        return ((total + _PRIOR_ORIGINS) / (weight + _PRIOR_ORIGINS)).clamp(min=1).square()
 
     def doubt(self) -> Tensor:
         """Return the error (B, 1, C) that the state's gaps add, each about one step's worth."""
@@ -162,12 +171,22 @@ def blend(forecast: Forecast, point: Tensor, share: Tensor, error: Tensor) -> Fo
 
 
 def _surprise(adapted: Adapted, total: Tensor, count: Tensor) -> Tensor:
-    """Return the replay's one-step errors (B, 1, channels) over those of a linear fit."""
+    """Return the replay's one-step errors (B, 1, channels) over those of a linear fit.
+
+    Errors that have only grown with the series' own steps are no surprise.
+    """
     if adapted.operator.lift is not None:
         # Its errors in the fit are too small to go by, and it has the range that it saw instead.
         return torch.zeros_like(total)
-    usual = (0.8 * adapted.operator.noise.to(total) * adapted.frame.unit)[..., : total.shape[2]]
+    noise = adapted.operator.noise.to(total) * adapted.frame.unit * adapted.unrest()
+    usual = 0.8 * noise[..., : total.shape[2]]
     return safe_divide(total + _PRIOR_ORIGINS * usual, (count + _PRIOR_ORIGINS) * usual)
+
+
+def _by_recency(errors: Tensor, ages: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the weighted sum of the sizes of `errors` (B, origins, leads, C), and its weight."""
+    weights = (~errors.isnan()).to(errors) * 6 / (ages.unsqueeze(-1).to(errors) + 2)
+    return (weights * errors.nan_to_num().abs()).sum(1), weights.sum(1)
 
 
 def _local_changes(errors: Tensor, links: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -192,14 +211,17 @@ def _local_changes(errors: Tensor, links: Tensor, noise: Tensor) -> tuple[Tensor
     left = (gram[..., -1, -1:] - explained).clamp(min=0) + 4 * noise.square().unsqueeze(1)
     variance = left / (count + 2)
 
-    changes = changes * _significant(explained, 12 * variance)
+    changes = changes * _significant(explained, variance)
     mean = means[..., -1:] - (changes * means[..., :-1]).sum(2, keepdim=True)
-    return changes, (mean * _significant(count * mean.square(), 4 * variance)).mT
+    return changes, (mean * _significant(count * mean.square(), variance)).mT
 
 
-def _significant(explained: Tensor, by_chance: Tensor) -> Tensor:
-    """Return the James-Stein factor of a change that `explained` this sum of squares."""
-    return safe_divide(explained - by_chance, explained).clamp(min=0)
+def _significant(explained: Tensor, variance: Tensor) -> Tensor:
+    """Return the James-Stein factor of a change that `explained` this sum of squares.
+
+    The bar is high, because a false change grows with every step that the operator takes.
+    """
+    return safe_divide(explained - 12 * variance, explained).clamp(min=0)
 
 
 def _held(table: Tensor, steps: int) -> Tensor:

@@ -60,9 +60,9 @@ def fit_operator(
     # The rest of a lookback is left for the replay.
     most_own = max(min(2 * config.lookback // 3, most), 1)
 
-    # Series of one size may or may not return to one level, so both are tried.
-    centres = [True] if len(trial.data.values) == 1 else [False, True][: 1 + trial.same_scale]
-    fits = [LinearFit(trial.data, trial.same_scale or same, same) for same in centres]
+    # Series of one size may or may not return to the level of the fit, so both are tried.
+    centres = [False, True] if trial.same_scale else [False]
+    fits = [LinearFit(trial.data, trial.same_scale, same) for same in centres]
     few_lags = max(min(rows // 25, 12, most_own), 1)
     links: list[list[Term]] = [[]] * columns
     if columns > 1 and len(trial.origins):
@@ -84,13 +84,15 @@ def fit_operator(
         if not any(map(trial.pilot().clearly_gains, pilots)):
             return None
 
-    older = {
-        (fit, lags): fit.operator(lags, links, ~trial.held_out)
-        for fit, lags in product(fits, sorted(lag_counts))
-    }
-    # Among few rows, many lags can win by luck.
-    fit, lags = min(older, key=lambda one: trial.loss(older[one]) * (1 + one[1] / rows / 4))
-    operator, refit = older[fit, lags], partial(fit.operator, lags, links)
+    @cache
+    def loss(fit: LinearFit, lags: int) -> float:
+        return trial.loss(older(fit, lags))
+
+    older = cache(lambda fit, lags: fit.operator(lags, links, ~trial.held_out))
+    # Among few rows, many lags can win by luck. A fixed centre goes stale, so it must win clearly.
+    lags = min(sorted(lag_counts), key=lambda lags: loss(fits[0], lags) * (1 + lags / rows / 4))
+    fit = min(fits, key=lambda fit: loss(fit, lags) * (1 if fit.centre is None else 1.01))
+    operator, refit = older(fit, lags), partial(fit.operator, lags, links)
     if nonlinear and (best := _best_nonlinear(trial, nonlinear, operator, most_nonlinear)):
         operator = nonlinear.operator(*best, ~trial.held_out)
         refit = partial(nonlinear.operator, *best)
@@ -113,8 +115,14 @@ def _pilots(
     for lags in lag_counts:
         yield linear.operator(lags, links, rows)
     if nonlinear is not None:
-        for lags in sorted({min(lags, most_nonlinear) for lags in (2, 16)}):
-            yield from map(nonlinear.operators(lags, 0.7, rows), (1e-9, 1e-4))
+        for_each_ridge = cache(partial(nonlinear.operators, rows=rows))
+        for lags, bandwidth, ridge in _probes(most_nonlinear):
+            yield for_each_ridge(lags, bandwidth)(ridge)
+
+
+def _probes(most: int) -> Iterator[Settings]:
+    """Yield the few settings that are enough to show whether data is nonlinear at all."""
+    return product(sorted({min(lags, most) for lags in (2, 16)}), [0.7], (1e-9, 1e-4))
 
 
 def _best_nonlinear(trial: Trial, fit: NonlinearFit, rival: Operator, most: int) -> Settings | None:
@@ -127,10 +135,7 @@ def _best_nonlinear(trial: Trial, fit: NonlinearFit, rival: Operator, most: int)
         lags, bandwidth, ridge = settings
         return trial.loss(for_each_ridge(lags, bandwidth)(ridge))
 
-    # Most data is not nonlinear, which a few operators are enough to show.
-    to_beat = 0.95 * trial.loss(rival)
-    probes = product({min(lags, lag_counts[-1]) for lags in (2, 16)}, [0.7], (1e-9, 1e-4))
-    if min(map(loss, probes)) > to_beat:
+    if min(map(loss, _probes(lag_counts[-1]))) > 0.95 * trial.loss(rival):
         return None
     # The loss is far from smooth in the lags, so all are tried, and the two best are refined.
     coarse = sorted(product(lag_counts, [0.7], _RIDGES[1::2]), key=loss)

@@ -98,9 +98,9 @@ class Trial:
     def table(self, operator: Operator, is_linked: Tensor, criterion: Criterion | None) -> Tensor:
         """Return what `Operator.trial` holds.
 
-        Each share is the one that gains most, after two standard errors are taken off. One
-        will do for a channel that `is_linked`, or if the operator has proved itself as a whole. The
-        shares are all zero unless they gain by the user's `criterion` too.
+        Each share is the one that gains most. Unless the operator has proved itself as a whole, two
+        standard errors are first taken off, or one for a channel that `is_linked`. The shares are
+        all zero unless they gain by the user's `criterion` too.
         """
         errors = self._errors(operator, every=1)
         losses, weights = self._losses(errors, every=1), self._rival.weights
@@ -119,8 +119,8 @@ class Trial:
         is_proved = (
             whole.mean(1) > 2 * standard_error(whole, independent[:_LEADS_OF_PROOF].median())
         ).any()
-        luck = torch.where(is_linked | is_proved, 1, 2) * standard_error(
-            gains, independent[:, None]
+        luck = (
+            torch.where(is_linked, 1, 2) * ~is_proved * standard_error(gains, independent[:, None])
         )
         best = (gains.mean(1) - luck).argmax(0)
         own, network = (safe_divide((weights * errors[at].abs()).sum(0), total) for at in (-1, 0))

@@ -121,3 +121,9 @@ def test_an_operator_with_a_small_lead_gives_way_at_once_to_a_change_that_looks_
     # The network's interval has grown with the change.
     share, _ = share_and_error(changed, torch.ones(1, 2, 1), torch.full((1, 2, 1), 20.0).double())
     assert share_of(mean, values)[0].min() > 0.7 and share.max() < 0.02
+
+
+def test_errors_that_grow_with_all_swings_cost_the_operator_no_share():
+    stormy = adapted(FOLLOWER, follower() * np.where(np.arange(96) >= 40, 30, 1)[:, None])
+    share, _ = share_and_error(stormy, torch.ones(1, 2, 1), torch.full((1, 2, 1), 30.0).double())
+    assert share.min() > 0.95
