@@ -64,7 +64,7 @@ def fit(
 def _fit_effects_and_operator(
     model: StagedModel, windows: Windows, criterion: Criterion | None, warm: bool
 ) -> None:
-    """Give `model` those of `windows`, unless it has better ones from an earlier fit."""
+    """Fit the first and the third stage of `model`. It keeps any better ones of an earlier fit."""
     if model.reads_time and not windows.panel.has_times:
         warnings.warn(
             "The samples of this dataset have no dates, but the model has learned from the "

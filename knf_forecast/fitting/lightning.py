@@ -13,7 +13,6 @@ from torch.utils.data import Dataset
 
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.model.loss import Criterion
-from knf_forecast.core.training.plan import clip_gradients
 from knf_forecast.core.training.run import FitSetup, TrainingRun
 from knf_forecast.core.training.schedule import Schedule
 from knf_forecast.persistence.formats import check_version, version_stamp
@@ -148,10 +147,8 @@ class TrainingModule(pl.LightningModule):
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
     ) -> None:
-        if gradient_clip_val is None:
-            clip_gradients(optimizer)
-        else:
-            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+        limit = 1.0 if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def on_train_epoch_end(self) -> None:
         super().on_train_epoch_end()

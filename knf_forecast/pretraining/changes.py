@@ -66,7 +66,7 @@ class _Changes:
         self.rng, self.count, self.time = rng, count, np.arange(length)
         self.began = np.zeros((count, length, len(Kind)), np.float32)
 
-    def since(self, chance: float | np.ndarray) -> np.ndarray:
+    def draw_ages(self, chance: float | np.ndarray) -> np.ndarray:
         """Draw the steps (count, length) since a change, from 1; all are zero if there is none."""
         # The newer steps are favoured, since that is where an alarm is decided.
         ages = len(self.time) * self.rng.random((self.count, 1)) ** 1.3
@@ -129,7 +129,7 @@ def _built_series(
     # A change counts only from about this size on.
     least = 0.2 * usual.std(1, keepdims=True)
 
-    since = changes.since(0.18 * ~is_count)
+    since = changes.draw_ages(0.18 * ~is_count)
     factor = log_uniform(rng, count, 2.3, 8) ** random_sign(rng, count, 0.55)
     changes.mark(Kind.VARIANCE, since, factor.clip(1) > least)
     series = level + _changed_season(rng, changes, season, periods[0], least) + sum(effects)
@@ -138,7 +138,7 @@ def _built_series(
     series += noise(np.where(since > 0, factor, 1.0)) * quieter
     series += _changes_of_level(rng, changes, least)
     for covariate, effect in zip(covariates, effects, strict=True):
-        since = changes.since(0.45 / len(covariates))
+        since = changes.draw_ages(0.45 / len(covariates))
         new = covariate * log_uniform(rng, count, 1, 8) * random_sign(rng, count, 0.5)
         rescales = coin(rng, count, 0.6) & effect.any(1, keepdims=True)
         change = np.where(rescales, effect * rng.choice([-2, -1, -1, 1], (count, 1)), new)
@@ -243,7 +243,7 @@ def _changed_season(
     with_closure = season - closed * (period > 1) * size * log_uniform(rng, count, 2, 20)
     options = [0 * season, grown, season + shape, shape, other, late, with_closure]
     new = np.stack(options)[rng.integers(len(options), size=count), np.arange(count)]
-    since = changes.since(0.25 if period > 1 else 0.08)
+    since = changes.draw_ages(0.25 if period > 1 else 0.08)
     changes.mark_first_sign(Kind.PATTERN, since, new - season, least.clip(0.8))
     return np.where(since > 0, new, season)
 
@@ -252,18 +252,18 @@ def _changes_of_level(rng: Generator, changes: _Changes, least: np.ndarray) -> n
     """Draw spikes, steps, ramps and new slopes."""
     count, total = changes.count, np.zeros_like(changes.began[..., 0], float)
     for chance in (0.22, 0.05):
-        since = changes.since(chance)
+        since = changes.draw_ages(chance)
         size = log_uniform(rng, count, 6, 30)
         size *= np.where(coin(rng, count, 0.15), log_uniform(rng, count, 1, 1e5), 1)
         changes.mark(Kind.SPIKE, since, size > 2 * least)
         lasts = (since > 0) & (since <= rng.choice([1, 1, 1, 2, 2, 3], (count, 1)))
         total += lasts * size * random_sign(rng, count, 0.6) * rng.uniform(0.7, 1.2, total.shape)
 
-        since, size = changes.since(chance), log_uniform(rng, count, 1.4, 30)
+        since, size = changes.draw_ages(chance), log_uniform(rng, count, 1.4, 30)
         ramp = np.where(coin(rng, count, 0.65), 1, log_uniform(rng, count, 1.5, 12))
         changes.mark(Kind.LEVEL, since, size > 2 * least)
         total += (since / ramp).clip(max=1) * size * random_sign(rng, count, 0.5)
-    since, slope = changes.since(0.2), log_uniform(rng, count, 0.12, 5)
+    since, slope = changes.draw_ages(0.2), log_uniform(rng, count, 0.12, 5)
     changes.mark(Kind.LEVEL, since, 10 * slope > least)
     return total + since * slope * random_sign(rng, count, 0.5)
 
@@ -272,7 +272,7 @@ def _with_collapses(rng: Generator, changes: _Changes, series: np.ndarray) -> np
     """Multiply some series by a collapse or a boom, which stays, ends at once or fades raggedly."""
     count, length = series.shape
     is_clear = series.min(1, keepdims=True) > 0.5 * np.abs(np.diff(series)).mean(1, keepdims=True)
-    since = changes.since(0.17 * is_clear)
+    since = changes.draw_ages(0.17 * is_clear)
     ramp = np.where(coin(rng, count, 0.5), 1, log_uniform(rng, count, 1.5, 12))
     course = (since / ramp).clip(max=1)
     after_end = (since - whole_number(rng, 5, 40)).clip(0) * ((ramp == 1) & coin(rng, count, 0.4))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from knf_forecast.analysis.changes.watched import Watched
+from knf_forecast.analysis.changes.watched import WatchedColumn
 from knf_forecast.core.network.detector import REACH, Kind, gain_shifts
 from knf_forecast.core.network.network import Reading
 from knf_forecast.persistence.pretrained import pretrained_detector, pretrained_network
@@ -33,7 +33,7 @@ class Event:
 
 
 @torch.inference_mode()
-def scan(series: Watched) -> list[Event]:
+def scan(series: WatchedColumn) -> list[Event]:
     """Return the changes of a series, in the order of their detection."""
     events: list[Event] = []
     observed = np.flatnonzero(~series.values.isnan().numpy())
@@ -54,7 +54,9 @@ def scan(series: Watched) -> list[Event]:
     return events
 
 
-def _chances(series: Watched, steps: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+def _chances(
+    series: WatchedColumn, steps: np.ndarray
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Yield each step, and the chances (window, kinds) of a start at and near those before it."""
     size = max(_BATCH_STEPS // series.lookback, 1)
     for start in range(0, len(steps), size):
@@ -63,7 +65,7 @@ def _chances(series: Watched, steps: np.ndarray) -> Iterator[tuple[int, np.ndarr
         yield from zip(now.tolist(), exact, near, strict=True)
 
 
-def _read(series: Watched, now: np.ndarray) -> Reading:
+def _read(series: WatchedColumn, now: np.ndarray) -> Reading:
     """Return the network's reading of the windows that end with the steps `now`."""
     past, non_negative, inputs = series.windows(torch.from_numpy(now) + 1)
     return pretrained_network().encode(past, series.periods, non_negative, inputs)
@@ -83,7 +85,7 @@ def _explain_away(chances: np.ndarray, event: Event, first: int) -> None:
             chances[(earliest <= steps) & (steps <= latest), index] = 0
 
 
-def _driver(series: Watched, start: int, now: int, kind: Kind) -> int | None:
+def _driver(series: WatchedColumn, start: int, now: int, kind: Kind) -> int | None:
     """Return the driver whose effect changed most at `start`, if the change is of an effect."""
     if kind is not Kind.EFFECT:
         return None

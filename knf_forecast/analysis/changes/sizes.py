@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from knf_forecast.analysis.changes.scan import Event
-from knf_forecast.analysis.changes.watched import Watched
+from knf_forecast.analysis.changes.watched import WatchedColumn
 from knf_forecast.core.network.detector import Kind
 from knf_forecast.persistence.pretrained import pretrained_network
 
@@ -19,7 +19,7 @@ _MEASURED_STEPS = 42
 
 
 @torch.inference_mode()
-def size_of(event: Event, series: Watched, events: Sequence[Event]) -> float:
+def size_of(event: Event, series: WatchedColumn, events: Sequence[Event]) -> float:
     """Return the size of one of the series' `events`, in the units that its kind has."""
     # An effect that has only now begun shows its lag by the time that it is detected.
     series = series.with_lags_of(event.detected + 1)
@@ -50,7 +50,7 @@ def size_of(event: Event, series: Watched, events: Sequence[Event]) -> float:
     return float(np.linalg.lstsq(design, errors[known])[0][0])
 
 
-def _noise_ratio(series: Watched, start: int, steps: int) -> float:
+def _noise_ratio(series: WatchedColumn, start: int, steps: int) -> float:
     """Return the network's mean one-step error over `steps` from `start`, over that before it."""
     past, non_negative, inputs = series.windows(torch.tensor([start, start + steps]))
     reading = pretrained_network().encode(past, series.periods, non_negative, inputs)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from knf_forecast.analysis.changes.scan import Event, scan
 from knf_forecast.analysis.changes.sizes import size_of
-from knf_forecast.analysis.changes.watched import Watched, watched_columns
+from knf_forecast.analysis.changes.watched import WatchedColumn, watched_columns
 from knf_forecast.analysis.subject import ExplainedSeries, first_few
 
 
@@ -61,7 +61,7 @@ def _position_of(since: Any, subject: ExplainedSeries) -> int:
         ) from error
 
 
-def _label(event: Event, series: Watched) -> str:
+def _label(event: Event, series: WatchedColumn) -> str:
     if event.driver is None:
         return event.kind.value
     return f"{event.kind}: {series.drivers[event.driver].name}"

@@ -35,7 +35,7 @@ class Driver:
 
 
 @dataclass(frozen=True)
-class Watched:
+class WatchedColumn:
     """A column (steps,), with NaN where it is missing, and all that may explain it."""
 
     values: Tensor
@@ -79,11 +79,11 @@ class Watched:
         )
         return past, non_negative, inputs
 
-    def with_lags_of(self, origin: int) -> "Watched":
+    def with_lags_of(self, origin: int) -> "WatchedColumn":
         """Return the column with each driver delayed by its lag in the window before `origin`."""
         drivers = []
         for driver in self.drivers:
-            lag = self._best_lags(driver, torch.tensor([origin])) * driver.may_lag
+            lag = self._best_lags(driver, torch.tensor([origin]))
             drivers.append(
                 Driver(driver.name, _cut(driver.values, -lag, 0, len(self.values))[0], False)
             )
@@ -92,11 +92,13 @@ class Watched:
     def driver_paths(self, origins: Tensor, ahead: int) -> Iterator[Tensor]:
         """Yield each driver over the lookback and `ahead`, at the lag at which it acts."""
         for driver in self.drivers:
-            lags = self._best_lags(driver, origins) if driver.may_lag else 0
+            lags = self._best_lags(driver, origins)
             yield _cut(driver.values, origins - lags, -self.lookback, ahead)
 
     def _best_lags(self, driver: Driver, origins: Tensor) -> Tensor:
         """Return for each window the lag at which a driver's steps go best with the series'."""
+        if not driver.may_lag:
+            return torch.zeros_like(origins)
         start = -self.lookback - 1
         steps = _cut(self.values, origins, start, 0).diff().nan_to_num()
         moves = _cut(driver.values, origins, start - _LONGEST_LAG, 0).diff().nan_to_num()
@@ -105,7 +107,7 @@ class Watched:
         return torch.stack([part.sum(2) for part in products.chunk(4, 2)]).square().sum(0).argmax(1)
 
 
-def watched_columns(subject: ExplainedSeries) -> Iterator[Watched]:
+def watched_columns(subject: ExplainedSeries) -> Iterator[WatchedColumn]:
     """Yield each column of the series, with gaps at the steps that lack a future covariate."""
     forcing = subject.network.forcing
     batch = subject.panel.gather(np.array([0]), subject.panel.lengths, subject.length, 0)
@@ -125,7 +127,7 @@ def watched_columns(subject: ExplainedSeries) -> Iterator[Watched]:
         *(Driver(str(n), one, True) for n, one in zip(subject.columns, columns, strict=True)),
     ]
     for channel, values in enumerate(columns):
-        yield Watched(
+        yield WatchedColumn(
             values.masked_fill(future.isnan().any(0), torch.nan),
             _periods(subject),
             subject.network.config.non_negative,

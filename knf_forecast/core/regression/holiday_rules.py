@@ -5,14 +5,16 @@ Days are counted from 1 January 1970. A rule is the array of its days over a ran
 
 import re
 import warnings
+from datetime import MAXYEAR, MINYEAR
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from dateutil.easter import easter as easter_sunday
 
 from knf_forecast.core.data.calendar import YEAR
 
-MONDAY, TUESDAY, THURSDAY, FRIDAY, SATURDAY, SUNDAY = 0, 1, 3, 4, 5, 6
+MONDAY, TUESDAY, THURSDAY, SATURDAY, SUNDAY = 0, 1, 3, 5, 6
 _LAST = -1
 # The days that may be tied to Easter run from the carnival to a few days after Corpus Christi.
 _EASTER_OFFSETS = range(-52, 65)
@@ -51,7 +53,8 @@ class PublicCalendar(NamedTuple):
 def years_around(first_day: float, last_day: float) -> range:
     """Return the years that a table covers for data between two days, in whole decades."""
     first, last = (1970 + int(day // YEAR) for day in (first_day, last_day))
-    return range((first - _YEARS_BEFORE) // 10 * 10, (last + _YEARS_AFTER) // 10 * 10 + 10)
+    start, stop = (first - _YEARS_BEFORE) // 10 * 10, (last + _YEARS_AFTER) // 10 * 10 + 10
+    return range(max(start, MINYEAR + 1), min(stop, MAXYEAR))
 
 
 @lru_cache(maxsize=4)
@@ -74,14 +77,8 @@ def yearly_rules(years: range) -> YearlyRules:
 
 
 def easter(years: range) -> np.ndarray:
-    """Return the Western Easter Sunday of each year, by Gauss's rule with Lichtenberg's terms."""
-    year = np.array(years)
-    century = year // 100
-    skipped_leap_days = (3 * century + 3) // 4
-    metonic_year = year % 19
-    moon = (19 * metonic_year + 15 + skipped_leap_days - (8 * century + 13) // 25) % 30
-    full_moon = first_of_month(years, 3) + 20 + moon - (moon + metonic_year // 11) // 29
-    return full_moon + 7 - (weekday_of(full_moon) + 1) % 7
+    """Return the Western Easter Sunday of each year."""
+    return np.array([easter_sunday(year) for year in years], "datetime64[D]").astype(int)
 
 
 @lru_cache(maxsize=8)
@@ -93,9 +90,7 @@ def public_calendar(code: str, years: range) -> PublicCalendar:
     with warnings.catch_warnings():
         # Some calendars warn that their lunar feasts are not known for all of so many years.
         warnings.simplefilter("ignore")
-        calendar = holidays.country_holidays(
-            country, subdivision or None, [year for year in years if 1 < year < 9999]
-        )
+        calendar = holidays.country_holidays(country, subdivision or None, years)
     by_name: dict[str, list[int]] = {}
     for date in sorted(calendar):
         # A note in brackets, such as "observed" or "estimated", makes no other holiday.

@@ -34,8 +34,6 @@ _FINER_SCALE_PRIOR_STRENGTH = 4
 _MIN_SPARSE_FREEDOM = 0.8
 # That demand is phased in over this many rounds.
 _SPARSE_PHASE_IN_ROUNDS = 3
-# A group is dropped if it uses fewer degrees of freedom than this.
-_MIN_GROUP_FREEDOM = 0.2
 # A group must explain this many error variances, times the root of its degrees of freedom.
 _SIGNIFICANCE_THRESHOLD = 3.0
 
@@ -201,16 +199,13 @@ def _solve_posterior(normal: Tensor, moment: Tensor, prior_variance: Tensor) -> 
 def _update_prior_variance(posterior: _Posterior, groups: InputGroups, round_number: int) -> Tensor:
     """Apply MacKay's update: the squared coefficients over the degrees of freedom they use."""
     square = posterior.mean.double().square().mean(1)
-    group_freedom = groups.totals(posterior.freedom)
-    shared_variance = groups.totals(square) / group_freedom.clamp(min=1e-9)
+    shared_variance = groups.totals(square) / groups.totals(posterior.freedom).clamp(min=1e-9)
 
     own_variance = square / posterior.freedom.clamp(min=1e-9)
     rounds_in = min(round_number, _SPARSE_PHASE_IN_ROUNDS)
     own_variance *= posterior.freedom > _MIN_SPARSE_FREEDOM * rounds_in / _SPARSE_PHASE_IN_ROUNDS
 
-    variance = torch.where(groups.sparse, own_variance, shared_variance)
-    # The first round takes all of the targets for noise, so it drops no group that is in use.
-    return variance * (group_freedom > (_MIN_GROUP_FREEDOM if round_number else 0))
+    return torch.where(groups.sparse, own_variance, shared_variance)
 
 
 def _is_significant(posterior: _Posterior, normal: Tensor, groups: InputGroups) -> Tensor:

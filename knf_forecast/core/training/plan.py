@@ -88,9 +88,3 @@ def make_optimiser(
         kind = torch.optim.AdamW
         options = {"weight_decay": 0.1, "fused": "foreach" not in options, **options}
     return kind([weight for weight in model.parameters() if weight.requires_grad], **options)
-
-
-def clip_gradients(optimiser: torch.optim.Optimizer) -> None:
-    """Limit the norm of all gradients to one."""
-    weights = [weight for group in optimiser.param_groups for weight in group["params"]]
-    torch.nn.utils.clip_grad_norm_(weights, 1.0, foreach=weights[0].device.type != "mps")
