@@ -10,7 +10,7 @@ from knf_forecast.core.data.windows import Windows
 from knf_forecast.core.model.model import Model
 
 # These count rows, each of which is one channel of one window.
-_SCORED_ROWS = 128
+_SCORED_ROWS = 48
 _FEWEST_ROWS = 12
 # The seasonal naive forecast must have under this share of the model's error.
 _ERROR_SHARE = 0.75
@@ -21,7 +21,8 @@ def warn_of_missed_cycle(model: Model, windows: Windows) -> None:
     """Warn if a seasonal naive forecast clearly beats the model on its own training windows."""
     config = windows.config
     panel = windows.visible_panel
-    periods = periods_beyond_lookback(panel, config.lookback)
+    beyond = periods_beyond_lookback(panel, config.lookback)
+    periods = [period for period in beyond if period < panel.lengths.max()]
     if not periods or not len(windows):
         return
     series, origins = windows.spaced_places(max(_SCORED_ROWS // config.layout.channels, 16))

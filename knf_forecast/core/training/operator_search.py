@@ -5,7 +5,7 @@ good at any step whatever that is.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
@@ -115,18 +115,19 @@ def _pilots(
     for lags in lag_counts:
         yield linear.operator(lags, links, rows)
     if nonlinear is not None:
-        for_each_ridge = cache(partial(nonlinear.operators, rows=rows))
-        for lags, bandwidth, ridge in _probes(most_nonlinear):
-            yield for_each_ridge(lags, bandwidth)(ridge)
+        yield from _probes(partial(nonlinear.operators, rows=rows), most_nonlinear)
 
 
-def _probes(most: int) -> Iterator[Settings]:
-    """Yield the few settings that are enough to show whether data is nonlinear at all."""
-    return product(sorted({min(lags, most) for lags in (2, 16)}), [0.7], (1e-9, 1e-4))
+def _probes(
+    for_each_ridge: Callable[[int, float], Callable[[float], Operator]], most: int
+) -> Iterator[Operator]:
+    """Yield the few operators that are enough to show whether data is nonlinear at all."""
+    for lags in sorted({min(lags, most) for lags in (2, 16)}):
+        yield from map(for_each_ridge(lags, 0.7), (1e-9, 1e-4))
 
 
 def _best_nonlinear(trial: Trial, fit: NonlinearFit, rival: Operator, most: int) -> Settings | None:
-    """Return the best settings with at most `most` lags, if their operator beats the `rival`."""
+    """Return the best settings with at most `most` lags, if a probe beats the `rival`."""
     lag_counts = [lags for lags in _LAGS if lags <= most]
     for_each_ridge = cache(partial(fit.operators, rows=~trial.held_out))
 
@@ -135,7 +136,9 @@ def _best_nonlinear(trial: Trial, fit: NonlinearFit, rival: Operator, most: int)
         lags, bandwidth, ridge = settings
         return trial.loss(for_each_ridge(lags, bandwidth)(ridge))
 
-    if min(map(loss, _probes(lag_counts[-1]))) > 0.95 * trial.loss(rival):
+    # Nonlinear dynamics show best a few steps ahead.
+    probes = _probes(for_each_ridge, lag_counts[-1])
+    if min(trial.loss(probe, leads=12) for probe in probes) > 0.95 * trial.loss(rival, leads=12):
         return None
     # The loss is far from smooth in the lags, so all are tried, and the two best are refined.
     coarse = sorted(product(lag_counts, [0.7], _RIDGES[1::2]), key=loss)

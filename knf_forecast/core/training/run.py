@@ -17,6 +17,7 @@ from knf_forecast.core.model.loss import Criterion
 from knf_forecast.core.model.staged import StagedModel
 from knf_forecast.core.training import DivergenceError
 from knf_forecast.core.training.calibration import calibrate
+from knf_forecast.core.training.plan import default_batch_size
 from knf_forecast.core.training.schedule import Schedule
 from knf_forecast.core.training.validation import Broadcast, Validator
 
@@ -54,10 +55,13 @@ class TrainingRun:
         self._schedule = schedule = setup.schedule
         self._broadcast = broadcast
         self._synchronise(self._model)
-        self._training_sample = Validator.of(schedule.trial_windows, 1, setup.criterion, broadcast)
+        self._training_sample = Validator.of(schedule.trial_windows, 16, setup.criterion, broadcast)
         self._validator: Validator | None = None
         if schedule.holdout is not None:
-            self._validator = Validator.of(schedule.holdout.held_out, 4, setup.criterion, broadcast)
+            count = 4 * max(default_batch_size(self._model.config), 32)
+            self._validator = Validator.of(
+                schedule.holdout.held_out, count, setup.criterion, broadcast
+            )
         if checkpoint:
             self._progress = Progress(
                 **{one.name: checkpoint[one.name] for one in fields(Progress)}

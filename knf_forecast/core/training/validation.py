@@ -13,7 +13,6 @@ from knf_forecast.core.model.default import TRAINED_CHANNELS
 from knf_forecast.core.model.inference import in_batches
 from knf_forecast.core.model.loss import Criterion, losses
 from knf_forecast.core.model.staged import StagedModel
-from knf_forecast.core.training.plan import default_batch_size
 
 # In distributed training, this returns the first process's value in place of the one given.
 Broadcast = Callable[[Any], Any]
@@ -29,10 +28,9 @@ class Validator:
 
     @classmethod
     def of(
-        cls, windows: Windows, batches: int, criterion: Criterion | None, broadcast: Broadcast
+        cls, windows: Windows, count: int, criterion: Criterion | None, broadcast: Broadcast
     ) -> "Validator":
-        """Return a scorer on as many evenly spaced `windows` as so many training batches hold."""
-        count = batches * max(default_batch_size(windows.config), 8 * batches)
+        """Return a scorer on `count` evenly spaced `windows`, or fewer if they are very wide."""
         count = math.ceil(count * min(TRAINED_CHANNELS / windows.config.layout.channels, 1))
         return cls(windows.spaced(count), criterion, broadcast)
 
