@@ -10,10 +10,10 @@ demo: .venv/installed
 # Bytecode is written even where the environment turns that off: several tests start a new Python.
 # Each worker gets one thread, so that their numerical libraries do not compete for the cores.
 test: .venv/installed
-	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 -m "not slow"
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
 
 test-slow: .venv/installed
-	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 -m slow
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 # The usual tests, or those in TESTS, under the oldest versions that pyproject.toml allows.
 test-oldest: $(OLDEST)/installed

@@ -135,7 +135,7 @@ def fitted_on_walks(walk, training):
     rng = np.random.default_rng(0)
     values = 500 + rng.normal(0, walk, (250, 178)).cumsum(1) + rng.normal(0, 3, (250, 178))
     past, truth = values[:, :150], values[:, 150:]
-    options = {"training": training} | ({"max_steps": 8} if training == "auto" else {})
+    options = {"training": training} | ({"max_steps": 24} if training == "auto" else {})
     return past, truth, forecaster(96, 28, **options).fit(panel_of(past))
 
 
