@@ -136,9 +136,7 @@ def _best_nonlinear(trial: Trial, fit: NonlinearFit, rival: Operator, most: int)
         lags, bandwidth, ridge = settings
         return trial.loss(for_each_ridge(lags, bandwidth)(ridge))
 
-    # Nonlinear dynamics show best a few steps ahead.
-    probes = _probes(for_each_ridge, lag_counts[-1])
-    if min(trial.loss(probe, leads=12) for probe in probes) > 0.95 * trial.loss(rival, leads=12):
+    if min(map(trial.loss, _probes(for_each_ridge, lag_counts[-1]))) > 0.95 * trial.loss(rival):
         return None
     # The loss is far from smooth in the lags, so all are tried, and the two best are refined.
     coarse = sorted(product(lag_counts, [0.7], _RIDGES[1::2]), key=loss)

@@ -87,10 +87,10 @@ class Trial:
         gains = (0.9 * losses[0] - losses[1:])[..., [min(3, self._leads) - 1, self._leads // 4, -1]]
         return bool((gains.sum(1) > 1.5 * gains.square().sum(1).sqrt()).any())
 
-    def loss(self, operator: Operator, leads: int = _LEADS) -> float:
+    def loss(self, operator: Operator) -> float:
         """Return the error of the best blend over the network's, with near leads counting most."""
         every = math.ceil(len(self.origins) / 64)
-        losses = self._losses(self._errors(operator, every, leads), every).sum(1)
+        losses = self._losses(self._errors(operator, every), every).sum(1)
         ratios = safe_divide(losses.amin(0), losses[0]).mean(1)
         weights = torch.arange(1, len(ratios) + 1).to(ratios) ** -0.5
         return float(weights @ ratios / weights.sum())
@@ -142,22 +142,19 @@ class Trial:
         return replace(batch, past=batch.past.masked_fill(~counts & counts.any(1, True), torch.nan))
 
     def _losses(self, errors: Tensor, every: int) -> Tensor:
-        return self._rival.weights[::every, : errors.shape[2]] * distance(errors, self._loss)
+        return self._rival.weights[::every] * distance(errors, self._loss)
 
-    def _errors(self, operator: Operator, every: int, leads: int = _LEADS) -> Tensor:
+    def _errors(self, operator: Operator, every: int) -> Tensor:
         """Return the errors (shares, origins, leads, channels) of each blend.
 
         They are from `every` so many of the origins, in the deviations that the network expected.
         """
         rival = map_tensors(lambda values: values[::every], self._rival)
-        inputs = rival.inputs
-        point, target, expected = (
-            one[:, :leads] for one in (rival.point, rival.target, rival.expected)
-        )
-        path, trust = Adapted.of(operator, inputs.columns, inputs.static).forecast(point.shape[1])
+        inputs, point = rival.inputs, rival.point
+        path, trust = Adapted.of(operator, inputs.columns, inputs.static).forecast(self._leads)
         change = trust[..., : point.shape[2]] * (inputs.restore(path) - point)
         blends = point + point.new_tensor(_SHARES).view(-1, 1, 1, 1) * change
-        errors = safe_divide(blends.maximum(rival.floor) - target, expected)
+        errors = safe_divide(blends.maximum(rival.floor) - rival.target, rival.expected)
         return errors.nan_to_num(_LARGEST_ERROR).clamp(-_LARGEST_ERROR, _LARGEST_ERROR)
 
     @cached_property
