@@ -167,8 +167,8 @@ def test_lr_find_tries_every_rate_and_leaves_the_model_as_it_was():
     fitted = model(max_steps=8, batch_size=8).fit(ts(wave()))
     before = fitted.predict(2)
     for one in (fitted, model(batch_size=8)):
-        rates = one.lr_find(ts(walk(60)), max_lr=1e-3, num_training=20).results["lr"]
-        assert len(rates) == 20 and rates[-1] == pytest.approx(1e-3)
+        rates = one.lr_find(ts(walk(60)), max_lr=1e-3, num_training=50).results["lr"]
+        assert len(rates) == 50 and rates[-1] == pytest.approx(1e-3)
     assert fitted.predict(2) == before
 
 

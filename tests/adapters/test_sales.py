@@ -1,6 +1,7 @@
 """Counts and sales: one-off events, dead stretches, zeros, means and totals."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -130,6 +131,7 @@ def test_where_swings_grow_with_the_level_so_do_the_width_and_the_skew():
     assert (np.diff(bands, 2) > 0).mean() > 0.9
 
 
+@cache
 def fitted_on_walks(walk, training):
     """Noisy walks with steps of this size, and a forecaster that has seen the start of each."""
     rng = np.random.default_rng(0)
@@ -139,10 +141,8 @@ def fitted_on_walks(walk, training):
     return past, truth, forecaster(96, 28, **options).fit(panel_of(past))
 
 
-@pytest.mark.parametrize(
-    ("framework", "walk", "training"),
-    [("darts", 2, "none"), ("sktime", 2, "auto"), ("darts", 0, "none"), ("sktime", 0, "none")],
-)
+@pytest.mark.parametrize("framework", ["darts", "sktime"])
+@pytest.mark.parametrize(("walk", "training"), [(2, "none"), (2, "auto"), (0, "auto"), (0, "none")])
 def test_sampled_paths_cover_a_total_as_often_as_a_step(framework, walk, training, request):
     past, truth, fitted = fitted_on_walks(walk, training)
     if framework == "darts":
@@ -163,7 +163,7 @@ def test_sampled_paths_cover_a_total_as_often_as_a_step(framework, walk, trainin
 
     assert 0.72 < cover(paths, truth) < 0.88
     if not walk:
-        expect_miss(request, "0.98: the paths allow for a level that drifts")
+        expect_miss(request, "0.98, and 0.95 once tuned: the paths allow for a level that drifts")
     assert 0.72 < cover(paths.sum(1), truth.sum(1)) < 0.88
 
 

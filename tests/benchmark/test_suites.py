@@ -162,12 +162,12 @@ def test_gaps_are_left_out_and_each_fold_counts_once_in_mase_and_cover():
 def test_a_model_is_shown_only_the_folds_that_it_has_forecast(monkeypatch):
     updates = []
 
-    class WatchedColumn(KNFForecaster):
+    class Watched(KNFForecaster):
         def update(self, y, X=None, update_params=True):
             updates.append(y[0].tolist())
             return super().update(y, X, update_params=False)
 
-    monkeypatch.setattr(knf, "KNFForecaster", lambda **o: WatchedColumn(training="none", **o))
+    monkeypatch.setattr(knf, "KNFForecaster", lambda **o: Watched(training="none", **o))
     forecast = knf.in_sktime(folds(np.arange(40.0), horizon=2, count=3))
     assert updates == [[34, 35], [36, 37]]
     np.testing.assert_allclose(forecast[..., 4].ravel(), np.arange(34, 40), atol=0.9)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from dateutil.easter import easter as dateutil_easter
-from pandas.tseries.holiday import USThanksgivingDay
+from pandas.tseries.holiday import USMemorialDay, USThanksgivingDay
 
 from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.model.packing import pack, unpack
@@ -48,6 +48,21 @@ def forecast_of(truth, seen, step=1, flag=None, holidays=None, deviation=2):
 def test_easter_falls_on_its_published_dates():
     expected = np.array(["2023-04-09", "2024-03-31", "2025-04-20"], "datetime64[D]")
     np.testing.assert_array_equal(holiday_rules.easter(range(2023, 2026)), expected.astype(int))
+
+
+@pytest.mark.parametrize(
+    "is_off",
+    [
+        on("06-24"),
+        among(EASTER, -47),
+        among(USThanksgivingDay.dates("2021", "2027")) | among(USMemorialDay.dates("2021", "2027")),
+        (DAYS.month == 10) & (DAYS.dayofweek == 2) & (DAYS.day > 7) & (DAYS.day <= 14),
+    ],
+    ids=["a date", "Shrove Tuesday", "common weekday rules", "an arbitrary weekday rule"],
+)
+def test_a_day_off_that_was_seen_twice_replaces_whichever_weekday_it_falls_on(is_off):
+    truth = np.where(is_off, 20, WEEK)
+    np.testing.assert_allclose(forecast_of(truth, TWO_YEARS), truth, atol=6)
 
 
 def test_a_sale_adds_to_its_weekday_and_so_do_the_days_after_a_moving_one():
