@@ -5,6 +5,7 @@ A column has the shape (count, 1), and gives each of `count` series a value of i
 
 import numpy as np
 from numpy.random import Generator
+from scipy import fft
 from scipy.signal import lfilter
 
 _SHAPE_POINTS = 256  # a seasonal shape is drawn at this many phases, and interpolated between them
@@ -53,6 +54,17 @@ def smooth(rng: Generator, length: int, memory: np.ndarray) -> np.ndarray:
     rough = autoregress(rng.standard_normal((len(memory), length)), kept)
     rough[:, :1] *= np.sqrt((1 + kept) / (1 - kept) / 2)
     return (autoregress(rough, kept) * (1 - kept**2) ** 1.5 / np.sqrt(1 + kept**2)).clip(-3.5, 3.5)
+
+
+def long_memory(rng: Generator, count: int, length: int) -> np.ndarray:
+    """Draw noise whose power falls as a power of the frequency, with steps of unit size.
+
+    It lies between white noise and a random walk: every swing is undone in part, at every scale.
+    """
+    size = fft.next_fast_len(2 * length, real=True)
+    gains = np.arange(1, size // 2 + 2) ** -rng.uniform(0.3, 0.95, (count, 1))
+    series = fft.irfft(fft.rfft(innovations(rng, count, size)) * gains, size)[:, :length]
+    return (series - series.mean(1, keepdims=True)) / (np.diff(series).std(1, keepdims=True) + 1e-9)
 
 
 def raised(rng: Generator, series: np.ndarray) -> np.ndarray:

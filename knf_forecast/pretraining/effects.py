@@ -21,12 +21,9 @@ from knf_forecast.pretraining.draws import (
 
 
 def add_effects(
-    rng: Generator, series: np.ndarray, origin: int, periods: tuple[int, int], late: bool
+    rng: Generator, series: np.ndarray, origin: int, periods: tuple[int, int]
 ) -> tuple[np.ndarray, Inputs]:
-    """Return `series` (count, length) with effects, and the inputs that the network is given.
-
-    If it is `late` in the run, more of the effects change.
-    """
+    """Return `series` (count, length) with effects, and the inputs that the network is given."""
     count, length = series.shape
     step = np.abs(np.diff(series)).mean(1, keepdims=True) + 1e-9
     size = np.abs(series).mean(1, keepdims=True) + step
@@ -48,13 +45,13 @@ def add_effects(
         strength = step / size * log_uniform(rng, count, 0.15, 10) / len(drivers) ** 0.5
         strength = strength.clip(max=0.9 / (deviation + 0.3))
         is_fitted = is_calendar or rng.random() < 0.8
-        gain = _gain(rng, count, length, origin, is_fitted, 0.3 if late else 0.15)
-        if late and is_calendar:
+        gain = _gain(rng, count, length, origin, is_fitted)
+        if is_calendar:
             # The season takes another shape, which the fit knows nothing of.
             reshaped = np.arange(length) >= origin - log_uniform(
                 rng, count, periods[0], origin + periods[0]
             )
-            reshaped &= coin(rng, count, 0.12)
+            reshaped &= coin(rng, count, 0.08)
             shape = pattern(rng, np.full((count, 1), float(periods[0])), length)
             gain, truth = gain * ~reshaped, truth + reshaped * strength * deviation * shape
         bend = rng.normal(0, 0.4, (count, 1)) * coin(rng, count, 0.15 if is_fitted else 0.4)
@@ -68,7 +65,7 @@ def add_effects(
             # The covariate begins to matter, whatever the fit found.
             onset = np.arange(length) >= origin - log_uniform(rng, count, 2, origin + 2)
             added = onset * strength * driver * rng.normal(size=(count, 1))
-            truth += added * coin(rng, count, 0.15 if late else 0.05)
+            truth += added * coin(rng, count, 0.1)
 
     changed = np.where(multiplies, series * np.exp(truth.clip(-5, 5)), series + truth * size)
     changed = np.where(non_negative, changed.clip(0), changed)
@@ -117,13 +114,8 @@ def _calendar(rng: Generator, count: int, length: int, periods: tuple[int, int])
     return calendar + holidays * log_uniform(rng, count, 0.3, 2, chance=0.6)
 
 
-def _gain(
-    rng: Generator, count: int, length: int, origin: int, is_fitted: bool, changes: float
-) -> np.ndarray:
-    """Draw the true size of an effect at each step, in units of what was fitted, if anything.
-
-    It has a step with the chance `changes`.
-    """
+def _gain(rng: Generator, count: int, length: int, origin: int, is_fitted: bool) -> np.ndarray:
+    """Draw the true size of an effect at each step, in units of what was fitted, if anything."""
     if is_fitted:
         far = np.exp(rng.normal(-0.15, 0.6, (count, 1))) * random_sign(rng, count, 0.95)
         gain = np.where(coin(rng, count, 0.25), far, rng.normal(0.98, 0.07, (count, 1)))
@@ -131,9 +123,7 @@ def _gain(
     else:
         gain = random_sign(rng, count, 0.5) * coin(rng, count, 0.4)
     since = np.arange(length) >= origin - log_uniform(rng, count, 2, origin + 2)
-    changed = np.where(
-        since & coin(rng, count, changes), rng.uniform(-0.5, 2, (count, 1)).clip(0), 1
-    )
+    changed = np.where(since & coin(rng, count, 0.2), rng.uniform(-0.5, 2, (count, 1)).clip(0), 1)
     wobble = smooth(rng, length, log_uniform(rng, count, 2, 60))
     return gain * changed * (1 + wobble * log_uniform(rng, count, 0.03, 0.4, chance=0.5))
 

@@ -1,7 +1,6 @@
 """Batches of synthetic windows, with the frequencies, lengths and faults that real data has."""
 
 from dataclasses import dataclass
-from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from knf_forecast.core.data.batch import map_tensors
 from knf_forecast.core.network.inputs import Inputs
 from knf_forecast.pretraining import processes
 from knf_forecast.pretraining.draws import coin, log_uniform, raised, whole_number
@@ -17,8 +15,7 @@ from knf_forecast.pretraining.effects import add_effects
 from knf_forecast.pretraining.shocks import add_shocks
 from knf_forecast.pretraining.synthetic import generate
 
-# A batch holds about this many steps of lookback. Of the steps ahead, at most so many are decoded.
-_STEPS_IN_BATCH = 5000
+# Of the steps ahead, at most so many are decoded.
 _DECODED_STEPS = 48
 
 
@@ -74,20 +71,17 @@ class Example:
     inputs: Inputs | None
 
 
-def draw_examples(rng: Generator, count: int, late: bool = False) -> list[Example]:
-    """Draw `count` batches, all of one frequency, lookback and horizon.
-
-    To follow an effect that changes is learned last, so `late` batches have more of that.
-    """
+def draw_example(rng: Generator, size: int) -> Example:
+    """Draw a batch of one frequency, lookback and horizon, which holds about `size` steps."""
     periods, lookback, horizon = _draw_lengths(rng)
-    rows = int(np.clip(_STEPS_IN_BATCH // (lookback + 16), 5, 96))
-    has_inputs = rng.random() < (0.6 if late else 0.4)
+    rows = max(size // (lookback + min(horizon, lookback) + 32), 2)
+    has_inputs = rng.random() < 0.45
     # A fitted calendar often explains the whole season, which the series then lacks without it.
     own_periods = (1, 1) if has_inputs and rng.random() < 0.3 else periods
-    series = _draw_series(rng, rows * count, lookback + horizon, own_periods)
+    series = _draw_series(rng, rows, lookback + horizon, own_periods)
     inputs = None
     if has_inputs:
-        series, inputs = add_effects(rng, series, lookback, periods, late)
+        series, inputs = add_effects(rng, series, lookback, periods)
     series = add_shocks(rng, series, lookback, periods[0])
     # Zero may be no floor, although the lookback lies above it.
     non_negative = (series.min(1, keepdims=True) >= 0) & coin(rng, len(series), 0.95)
@@ -96,19 +90,15 @@ def draw_examples(rng: Generator, count: int, late: bool = False) -> list[Exampl
     past = _with_faults(rng, series[:, :lookback])
     non_negative &= ~(past < 0).any(1, keepdims=True)
 
-    examples = []
-    for batch in torch.arange(len(series)).split(rows):
-        ahead = np.sort(rng.permutation(horizon)[:_DECODED_STEPS]) + 1
-        example = Example(
-            past=torch.from_numpy(past[batch]),
-            target=torch.from_numpy(series[batch][:, lookback - 1 + ahead]),
-            ahead=torch.from_numpy(ahead),
-            periods=periods,
-            non_negative=torch.from_numpy(non_negative[batch]),
-            inputs=map_tensors(itemgetter(batch), inputs),
-        )
-        examples.append(example)
-    return examples
+    ahead = np.sort(rng.permutation(horizon)[:_DECODED_STEPS]) + 1
+    return Example(
+        past=torch.from_numpy(past),
+        target=torch.from_numpy(series[:, lookback - 1 + ahead]),
+        ahead=torch.from_numpy(ahead),
+        periods=periods,
+        non_negative=torch.from_numpy(non_negative),
+        inputs=inputs,
+    )
 
 
 def _draw_lengths(rng: Generator) -> tuple[tuple[int, int], int, int]:

@@ -20,8 +20,9 @@ class Muon(torch.optim.Optimizer):
         """Move every matrix by its gradient."""
         (group,) = self.param_groups
         for weight in group["params"]:
-            momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
-            gradient = torch.zeros_like(weight) if weight.grad is None else weight.grad
+            if not self.state[weight]:
+                self.state[weight]["momentum"] = torch.zeros_like(weight)
+            momentum, gradient = self.state[weight]["momentum"], weight.grad
             momentum.lerp_(gradient, 0.05)
             update = orthogonalised(gradient.lerp(momentum, 0.95))
             weight.mul_(1 - group["lr"] * group["weight_decay"])
@@ -35,5 +36,6 @@ def orthogonalised(matrix: Tensor) -> Tensor:
     matrix = matrix / (matrix.norm() + 1e-7)
     for _ in range(5):
         gram = matrix @ matrix.T
-        matrix = 3.4445 * matrix + (2.0315 * gram @ gram - 4.775 * gram) @ matrix
+        polynomial = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+        matrix = torch.addmm(matrix, polynomial, matrix, beta=3.4445)
     return matrix

@@ -13,6 +13,7 @@ from knf_forecast.pretraining.draws import (
     coin,
     innovations,
     log_uniform,
+    long_memory,
     noise,
     pattern,
     random_sign,
@@ -30,6 +31,7 @@ def metered(rng: Generator, count: int, length: int, period: int) -> np.ndarray:
     pace = period / 12 if period > 12 and period != 52 else 1
     moves = innovations(rng, count, length) * volatility
     log = autoregress(moves, 1 - log_uniform(rng, count, 0.002, 0.3) / pace)
+    log = np.where(coin(rng, count, 0.4), 1.5 * long_memory(rng, count, length), log)
     log *= size * log_uniform(rng, count, 0.05, 1.2, chance=0.85) / pace**0.5
     swings = smooth(rng, length, log_uniform(rng, count, 2, 30) * pace)
     log += swings * size * log_uniform(rng, count, 0.3, 8, chance=0.5)

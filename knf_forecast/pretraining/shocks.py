@@ -18,8 +18,9 @@ from knf_forecast.pretraining.draws import (
 )
 
 _SHOCKED_SHARE = 0.13
-_CRISIS_SHARE = 0.09
-_MOVED_SHARE = 0.11
+_CRISIS_SHARE = 0.11
+_MOVED_SHARE = 0.1
+_NEW_SEASON_SHARE = 0.05
 # The steps in which a crisis moves as far as it does in one year of yearly data, by the period.
 _CRISIS_PACE = {1: 1, 4: 0.3, 12: 0.5, 52: 1.5, 5: 4, 7: 5}
 # The chance that a shocked series has a first wave, and a second one.
@@ -36,6 +37,9 @@ def add_shocks(rng: Generator, series: np.ndarray, origin: int, period: int) -> 
     non_negative = series.min(1, keepdims=True) >= 0
     is_sparse = (series == 0).mean(1, keepdims=True) > 0.5
     share = _SHOCKED_SHARE * np.where(is_sparse, _SPARSE_FACTOR, 1.0)
+    renewed = (coin(rng, len(series), _NEW_SEASON_SHARE * (period > 1)) & ~is_sparse)[:, 0]
+    if renewed.any():
+        series[renewed] = _with_new_season(rng, series[renewed], origin, period)
     moved = coin(rng, len(series), share * _MOVED_SHARE / _SHOCKED_SHARE)
     series = np.where(moved, _moved(rng, series, mean_step, non_negative, origin), series)
     mean_step = np.abs(np.diff(series)).mean(1, keepdims=True)
@@ -48,14 +52,30 @@ def add_shocks(rng: Generator, series: np.ndarray, origin: int, period: int) -> 
     return series
 
 
+def _with_new_season(rng: Generator, series: np.ndarray, origin: int, period: int) -> np.ndarray:
+    """From some step on, run the series a few steps late, or give its season another shape."""
+    count, length = series.shape
+    since = np.arange(length) >= origin - log_uniform(rng, count, period / 2, origin + period)
+    earlier = (np.arange(length) - rng.integers(1, max(period // 4, 4), (count, 1))).clip(0)
+    shape = pattern(rng, np.full((count, 1), float(period)), length)
+    shape *= np.abs(np.diff(series)).mean(1, keepdims=True) * log_uniform(rng, count, 0.4, 4)
+    reshaped = np.where(series.min(1, keepdims=True) < 0, series + shape, (series + shape).clip(0))
+    changed = np.where(coin(rng, count, 0.5), np.take_along_axis(series, earlier, 1), reshaped)
+    return np.where(since, changed, series)
+
+
 def _moved(
     rng: Generator, series: np.ndarray, mean_step: np.ndarray, non_negative: np.ndarray, origin: int
 ) -> np.ndarray:
     """Move the level at once and change nothing else, for good or for a spell that has ended."""
     count, length = series.shape
     age = log_uniform(rng, count, 3, max(origin, 4))
+    # A spell that lies a cycle or two back must not be taken for the season.
+    is_old = coin(rng, count, 0.25)
+    age = np.where(is_old, origin * rng.random((count, 1)), age)
     since = np.arange(length) - origin + age
-    spell = np.where(coin(rng, count, 0.4), age * log_uniform(rng, count, 0.1, 0.9), np.inf)
+    ends = is_old | coin(rng, count, 0.3)
+    spell = np.where(ends, age * log_uniform(rng, count, 0.05, 0.9), np.inf)
     during = (since >= 0) & (since < spell)
     factor = np.exp(log_uniform(rng, count, 0.2, 2.5) * random_sign(rng, count, 0.45))
     multiplied = series * np.where(during, factor * coin(rng, count, 0.9), 1)

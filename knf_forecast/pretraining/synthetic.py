@@ -13,6 +13,7 @@ from knf_forecast.pretraining.draws import (
     impulses,
     innovations,
     log_uniform,
+    long_memory,
     noise,
     pattern,
     random_sign,
@@ -43,6 +44,7 @@ def structural(rng: Generator, count: int, length: int, season: int = 0) -> np.n
     errors = noise(rng, count, length) * log_uniform(rng, count, 0.2, 4.0, chance=0.68)
     momentum = rng.uniform(0, 0.6, (count, 1)) * coin(rng, count, 0.35)
     walk = autoregress(innovations(rng, count, length), momentum).cumsum(1)
+    walk = np.where(coin(rng, count, 0.3), 1.5 * long_memory(rng, count, length), walk)
     walk *= log_uniform(rng, count, 0.08, 1.5, chance=0.88)
     shifts = impulses(rng, count, length, 1.0).cumsum(1) * log_uniform(
         rng, count, 1, 10, chance=0.22
@@ -71,7 +73,8 @@ def growth(rng: Generator, count: int, length: int, season: int = 0) -> np.ndarr
     cycle = autoregress(
         innovations(rng, count, length), 1 - log_uniform(rng, count, 1.5, 12) / (length + 12)
     )
-    path = np.arange(length) / length + standardise(cycle) * log_uniform(rng, count, 0.01, 0.12)
+    turns = impulses(rng, count, length, 2.0).cumsum(1) * log_uniform(rng, count, 0.3, 1.5, 0.5)
+    path = (1 + turns).cumsum(1) / length + standardise(cycle) * log_uniform(rng, count, 0.01, 0.12)
     path += (
         innovations(rng, count, length).cumsum(1)
         / np.sqrt(length)
@@ -258,7 +261,7 @@ def _trend(rng: Generator, count: int, length: int) -> np.ndarray:
     drift = (
         log_uniform(rng, count, 0.08, 2.0, chance=0.75) * random_sign(rng, count, 0.78) * steepness
     )
-    fading = np.exp(-np.arange(length) / length * log_uniform(rng, count, 0.3, 4, chance=0.25))
+    fading = np.exp(-np.arange(length) / length * log_uniform(rng, count, 0.3, 4, chance=0.3))
     breaks = impulses(rng, count, length, 1.0).cumsum(1) * coin(rng, count, 0.4)
     persistence = 1 - log_uniform(rng, count, 0.04, 0.6)
     wander = autoregress(innovations(rng, count, length), persistence) * np.sqrt(1 - persistence**2)

@@ -12,8 +12,8 @@ class NetworkConfig:
     """All that fixes the shapes and the meaning of the weights."""
 
     step_width: int = 32  # of the hidden state of each step
-    summary_width: int = 128  # of the hidden state of the whole window
-    head_width: int = 80  # of the hidden state of each step ahead
+    summary_width: int = 160  # of the hidden state of the whole window
+    head_width: int = 96  # of the hidden state of each step ahead
     layers: int = 2  # of each reader but the last, which has one
     rounds: int = 2  # how often the modes are estimated, and their errors read
     # The measurement functions are y itself and, for each of these, log(y + offset * typical y).

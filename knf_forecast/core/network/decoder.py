@@ -65,7 +65,9 @@ class Decoder(nn.Module):
             2 * config.step_width + (_AHEAD_FEATURES + cycles) * config.functions,
             width,
         )
-        self.hidden = nn.Sequential(nn.GELU(), nn.Linear(width, width), nn.GELU())
+        self.hidden = nn.Sequential(
+            nn.GELU(), nn.Linear(width, width), nn.GELU(), nn.Linear(width, width), nn.GELU()
+        )
         # The outputs: for the lines, the other modes, the choice of function, the width, the shape.
         gaps = len(config.levels) - 1
         self.counts = [

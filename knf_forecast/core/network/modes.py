@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from knf_forecast.core.network.config import Season
+from knf_forecast.core.network.evidence import repetition, signs_of_change
 from knf_forecast.core.network.weighting import (
     discounted_sum,
     lagged,
@@ -28,7 +29,7 @@ from knf_forecast.core.signal import from_harmonics, harmonics, solve
 
 # What the next reader is told for each measurement function: of each step, and of the window.
 ERROR_FEATURES = 6
-ERROR_SCALARS = 4
+ERROR_SCALARS = 5
 # No error is taken to be smaller than this share of a typical step.
 _LEAST_SCALE = 1e-4
 
@@ -70,7 +71,8 @@ class Modes(Guess):
     drift: Tensor  # (B, K, 1, 1): the mean step
     profiles: list[Tensor]  # each season's value (B, K, 1, period) at each phase
     error: Tensor  # (B, K, 1, L): of each step, as the level before it and the seasons give it
-    features: Tensor  # (B, K * `ERROR_FEATURES`, L): what the next reader sees of each step
+    features: Tensor  # (B, any, L): what the next reader sees of each step
+    repetitions: Tensor  # (B, K, seasons, 1): how far the values behind each season repeat
 
 
 def first_guess(window: Window, columns: Columns) -> Guess:
@@ -134,8 +136,10 @@ def estimate_modes(
     scale = _error_scale(columns.net(adjusted - predicted, gains), recent)
 
     rest = columns.values - level
-    profiles = []
+    profiles, repetitions = [], []
     for season, rate, shrinkage in zip(priors, season_rates, shrinkages, strict=True):
+        unexplained = squash(columns.net(rest.detach(), gains.detach()) / scale.detach())
+        repetitions.append(repetition(window, unexplained, trust, window.periods[season[0]]))
         profile = seasonal_profile(window, rest, gains, scale, trust, season, rate, shrinkage)
         profiles.append(profile)
         rest = rest - repeat_over_lookback(profile, window.length)
@@ -157,6 +161,8 @@ def estimate_modes(
     features = squash(torch.cat(seen, 2) / scale)
     # Errors that go with the inputs' effect show that a gain has changed.
     agreement = squash(features[:, :, :1] * features[:, :, 1:2])
+    input_errors = errors[:, :1, 1:] * judged[:, :1] / scale[:, :1]
+    changes = signs_of_change(window, features[:, :, :1].mean(1, keepdim=True), input_errors)
     return Modes(
         seasons=seasons,
         gains=gains,
@@ -165,22 +171,32 @@ def estimate_modes(
         drift=columns.net(drift, gains),
         profiles=[columns.net(profile, gains) for profile in profiles],
         error=error,
-        features=torch.cat([features, agreement], 2).flatten(1, 2),
+        features=torch.cat([torch.cat([features, agreement], 2).flatten(1, 2), changes], 1),
+        repetitions=torch.cat(repetitions, 2),
     )
 
 
 def error_scalars(window: Window, columns: Columns, modes: Modes) -> Tensor:
-    """Return what the next reader sees of the whole round: (B, K * `ERROR_SCALARS`)."""
+    """Return what the next reader sees of the whole round: (B, any)."""
     log_scale = modes.scale.log()
     # In the data's units, the errors under different functions can be compared.
     log_slopes = window.measurements.log_slopes(window.past).to(log_scale).unsqueeze(2)
     comparable = log_scale - weighted_mean(log_slopes, window.observed / (window.age + 8) ** 2)
     moved = ((modes.gains - 1) * columns.fitted).sum(2, keepdim=True)
+    # The level follows a slow season, which shows in how its own course repeats.
+    of_level = torch.zeros_like(log_scale)
+    for index, period in enumerate(window.periods):
+        lag = max(period // 8, 1)
+        course = squash((modes.level - lagged(modes.level, lag) - lag * modes.drift) / modes.scale)
+        repeats = repetition(window, course, lagged(window.inside, lag), period)
+        of_level = torch.where(window.period(index) > 0, repeats, of_level)
     scalars = [
         log_scale / 2,
         3 * (comparable - comparable.mean(1, keepdim=True)).tanh(),
         moved.clamp(-3, 3),
         squash(5 * modes.drift / modes.scale),
+        2 * of_level,
+        2 * modes.repetitions.flatten(1, 2).unsqueeze(2),
     ]
     return torch.cat(scalars, 1).flatten(1)
 

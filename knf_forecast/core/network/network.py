@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from knf_forecast.core.network.config import NetworkConfig
 from knf_forecast.core.network.decoder import Decoded, Decoder
+from knf_forecast.core.network.evidence import CHANGE_FEATURES
 from knf_forecast.core.network.inputs import Inputs, MeasuredInputs, measure_inputs
 from knf_forecast.core.network.modes import (
     ERROR_FEATURES,
@@ -64,8 +65,8 @@ class Network(nn.Module):
         self.gates = nn.ModuleList(
             Gates(config, *gate_counts(len(config.seasons))) for _ in range(config.rounds)
         )
-        self.error_features = ERROR_FEATURES * config.functions
-        sizes = self.error_features, ERROR_SCALARS * config.functions
+        self.error_features = ERROR_FEATURES * config.functions + CHANGE_FEATURES
+        sizes = self.error_features, (ERROR_SCALARS + len(config.seasons)) * config.functions
         depths = [config.layers] * (config.rounds - 1) + [1]
         self.feedback = nn.ModuleList(Reader(config, *sizes, depth) for depth in depths)
         self.origin_gates = Gates(config, 2 + len(config.memories), 1)
