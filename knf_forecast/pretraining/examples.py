@@ -74,7 +74,7 @@ class Example:
 def draw_example(rng: Generator, size: int) -> Example:
     """Draw a batch of one frequency, lookback and horizon, which holds about `size` steps."""
     periods, lookback, horizon = _draw_lengths(rng)
-    rows = max(size // (lookback + min(horizon, lookback) + 32), 2)
+    rows = max(size // (lookback + horizon + 32), 2)
     has_inputs = rng.random() < 0.45
     # A fitted calendar often explains the whole season, which the series then lacks without it.
     own_periods = (1, 1) if has_inputs and rng.random() < 0.3 else periods
@@ -116,8 +116,8 @@ def _draw_lengths(rng: Generator) -> tuple[tuple[int, int], int, int]:
     horizon = whole_number(rng, *kind.horizons)
     if rng.random() < 0.035:
         return kind.periods, whole_number(rng, 1, 16), min(horizon, 24)
-    if lookback > 100 and rng.random() < 0.08:
-        horizon = whole_number(rng, lookback // 4, min(3 * lookback, 2000))
+    if lookback > 24 and rng.random() < 0.08:
+        horizon = whole_number(rng, max(lookback // 4, horizon), min(12 * lookback, 1500))
     return kind.periods, lookback, horizon
 
 
