@@ -74,7 +74,7 @@ class Decoder(nn.Module):
             3 * len(config.memories) + 1,
             cycles + 4,
             config.functions,
-            6,
+            5,
             2 * gaps,
         ]
         self.output = nn.Linear(width, sum(self.counts))
@@ -145,7 +145,7 @@ class Decoder(nn.Module):
         first, second = (self.most_local_share * (local_logits - 2.5).sigmoid()).split(1, 2)
         local_shares = torch.cat([first * (1 - second), second], 2)
         without_local = level + slope + pad(seasons.sum(2, keepdim=True), (0, 0, 1, 0))
-        width = _width(scale, evidence, doubt, lead, for_width, gates[1])
+        width = _width(scale, evidence, lead, for_width, gates[1])
         parts = Parts(
             level=level,
             slope=slope,
@@ -156,11 +156,16 @@ class Decoder(nn.Module):
         )
         return Decoded(
             parts=parts,
-            offsets=width * self._shape(origin, for_shape),
+            offsets=self._with_doubt(width * self._shape(origin, for_shape), doubt),
             choice=choice.softmax(2).transpose(1, 2),
             local_shares=local_shares,
             autocorrelation=self.paths(torch.cat([state, at_origin], 1).detach()),
         )
+
+    def _with_doubt(self, offsets: Tensor, doubt: Tensor) -> Tensor:
+        """Add to each quantile, in quadrature, that of a normal error in the inputs' effect."""
+        scores = offsets.new_tensor([NormalDist().inv_cdf(level) for level in self.levels])[:, None]
+        return scores.sign() * (offsets.square() + (scores * doubt).square() + 1e-30).sqrt()
 
     def _shape(self, origin: Origin, outputs: Tensor) -> Tensor:
         """Return the quantiles less the median, in units of the width.
@@ -209,15 +214,12 @@ def _weigh_lines(
     return level, slope * distance + (drift_share - 1).sigmoid() * drift
 
 
-def _width(
-    scale: Tensor, evidence: Tensor, doubt: Tensor, lead: Tensor, outputs: Tensor, bias: Tensor
-) -> Tensor:
-    """Return a geometric mean of the estimates of the error, widened by the inputs' `doubt`."""
-    mix, factor, doubt_share = outputs.split([4, 1, 1], 2)
-    estimates = torch.cat([(0.2 * lead.log()).expand_as(doubt), evidence], 2)
+def _width(scale: Tensor, evidence: Tensor, lead: Tensor, outputs: Tensor, bias: Tensor) -> Tensor:
+    """Return a geometric mean of the estimates of the error."""
+    mix, factor = outputs.split([4, 1], 2)
+    estimates = torch.cat([(0.2 * lead.log()).expand_as(evidence[:, :, :1]), evidence], 2)
     log_width = (mix.softmax(2) * estimates).sum(2, keepdim=True) + factor + bias
-    width = scale * log_width.clamp(-9, 11).exp()
-    return (width.square() + (2 * doubt_share.sigmoid() * doubt).square()).sqrt()
+    return scale * log_width.clamp(-9, 11).exp()
 
 
 def _hidden_by_phase(window: Window, hidden: Hidden, rate: Tensor, ahead: Tensor) -> Tensor:
