@@ -37,7 +37,7 @@ class Run(Dataset[Example]):
     """A run's settings, and its batches, each of which has a seed of its own."""
 
     steps: int = 10_000
-    size: int = 80_000  # the time steps in a batch
+    size: int = 6000  # the time steps in a batch
     seed: int = 0
 
     def __getitem__(self, index: int) -> Example:

@@ -36,6 +36,14 @@ def test_smooth_noise_has_unit_size_throughout_and_a_critically_damped_correlati
     assert np.corrcoef(series[:, 29], series[:, 39])[0, 1] == pytest.approx(2 / np.e, abs=0.04)
 
 
+def test_long_memory_lies_between_white_noise_and_a_walk():
+    series = draws.long_memory(default_rng(0), 300, 1000)
+    np.testing.assert_allclose(np.diff(series).std(1), 1, rtol=1e-3)
+    # Over 16 steps, the variance of a change stays 1 for white noise, and grows to 16 for a walk.
+    low, high = np.quantile((series[:, 16:] - series[:, :-16]).var(1), [0.05, 0.95])
+    assert low > 1.2 and high < 14
+
+
 def test_a_log_uniform_column_has_its_chance_and_its_quartiles():
     column = draws.log_uniform(default_rng(0), 40_000, 1, 1e4, chance=0.3)
     assert (column > 0).mean() == pytest.approx(0.3, abs=0.01)
@@ -78,9 +86,7 @@ def test_shocks_strike_a_minority_of_the_series_and_seldom_break_their_floor():
 def test_the_inputs_that_the_network_is_given_explain_most_of_the_effects():
     correlations = []
     for seed in range(10):
-        changed, inputs = effects.add_effects(
-            default_rng(seed), STEADY[:40], 60, (7, 1), late=False
-        )
+        changed, inputs = effects.add_effects(default_rng(seed), STEADY[:40], 60, (7, 1))
         fitted = (inputs.paths * inputs.fitted.unsqueeze(-1)).sum(1).numpy()
         products = draws.standardise(changed - STEADY[:40]) * draws.standardise(fitted)
         correlations.append(products.mean(1))
@@ -89,7 +95,7 @@ def test_the_inputs_that_the_network_is_given_explain_most_of_the_effects():
 
 @pytest.mark.parametrize("seed", range(20))
 def test_examples_are_seeded_and_hold_what_the_network_expects(seed):
-    (example,), (again,) = (examples.draw_examples(default_rng(seed), 1) for _ in range(2))
+    example, again = (examples.draw_example(default_rng(seed), 3000) for _ in range(2))
     torch.testing.assert_close(example.past, again.past, atol=0, rtol=0, equal_nan=True)
     assert torch.equal(example.target, again.target) and example.target.isfinite().all()
     assert example.past.isfinite().any(1).all() and not example.past.isinf().any()

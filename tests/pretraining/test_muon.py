@@ -19,6 +19,7 @@ def test_singular_values_go_near_one_and_the_singular_vectors_stay(shape, size):
 def test_a_step_descends_by_about_a_fifth_of_the_rate_and_an_idle_matrix_only_decays():
     moved, idle = torch.zeros(32, 64), torch.ones(32, 64)
     moved.grad = 1e3 * torch.randn(32, 64)
+    idle.grad = torch.zeros(32, 64)
     optimiser = Muon([moved, idle], weight_decay=0.5)
     optimiser.param_groups[0]["lr"] = 0.1
     optimiser.step()
