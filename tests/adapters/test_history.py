@@ -68,7 +68,6 @@ def test_a_series_returns_to_a_mean_that_its_window_does_not_show():
     assert mae(expected, fitted.predict(20, ts(window)).values()) < 0.35 * mae(expected, window[-1])
 
 
-@missed("1.053 times: some chance drift is taken for a trend")
 def test_random_walks_are_forecast_about_as_well_as_by_the_last_value():
     walks = np.array([walk(312, seed) for seed in range(40)])
     fitted = forecaster(None, max_steps=24).fit(panel_of(walks[:, :300]), fh=range(1, 13))
@@ -159,7 +158,6 @@ def test_a_series_far_above_zero_goes_on_about_along_its_line(framework):
     assert lowest == pytest.approx(1 - 24 * 29 / 59, rel=0.15)
 
 
-@missed("It falls to -12.15, and to -7.04 when free: the floor moves the network's logarithms")
 @pytest.mark.parametrize("framework", ["darts", "sktime"])
 def test_a_series_far_above_zero_falls_about_as_one_that_may_be_negative(framework):
     free = lowest_forecast(framework, FALLING, non_negative=False)

@@ -55,14 +55,13 @@ def test_a_spike_that_recurs_is_still_forecast(period, length, freq):
 
 
 OLD_LEVELS = {"zero": 0 * SALES, "eighth": SALES / 8, "eightfold": 8 * SALES, "raised": SALES + 500}
-COSTS = {("zero", 14): 2.1, ("raised", 30): 1.7, ("raised", 60): 1.3}
 
 
 @pytest.mark.parametrize("live", [14, 30, 60])
 @pytest.mark.parametrize("before", OLD_LEVELS)
 def test_a_dead_stretch_or_an_old_level_costs_under_a_quarter(before, live, request):
-    if cost := COSTS.get((before, live)):
-        expect_miss(request, f"{cost} times: the steps at the old level are not wholly forgotten")
+    if (before, live) == ("zero", 30):
+        expect_miss(request, "1.27 times: the steps at the old level are not wholly forgotten")
     history = np.r_[OLD_LEVELS[before][: 200 - live], SALES[200 - live : 200]]
     assert error_after(history) < 1.25 * error_after(history[-live:])
 

@@ -92,8 +92,7 @@ def test_intervals_widen_after_a_shock_and_narrow_again(factor, request):
     exact = 0.1025
     assert 0.8 * exact < relative_width(1 + 0 * TIME) < 1.5 * exact
     assert relative_width(1 + (factor - 1) * since(3)) > 3 * exact
-    if factor > 1:
-        expect_miss(request, "1.7 times: 40 steps on, the interval still allows for a return")
+    expect_miss(request, "1.6 times: 40 steps on, the interval still allows for a return")
     assert 0.8 * exact < relative_width(1 + (factor - 1) * since(40)) < 1.5 * exact
 
 

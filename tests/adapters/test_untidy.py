@@ -111,10 +111,7 @@ def test_a_constant_series_gives_that_constant(framework, constant):
             *(changed(wave(), [30, 70, 110], 1e4), TRUTH, 0.4),
             marks=missed("0.49: a spike in one of only two cycles weakens the season"),
         ),
-        pytest.param(
-            *(changed(wave(), [30, 101, 110], [1e4, -1e4, 1e4]), TRUTH, 0.4),
-            marks=missed("0.68: a spike in each of only two cycles hides the season"),
-        ),
+        (changed(wave(), [30, 101, 110], [1e4, -1e4, 1e4]), TRUTH, 0.4),
         (np.random.default_rng(0).poisson(0.1, 120).astype(float), 0, 0.15),
         (wave() - 500, TRUTH - 500, 0.2),
     ],

@@ -12,7 +12,6 @@ from knf_forecast.core.data.batch import Batch
 from knf_forecast.core.network.config import NetworkConfig
 from knf_forecast.persistence.pretrained import PRETRAINED_PATH, pretrained_network
 from tests.helpers import mae, model, network_of, sawtooth, ts, wave, weights
-from tests.shortfalls import missed
 
 TIME = np.arange(96)
 WEEK = 100 * np.array([1, 0.9, 0.95, 1, 1.2, 1.5, 0.7])[np.arange(103) % 7]
@@ -36,16 +35,7 @@ def test_the_shipped_files_record_their_run_and_are_of_the_default_sizes():
     assert pretrained_network().config == NetworkConfig()
 
 
-@pytest.mark.parametrize(
-    "spike",
-    [
-        [],
-        [40],
-        [40, 41],
-        pytest.param([95], marks=missed("0.107: the last step may be a new level")),
-    ],
-    ids=str,
-)
+@pytest.mark.parametrize("spike", [[], [40], [40, 41], [95]], ids=str)
 def test_a_spike_does_not_reach_the_forecast(spike):
     assert abs(next_week(SALES + 1000 * np.isin(TIME, spike)) / WEEK[96:] - 1).mean() < 0.1
 

@@ -20,7 +20,7 @@ def origin_of(adjusted, memories=(8.0, 50.0)):
     covariate, zero = noise(60, seed=1), rows(0 * TIME)
     values = adjusted + PATTERN[(TIME - 1) % 3] + 2 * covariate
     columns = Columns(rows(values, covariate), rows(1), zero)
-    modes = Modes(zero, rows(2), rows(1), zero, rows(0), [rows(PATTERN)], zero, zero)
+    modes = Modes(zero, rows(2), rows(1), zero, rows(0), [rows(PATTERN)], zero, zero, zero)
     gates = zero.expand(-1, -1, 1 + len(memories), -1)
     config = NetworkConfig(memories=memories)
     return Origin.of(window_of(values, (3, 1), offsets=()), columns, modes, gates, config)
