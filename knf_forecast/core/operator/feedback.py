@@ -67,10 +67,11 @@ class Adapted:
 
     def roll_out(self, states: Tensor, steps: int) -> Tensor:
         """Return the paths (B, N, steps, C) from `states`, clipped where all trust has ended."""
-        low, high, margin = self.trusted_range()
-        path = []
-        for _ in range(steps):
-            path.append(self.advance(states).clamp(low - margin, high + margin).unsqueeze(2))
+        low, high, margin = self.trusted_range(torch.arange(1, steps + 1))
+        lowest, highest, path = low - margin, high + margin, []
+        for step in range(steps):
+            ends = lowest[:, step, None], highest[:, step, None]
+            path.append(self.advance(states).clamp(*ends).unsqueeze(2))
             states = torch.cat([states[:, :, 1:], path[-1]], 2)
         return torch.cat(path, 2)
 
@@ -82,7 +83,8 @@ class Adapted:
         """
         state = self.values[:, None, -self.operator.lags :]
         path = self.roll_out(state, steps)[:, 0]
-        low, high, margin = self.trusted_range()
+        leads = torch.arange(1 - self.operator.lags, steps + 1).clamp(min=0)
+        low, high, margin = self.trusted_range(leads)
         visited = torch.cat([state[:, 0], path], 1)
         outside = safe_divide(torch.maximum(low - visited, visited - high), margin).clamp(0, 1)
         if self.operator.lift is not None:
@@ -90,19 +92,22 @@ class Adapted:
         trust = (1 - outside.cumsum(1)[:, -steps:]).clamp(min=0) * (self.frame.unit > 0)
         return self.frame.centre + self.frame.unit * path, trust
 
-    def trusted_range(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return its two ends (B or 1, 1, C), and the margin beyond them in which trust fades.
+    def trusted_range(self, leads: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return its two ends (B or 1, leads, C), and the margin beyond them in which trust fades.
 
         A linear operator holds at any level, so its range is set by the lookback. It reaches to
-        the centre, which a stationary series returns to.
+        the centre, which a stationary series returns to. Over one more lookback, it widens as the
+        range of a steadily accelerating series would.
         """
         if self.operator.lift is not None:
-            low, high = self.operator.lift.bounds.to(self.values)[:, None, None]
+            bounds = self.operator.lift.bounds.to(self.values)
+            low, high = bounds[:, None, None].expand(-1, -1, len(leads), -1)
             return low - 0.1 * (high - low), high + 0.1 * (high - low), 0.3 * (high - low)
         low, high = self.values.amin(1, keepdim=True), self.values.amax(1, keepdim=True)
         drivers = self.operator.terms.to(low.device) % low.shape[2]
         steps = pad(self.values[:, 1:] - self.values[:, :-1], (0, 0, 1, 0))
         width = high - low + steps.abs().amax(1, keepdim=True)[..., drivers].amax(3)
+        width = width * (1 + (leads.to(width) / self.values.shape[1]).clamp(max=1)[:, None]) ** 2
         return (low - width).clamp(max=0), (high + width).clamp(min=0), width
 
     def replay(self, leads: int) -> tuple[Tensor, Tensor]:

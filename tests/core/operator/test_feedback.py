@@ -83,7 +83,15 @@ def test_a_driver_that_is_unknown_or_wild_widens_the_interval_and_moves_nothing_
 def test_an_operator_that_diverges_loses_all_trust_for_good_and_stays_finite():
     doubling = operator_of(1, [[0]], [[[-2, 0]]], noise=10)
     path, trust = adapted(doubling, np.array([1.0, -1] * 10)).forecast(2000)
-    assert (trust[0, 3:] == 0).all() and path.abs().max() < 10
+    assert (trust[0, 3:] == 0).all() and path[trust > 0].abs().max() < 10
+    # It is clipped at two widths beyond the lookback, and the width of 4 ends four times as large.
+    assert path.abs().max() == 1 + 2 * 4 * 4
+
+
+def test_a_steady_acceleration_is_trusted_for_another_lookback():
+    operator = operator_of(3, [[0, 1, 2]], [[[1, 0], [-3, 0], [3, 0]]])
+    path, trust = adapted(operator, np.arange(20.0) ** 2).forecast(20)
+    assert path.ravel().tolist() == pytest.approx(np.arange(20, 40) ** 2) and (trust == 1).all()
 
 
 def test_a_step_does_not_depend_on_how_many_are_asked_for():
