@@ -49,14 +49,14 @@ def _loss(detector: Detector, windows: ChangedWindows) -> Tensor:
     """Return a window's cross entropy, of where its changes began and of what lies near one."""
     non_negative = ~(windows.past < 0).any(1, keepdim=True)
     with torch.no_grad():
-        reading = pretrained_network().encode(
+        encoding = pretrained_network().encode(
             windows.past, windows.periods, non_negative, windows.inputs
         )
-    exact, near = detector(reading)
+    exact, near = detector(encoding)
     loss = binary_cross_entropy_with_logits(exact, windows.began, reduction="sum")
     for index, reach in enumerate(REACH.values()):
         is_near = max_pool1d(windows.began[..., index], 2 * reach + 1, 1, reach)
-        is_near = is_near * reading.window.inside[:, 0, 0]
+        is_near = is_near * encoding.window.inside[:, 0, 0]
         of_kind = binary_cross_entropy_with_logits(near[..., index], is_near, reduction="sum")
         loss = loss + of_kind / (reach + 1)
     return loss / len(exact)

@@ -12,7 +12,7 @@ import torch
 
 from knf_forecast.analysis.changes.watched import WatchedColumn
 from knf_forecast.core.network.detector import REACH, Kind, gain_shifts
-from knf_forecast.core.network.network import Reading
+from knf_forecast.core.network.network import Encoding
 from knf_forecast.persistence.pretrained import pretrained_detector, pretrained_network
 
 _BATCH_STEPS = 16_000
@@ -65,8 +65,8 @@ def _chances(
         yield from zip(now.tolist(), exact, near, strict=True)
 
 
-def _read(series: WatchedColumn, now: np.ndarray) -> Reading:
-    """Return the network's reading of the windows that end with the steps `now`."""
+def _read(series: WatchedColumn, now: np.ndarray) -> Encoding:
+    """Return the network's encoding of the windows that end with the steps `now`."""
     past, non_negative, inputs = series.windows(torch.from_numpy(now) + 1)
     return pretrained_network().encode(past, series.periods, non_negative, inputs)
 

@@ -37,7 +37,7 @@ def tables(folder: Path | None) -> dict[str, dict[tuple[str, str], Job]]:
     table: dict[tuple[str, str], Job] = {}
     for series in (1000, 10_000, 100_000):
         case = f"{series:,} series"
-        table[case, "KNF"] = partial(in_memory, long_tables.knf, series)
+        table[case, "KNF"] = partial(in_memory, long_tables.knf_defaults, series)
         table[case, "mlforecast"] = partial(in_memory, long_tables.mlforecast, series)
         if series == 1000:  # It would take hours on the larger tables.
             table[case, "AutoETS"] = partial(in_memory, long_tables.auto_ets, series)
@@ -60,7 +60,9 @@ def tables(folder: Path | None) -> dict[str, dict[tuple[str, str], Job]]:
         jobs["10,000 origins, 20,000 series", name] = partial(estimators.backtest_and_predict, name)
     for rows in (1000, 10_000):
         for name in ("KNF", "Theta"):
-            jobs[f"30 updates after {rows:,} rows", name] = partial(estimators.update, name, rows)
+            jobs[f"30 updates after {rows:,} rows", name] = partial(
+                estimators.update_hourly, name, rows
+            )
 
     growth: dict[tuple[str, str], Job] = {
         (case, f"KNF in {framework}"): partial(estimators.fit_random_walks, framework, **size)

@@ -70,7 +70,7 @@ def fit_a_month_of_minutes(scores: Scores) -> None:
         KNFForecaster(random_state=0, verbose=False).fit(series, fh=range(1, day + 1)).predict()
 
 
-def update(name: str, rows: int, scores: Scores) -> None:
+def update_hourly(name: str, rows: int, scores: Scores) -> None:
     """Give a fitted sktime forecaster 30 more hours one by one, and forecast after each."""
     from sktime.forecasting.theta import ThetaForecaster
 

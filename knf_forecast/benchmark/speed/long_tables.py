@@ -83,7 +83,7 @@ def _import_libraries() -> None:
     import_module("knf_forecast.forecasting.partitions")
 
 
-def knf() -> Forecaster:
+def knf_defaults() -> Forecaster:
     """Return `forecast` with its defaults."""
     from knf_forecast import forecast
 

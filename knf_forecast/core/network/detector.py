@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, relu
 
 from knf_forecast.core.network.config import NetworkConfig
-from knf_forecast.core.network.network import Reading
+from knf_forecast.core.network.network import Encoding
 from knf_forecast.core.network.weighting import lagged, squash, weighted_mean
 from knf_forecast.core.network.window import Window
 
@@ -50,14 +50,14 @@ class Detector(nn.Module):
         self.output = nn.Linear(_WIDTH, 2 * len(Kind))
         self.output.bias.data -= 6
 
-    def forward(self, reading: Reading) -> tuple[Tensor, Tensor]:
+    def forward(self, encoding: Encoding) -> tuple[Tensor, Tensor]:
         """Return the log odds (B, L, kinds) of a start at each step, and within `REACH` of it."""
-        window, modes = reading.window, reading.modes
+        window, modes = encoding.window, encoding.modes
         observed, inside = window.observed[:, 0], window.inside[:, 0].mT
-        own, whole = _own_features(reading)
-        seen = torch.cat([reading.hidden.steps, modes.features.mT, own.mT], 2)
+        own, whole = _own_features(encoding)
+        seen = torch.cat([encoding.hidden.steps, modes.features.mT, own.mT], 2)
         steps = self.embed(seen) * inside
-        summary = torch.cat([reading.hidden.normalised_summary, whole], 1)
+        summary = torch.cat([encoding.hidden.normalised_summary, whole], 1)
         biases = self.biases(summary).unsqueeze(1).chunk(3, -1)
         around = torch.cat([pad(steps, (0, 0, by, -by)) for by in (0, 1, -1, -2)], 2)
         steps = steps + self.project[0](relu(self.neighbours(around) + biases[0]))
@@ -75,11 +75,11 @@ class Detector(nn.Module):
         return exact - 30 * (1 - observed.mT), near - 30 * (1 - inside)
 
 
-def gain_shifts(reading: Reading) -> Tensor:
+def gain_shifts(encoding: Encoding) -> Tensor:
     """Return how far each input goes differently with the errors from each step on: (B, M, L)."""
-    window, modes = reading.window, reading.modes
+    window, modes = encoding.window, encoding.modes
     observed, inside = window.observed[:, 0], window.inside[:, 0]
-    paths = reading.columns.values[:, 0, 1:]
+    paths = encoding.columns.values[:, 0, 1:]
     news = (paths - (lagged(paths, 1) + lagged(paths, 2)) / 2) * window.paired(2)[:, 0]
     news = news / (weighted_mean(news.square(), inside) + 1e-6).sqrt()
     errors = squash(modes.error / modes.scale).mean(1) * observed
@@ -88,9 +88,9 @@ def gain_shifts(reading: Reading) -> Tensor:
 
 
 @torch.no_grad()
-def _own_features(reading: Reading) -> tuple[Tensor, Tensor]:
+def _own_features(encoding: Encoding) -> tuple[Tensor, Tensor]:
     """Return what the network's readers do not see: of each step (B, any, L), and of the window."""
-    window, modes, columns = reading.window, reading.modes, reading.columns
+    window, modes, columns = encoding.window, encoding.modes, encoding.columns
     period = window.periods[0]
     # The series itself and its milder logarithm suit swings that add, and swings that multiply.
     error, scale, level = (one[:, :2] for one in (modes.error, modes.scale, modes.level))
@@ -101,7 +101,7 @@ def _own_features(reading: Reading) -> tuple[Tensor, Tensor]:
     without_spikes = level / unit + (adjusted - level / unit).clamp(-6, 6)
 
     errors = squash(error / unit)[:, 1]
-    gain = pad(gain_shifts(reading), (0, 0, 0, 1)).amax(1, keepdim=True)
+    gain = pad(gain_shifts(encoding), (0, 0, 0, 1)).amax(1, keepdim=True)
     features = [
         errors,
         (error.abs() / unit + 0.1).log()[:, 1],

@@ -41,7 +41,7 @@ class NetworkForecast:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Encoding:
     """What the network makes of a window, before it forecasts anything."""
 
     window: Window
@@ -88,15 +88,15 @@ class Network(nn.Module):
         """
         if ahead is None:
             ahead = torch.arange(1, steps + 1, device=past.device)
-        reading = self.encode(past, periods, non_negative, inputs, ahead)
+        encoding = self.encode(past, periods, non_negative, inputs, ahead)
         window, measured, hidden, modes = (
-            reading.window,
-            reading.inputs,
-            reading.hidden,
-            reading.modes,
+            encoding.window,
+            encoding.inputs,
+            encoding.hidden,
+            encoding.modes,
         )
         gates, interval_gate = self.origin_gates(hidden)
-        origin = Origin.of(window, reading.columns, modes, gates[:, :, 1:], self.config)
+        origin = Origin.of(window, encoding.columns, modes, gates[:, :, 1:], self.config)
         effects = modes.gains * measured.paths[..., window.length :]
         doubt_ahead = measured.doubt[..., window.length :]
         decoder_gates = gates[:, :1, :1], interval_gate
@@ -117,7 +117,7 @@ class Network(nn.Module):
         non_negative: Tensor,
         inputs: Inputs | None,
         ahead: Tensor | None = None,
-    ) -> Reading:
+    ) -> Encoding:
         """Read the window and estimate its modes. The inputs reach one step on, or to `ahead`."""
         dtype = self.decoder.output.weight.dtype
         window = Window.of(past, non_negative, periods, self.config.offsets, dtype)
@@ -126,7 +126,7 @@ class Network(nn.Module):
         paths, doubt = measured.paths[..., : window.length], measured.doubt[..., : window.length]
         columns = Columns(torch.cat([window.values, paths], 2), measured.fitted, doubt)
         hidden, modes = self.estimate(window, columns, self.read(window, measured, doubt))
-        return Reading(window, measured, columns, hidden, modes)
+        return Encoding(window, measured, columns, hidden, modes)
 
     def read(self, window: Window, inputs: MeasuredInputs, doubt: Tensor) -> Hidden:
         """Read the window itself, before any mode has been estimated."""
