@@ -176,9 +176,8 @@ def test_the_fitted_parameters_hold_the_link_and_a_tuner_can_switch_it_off():
     ]
     assert found["operator_share"].y[:3].tolist() == [1, 1, 1]
     grid = {"architecture__cross_channel": [False, True]}
-    search = ForecastingGridSearchCV(forecaster(24), SingleWindowSplitter([1, 2, 3]), grid).fit(
-        TABLE
-    )
+    fold = SingleWindowSplitter([1, 2, 3])
+    search = ForecastingGridSearchCV(forecaster(24), fold, grid, backend=None).fit(TABLE)
     assert search.best_forecaster_.architecture == {"cross_channel": True}
 
 
