@@ -66,7 +66,7 @@ def main() -> None:
     """Run the command."""
     parser = argparse.ArgumentParser(description="Teach the detector of changes.")
     parser.add_argument("directory", type=Path, help="where to write the weights")
-    parser.add_argument("--steps", type=int, default=5000)
+    parser.add_argument("--steps", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     torch.set_flush_denormal(True)

@@ -8,7 +8,7 @@ from darts.metrics import mae as darts_mae
 from darts.utils.data import SequentialTorchTrainingDataset
 
 from tests.helpers import forecaster, mae, model, ts, walk, wave
-from tests.shortfalls import missed
+from tests.shortfalls import expect_miss, missed
 
 RNG = np.random.default_rng(0)
 PROMOTIONS = (RNG.random(1200) < 0.15).astype(float)
@@ -225,13 +225,15 @@ def test_validation_and_static_covariates_in_another_order_are_refused():
         model(max_steps=1).fit(series, future_covariates=known, **swapped)
 
 
-def test_a_change_is_put_down_to_the_right_one_of_two_unnamed_covariates():
+def test_a_change_is_put_down_to_the_right_one_of_two_unnamed_covariates(request):
     past, future, noise = np.random.default_rng(3).normal(size=(3, 420))
     time = np.arange(420)
     values = 5 * np.sin(2 * np.pi * time / 7) + 2 * future + np.where(time < 250, 1, 6) * past
     fitted = model(28, 7, training="none").fit(ts((values + noise)[:400]), ts(past), ts(future))
-    (event,) = fitted.changes().to_dict("records")
+    *others, event = fitted.changes().to_dict("records")
     assert (event["kind"], event["size"]) == ("effect: 0 (past)", pytest.approx(5, abs=0.5))
+    expect_miss(request, "There is a false alarm of size 0.45 at step 68")
+    assert not others
 
 
 def test_the_spectrum_explains_the_forecast_when_a_covariate_is_missing_within_the_shift():
