@@ -120,3 +120,11 @@ def test_only_a_cycle_that_keeps_time_is_tied_to_the_clock(jitter, steady):
     drift = np.repeat(np.random.default_rng(0).normal(0, jitter, 10), 200).cumsum() / 200
     values = np.sin(2 * np.pi * (np.arange(2000) / 200 + drift))
     assert keeps_phase(values + 0.06 * np.resize(NOISE, 2000), 200) == steady
+
+
+@pytest.mark.parametrize("length", [600, 900])
+def test_the_moon_is_not_taken_for_the_month(length):
+    clean = 10 + np.sin(2 * np.pi * np.arange(length + 100) / 29.53)
+    noise = np.random.default_rng(2).normal(0, 0.1, length)
+    series = pd.Series(clean[:length] + noise, pd.date_range("2015-01-05", periods=length))
+    assert mae(clean[length:], forecaster(None).fit(series).predict(range(1, 101))) < 0.04

@@ -35,8 +35,6 @@ _MIN_WEEKDAY_SPAN = 14
 _MIN_MONTHDAY_SPAN = 90
 # The first and last harmonic of each term of a long cycle. Each term is shrunk on its own.
 _LONG_CYCLE_HARMONICS = ((1, 1), (2, 4), (5, 32))
-# A long cycle within this share of one of the calendar's periods is taken to be that period.
-_SAME_PERIOD_TOLERANCE = 0.03
 # Beyond this many covariates there are no products, so that the cost of a fit stays linear in them.
 _MAX_INTERACTING_COVARIATES = 12
 # With up to this many covariates, their curves too may lag and depend on each other.
@@ -64,9 +62,12 @@ def candidate_terms(
             calendar = Calendar(panel.spacing, span)
             terms = calendar.single_terms() + calendar.product_terms()
             time_bases = calendar.coarse_bases()
-        period = steady_long_period(panel, shortest=config.lookback // 2)
-        if period is not None:
-            terms += long_cycle_terms(period, panel.step, terms)
+        if period := steady_long_period(panel, shortest=config.lookback // 2):
+            terms += long_cycle_terms(period, panel.step, span, terms)
+        # The lookback shows a shorter one, but the calendar's harmonics would stand in for it.
+        period = steady_long_period(panel, shortest=16) if panel.step > 0 else None
+        if period and period * panel.step < YEAR:
+            terms += long_cycle_terms(period, panel.step, span, terms)
     of_covariates = covariate_terms(scales, time_bases, memory)
     return terms + [term for term in of_covariates if not _is_exclusive_product(term, panel)]
 
@@ -200,12 +201,22 @@ def rest_terms(
     ]
 
 
-def long_cycle_terms(period_in_steps: float, step: float, calendar: list[Term]) -> list[Term]:
-    """Return harmonics of a period, unless the terms of the `calendar` have that period already."""
+def long_cycle_terms(
+    period_in_steps: float, step: float, span: float, known: list[Term]
+) -> list[Term]:
+    """Return harmonics of a period, unless the `known` terms have that period already.
+
+    Two periods are one if they drift apart by under a quarter of a cycle over the `span`.
+    """
     period = period_in_steps * abs(step)
     # Wherever there are indicators of days, those of the weekday are among them.
-    covered = {b.of if b.kind == "harmonics" else _WEEK for term in calendar for b in term}
-    if any(abs(period / other - 1) < _SAME_PERIOD_TOLERANCE for other in covered):
+    covered = {
+        basis.of / order if basis.kind == "harmonics" else _WEEK
+        for term in known
+        for basis in term
+        for order in range(basis.first, basis.last + 1)
+    }
+    if any(abs(span / period - span / other) < 0.25 for other in covered):
         return []
     highest = int(period_in_steps / 2)
     return [
