@@ -128,7 +128,7 @@ def test_nothing_after_the_origin_is_read_from_the_target_or_a_past_covariate():
     assert not np.array_equal(from_150(), before)
 
 
-@missed("1.43: the network reads no static covariate, so the two forecasts are equal")
+@missed("1.46: the network reads no static covariate, so the two forecasts are equal")
 def test_a_static_covariate_tells_apart_series_with_the_same_past():
     def series(sign, length):
         values = np.r_[NOISE[:12], 2.0 * sign * np.ones(4)][:length]
@@ -249,7 +249,6 @@ def test_the_spectrum_explains_the_forecast_when_a_covariate_is_missing_within_t
 
 
 @pytest.mark.parametrize("effect", [20, -20])
-@missed("16 of 20: the network shrinks an effect that its lookback never shows")
 def test_a_rare_effect_on_a_signed_series_goes_far_beyond_the_lookbacks_range(effect):
     flag = 1.0 * (np.arange(506) % 60 == 22)
     values = np.random.default_rng(0).standard_normal(506) + effect * flag

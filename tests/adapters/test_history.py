@@ -164,7 +164,7 @@ def test_a_series_far_above_zero_falls_about_as_one_that_may_be_negative(framewo
     assert lowest_forecast(framework, FALLING + 100) - 100 == pytest.approx(free, rel=0.1)
 
 
-@missed("It falls to -6.59, and to -7.04 when free: the added value changes the period found")
+@missed("It falls a little less than when free: the added value changes the period found")
 @pytest.mark.parametrize("framework", ["darts", "sktime"])
 def test_a_series_that_was_once_negative_falls_exactly_as_one_that_may_be_negative(framework):
     free = lowest_forecast(framework, FALLING, non_negative=False)

@@ -46,7 +46,7 @@ def test_forecasts_fall_on_open_times_and_repeat_the_week(name, holiday, request
     forecast = pickle.loads(pickle.dumps(fitted)).predict(range(1, len(ahead) + 1))
     assert list(forecast.index) == list(ahead)
     if name == "over summer time":
-        expect_miss(request, "0.3 deviations: beside a day, the week's rise passes for a trend")
+        expect_miss(request, "1.4 deviations: beside a day, the week's rise passes for a trend")
     assert mae(trade(ahead), forecast) < 0.2 * trade(ahead).std()
 
 

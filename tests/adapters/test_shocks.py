@@ -72,7 +72,7 @@ def test_a_shock_that_has_passed_leaves_no_trace(factor):
     "factor",
     [
         pytest.param(
-            0.3, marks=missed("0.18: a part of the four odd months is taken for the season")
+            0.3, marks=missed("0.13: a part of the four odd months is taken for the season")
         ),
         3,
     ],
@@ -92,7 +92,7 @@ def test_intervals_widen_after_a_shock_and_narrow_again(factor, request):
     exact = 0.1025
     assert 0.8 * exact < relative_width(1 + 0 * TIME) < 1.5 * exact
     assert relative_width(1 + (factor - 1) * since(3)) > 3 * exact
-    expect_miss(request, "1.6 times: 40 steps on, the interval still allows for a return")
+    expect_miss(request, "1.6 and 2.3 times: 40 steps on, it still allows for a return")
     assert 0.8 * exact < relative_width(1 + (factor - 1) * since(40)) < 1.5 * exact
 
 

@@ -5,7 +5,6 @@ from darts.models import ConformalNaiveModel, ConformalQRModel
 from darts.utils.likelihood_models import GaussianLikelihood, PoissonLikelihood, QuantileRegression
 
 from tests.helpers import forecaster, model, panel_of, ts, walk, wave
-from tests.shortfalls import expect_miss
 
 LEVELS = [0.1, 0.5, 0.9]
 
@@ -69,16 +68,14 @@ def test_gaussian_parameters_are_those_of_the_noise_and_of_the_samples(training)
 
 @pytest.mark.usefixtures("gradients_only")
 @pytest.mark.slow
-def test_gaussian_training_learns_a_signal_and_the_noise_around_it(request):
+def test_gaussian_training_learns_a_signal_and_the_noise_around_it():
     signal = 1e4 + 200 * np.sin(2 * np.pi * np.arange(504) / 5)
     series = signal[:500] + 30 * np.random.default_rng(0).standard_normal(500)
     effort = {"training": "scratch", "max_steps": 60, "batch_size": 16}
     fitted = model(96, 4, likelihood=GaussianLikelihood(), **effort).fit(ts(series))
     mean, deviation = fitted.predict(4, predict_likelihood_parameters=True).values().T
     np.testing.assert_allclose(mean, signal[500:], atol=30)
-    np.testing.assert_allclose(deviation[:3], 30, rtol=0.3)
-    expect_miss(request, "40.5: after 60 steps from scratch, the width still grows with the lead")
-    np.testing.assert_allclose(deviation[3], 30, rtol=0.3)
+    np.testing.assert_allclose(deviation, 30, rtol=0.3)
 
 
 def test_one_distribution_is_behind_quantiles_intervals_variance_and_proba():

@@ -109,7 +109,7 @@ def test_a_constant_series_gives_that_constant(framework, constant):
         (np.r_[np.zeros(90), np.full(15, 100.0)], 100, 15),
         pytest.param(
             *(changed(wave(), [30, 70, 110], 1e4), TRUTH, 0.4),
-            marks=missed("0.49: a spike in one of only two cycles weakens the season"),
+            marks=missed("0.50: a spike in one of only two cycles weakens the season"),
         ),
         (changed(wave(), [30, 101, 110], [1e4, -1e4, 1e4]), TRUTH, 0.4),
         (np.random.default_rng(0).poisson(0.1, 120).astype(float), 0, 0.15),

@@ -45,7 +45,7 @@ def test_a_picked_lookback_as_long_as_the_series_does_not_delay_the_score():
     assert score.index[0] == 95 and np.isfinite(score).all()
 
 
-@missed("It peaks in 1964: the network soon follows a step of twice the noise")
+@missed("It peaks in 1913: the network soon follows a step of twice the noise")
 def test_with_a_short_lookback_the_niles_score_peaks_just_after_its_fall():
     table = nile.load_pandas().data
     flow = pd.Series(table["volume"].to_numpy(), table["year"].astype(int))

@@ -65,7 +65,7 @@ def test_the_interval_of_a_cumulative_forecast_is_no_sum_of_intervals(request):
     last = planned(totals=None, cumulative=True)[4::5]
     deviation = (last["units-hi-80"] - last["units-lo-80"]).mean() / 2.563
     assert np.sqrt(5) * 5 * 0.85 < deviation < 0.75 * 5 * 5
-    expect_miss(request, "1.44 times too wide: the paths allow for a level that drifts")
+    expect_miss(request, "1.48 times too wide: the paths allow for a level that drifts")
     assert deviation < np.sqrt(5) * 5 * 1.35
 
 

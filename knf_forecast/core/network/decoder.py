@@ -72,7 +72,7 @@ class Decoder(nn.Module):
         gaps = len(config.levels) - 1
         self.counts = [
             3 * len(config.memories) + 1,
-            cycles + 4,
+            cycles + 3,
             config.functions,
             5,
             2 * gaps,
@@ -138,8 +138,8 @@ class Decoder(nn.Module):
         for_lines, shares, choice, for_width, for_shape = outputs.unsqueeze(1).split(self.counts, 2)
 
         level, slope = _weigh_lines(origin, drift, distance, for_lines)
-        counts = [seasons.shape[2], self.echoes, 1, 2, 1]
-        season_shares, echo_shares, effect_share, local_logits, skew = shares.split(counts, 2)
+        counts = [seasons.shape[2], self.echoes, 2, 1]
+        season_shares, echo_shares, local_logits, skew = shares.split(counts, 2)
         echoes = (echo_shares - 2).sigmoid() * echoes
         seasons = torch.cat([2 * season_shares.sigmoid() * seasons, echoes], 2)
         first, second = (self.most_local_share * (local_logits - 2.5).sigmoid()).split(1, 2)
@@ -151,7 +151,7 @@ class Decoder(nn.Module):
             slope=slope,
             seasons=seasons,
             local=local_shares * (paths - without_local),
-            inputs=2 * effect_share.sigmoid() * effects,
+            inputs=effects,
             skew=skew * width * (window.measurements.spread > 0)[..., None, None],
         )
         return Decoded(
