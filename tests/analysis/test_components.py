@@ -145,3 +145,12 @@ def test_the_paper_presets_matrices_hold_the_operator_of_a_past_covariate():
     listed = spectrum.to_frame().query("source == 'history'")["eigenvalue"].to_numpy()
     roots = np.linalg.eigvals(spectrum.matrix())
     assert all(abs(roots - root).min() < 1e-5 for root in listed)
+
+
+def test_a_daily_cycle_that_has_vanished_is_in_neither_the_day_nor_the_week():
+    time = np.arange(24 * 42)
+    values = 100 + 10 * np.sin(2 * np.pi * time / 24) * (time < 24 * 35)
+    values += np.random.default_rng(1).normal(size=len(time))
+    y = pd.Series(values, pd.date_range("2003-01-06", periods=len(time), freq="h"))
+    components = forecaster(None).fit(y, fh=range(1, 49)).spectrum().components()
+    assert components.tail(48).std().max() < 1

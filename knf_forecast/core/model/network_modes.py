@@ -36,7 +36,8 @@ def explain_network(
     choice = _over_lookback(to_numpy(result.decoded.choice[0, :, 0]), length)
     shares = _over_lookback(to_numpy(result.decoded.local_shares[0, 0]), length)
     seasons = _seasons(result, config, 1 - shares[1])
-    effects = [Mode(label, (_gains(result) * path).sum(1)) for label, path in causes]
+    gains = to_numpy(result.modes.gains[0])
+    effects = [Mode(label, (gains * path).sum(1)) for label, path in causes]
 
     # Each function has two local operators. The one that forecasts most is the one that is shown.
     weights = choice.mean(1, keepdims=True) * shares.mean(1)
@@ -80,6 +81,14 @@ def _seasons(result: NetworkForecast, config: NetworkConfig, weight: np.ndarray)
     periods += [max(repeated, default=1)] * config.echoes
     paths = np.pad(to_numpy(result.decoded.parts.seasons[0]), ((0, 0), (0, 0), (window.length, 0)))
     paths[:, : len(config.seasons), : window.length] = _profiles(result)
+    short, long = window.periods
+    if len(repeated) == 2 and long % short == 0:
+        # A week's profile may hold a shape that comes every day, which belongs to the day.
+        cycle = paths[:, periods.index(long), window.length - long : window.length]
+        shape = cycle.reshape(len(paths), -1, short).mean(1)
+        moved = shape[:, (np.arange(paths.shape[2]) - window.length) % short]
+        paths[:, periods.index(long)] -= moved
+        paths[:, periods.index(short)] += moved
     return [
         Mode(Label("global", "", period, 0.0), weight * paths[:, index])
         for index, period in enumerate(periods)
@@ -93,16 +102,6 @@ def _profiles(result: NetworkForecast) -> np.ndarray:
     return np.hstack(
         [to_numpy(repeat_over_lookback(one[0], length)) for one in result.modes.profiles]
     )
-
-
-def _gains(result: NetworkForecast) -> np.ndarray:
-    """Return each input's gain (K, inputs, time), which the decoder sets for each step ahead."""
-    length = result.window.length
-    paths = to_numpy(result.inputs.paths[0])
-    gains = to_numpy(result.modes.gains[0]) * np.ones_like(paths)
-    given, added = paths[..., length:], to_numpy(result.decoded.parts.inputs[0])
-    np.divide(added, given, out=gains[..., length:], where=given != 0)
-    return gains
 
 
 def _local_operator(result: NetworkForecast, function: int, index: int) -> LocalOperator:
