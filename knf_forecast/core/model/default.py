@@ -67,6 +67,8 @@ class DefaultModel(StagedModel):
     def member_loss(self, index: int, batch: Batch, criterion: Criterion | None) -> Tensor:
         """Return the loss of pretraining, unless the median is to be judged by another."""
         steps, distance = self.config.steps_ahead, self.config.architecture.loss
+        # Two years of days teach as much as a longer lookback does, in less time.
+        batch = batch.newest(max(self.config.memory, 750))
         if criterion is not None or distance != "l1":
             point, quantiles = losses(
                 self.member_forecast(index, batch, steps), batch, distance, criterion
