@@ -39,7 +39,8 @@ def draw(axes: Axes, series: pd.Series, events: pd.DataFrame) -> None:
         axes.axvline(event.start, color=colour)
         axes.axvspan(event.start, event.detected, color=colour, alpha=0.25, linewidth=0)
         label = f"{event.kind} {event.size:.3g}"
-        axes.text(event.start, 1.02, label, color=colour, transform=axes.get_xaxis_transform())
+        height = 1.02 + 0.1 * (event.Index % 2)  # so that neighbours do not overlap
+        axes.text(event.start, height, label, color=colour, transform=axes.get_xaxis_transform())
     axes.set_ylabel(series.name)
 
 
