@@ -86,7 +86,7 @@ def test_the_mean_of_intermittent_demand_adds_up_to_the_expected_total(framework
     mean = forecast_with(framework, orders, 28, 96, point="mean", max_steps=8)
     assert mean.sum() > 0.85 * 28 * 4 * chance.sum() and mean.min() >= 0
     if framework == "darts":
-        expect_miss(request, "1.29 times: the upper tail is too long, and more so after this tuning")
+        expect_miss(request, "1.29 times: the upper tail is too long")
     assert mean.sum() == pytest.approx(28 * 4 * chance.sum(), rel=0.15)
 
 
