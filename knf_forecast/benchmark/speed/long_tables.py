@@ -108,7 +108,7 @@ def mlforecast() -> Forecaster:
     from mlforecast.utils import PredictionIntervals
 
     model = MLForecast(
-        [LGBMRegressor(random_state=0, verbosity=-1)],
+        [LGBMRegressor(random_state=0, verbosity=-1, n_jobs=_threads())],
         freq="D",
         lags=[1, 2, 3, _WEEK, 2 * _WEEK],
         lag_transforms={1: [RollingMean(_WEEK), RollingMean(4 * _WEEK)]},
