@@ -33,7 +33,7 @@ lint: .venv/installed
 # Each "name>=version" is pinned to that version. The onnx extra is left out: it needs a later torch.
 $(OLDEST)/installed: pyproject.toml
 	$(PYTHON) -m venv $(OLDEST)
-	grep -vE '^(onnx|requires)' pyproject.toml | grep -oE '[a-z][][a-z,-]*>=[0-9.]+' \
+	grep -vE '^(onnx|requires)' pyproject.toml | grep -oE '[a-z][][a-z,-]*>=[0-9][0-9a-z.]*' \
 		| sed -E 's/(\[.*\])?>=/==/' > $(OLDEST)/constraints.txt
 	$(OLDEST)/bin/pip install --quiet --no-compile -c $(OLDEST)/constraints.txt \
 		-e ".[benchmark,dask]" pytest hypothesis polars pyyaml
