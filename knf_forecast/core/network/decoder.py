@@ -51,7 +51,7 @@ class Decoder(nn.Module):
 
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
-        self.levels = config.levels
+        self.normal_scores = [NormalDist().inv_cdf(level) for level in config.levels]
         # A local operator without lags gets no share of the forecast.
         self.most_local_share = float(bool(config.lags))
         self.echoes = config.echoes
@@ -163,8 +163,8 @@ class Decoder(nn.Module):
         )
 
     def _with_doubt(self, offsets: Tensor, doubt: Tensor) -> Tensor:
-        """Add to each quantile, in quadrature, that of a normal error in the inputs' effect."""
-        scores = offsets.new_tensor([NormalDist().inv_cdf(level) for level in self.levels])[:, None]
+        """Return the quantiles less the median, widened by a normal error of deviation `doubt`."""
+        scores = offsets.new_tensor(self.normal_scores).unsqueeze(1)
         return scores.sign() * (offsets.square() + (scores * doubt).square() + 1e-30).sqrt()
 
     def _shape(self, origin: Origin, outputs: Tensor) -> Tensor:
@@ -173,12 +173,12 @@ class Decoder(nn.Module):
         Each gap between two of them is that of a normal distribution, stretched, and moved towards
         the gap that the window's own residuals have. So spikes that recur widen the tail.
         """
-        scores = outputs.new_tensor([NormalDist().inv_cdf(level) for level in self.levels])
+        scores = outputs.new_tensor(self.normal_scores)
         normal = (scores[1:] - scores[:-1]).log().unsqueeze(1)
         stretch, share = outputs.chunk(2, 2)
         log_gaps = normal + (share - 1.5).sigmoid() * (origin.log_gaps - normal) + stretch
         quantiles = pad(log_gaps.clamp(-9, 7).exp().cumsum(2), (0, 0, 1, 0))
-        median = len(self.levels) // 2
+        median = len(scores) // 2
         return quantiles - quantiles[:, :, median : median + 1]
 
 
