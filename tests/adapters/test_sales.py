@@ -118,9 +118,9 @@ def test_the_band_closes_at_night_and_opens_at_noon(request):
     bands = np.array(bands)
     low, high = bands[:, 12].mean(0)
     assert low == pytest.approx(55, abs=10) and bands[:, 2].max() < 1
-    expect_miss(request, "It reaches 0.6 at night, and is skewed upwards at noon")
-    np.testing.assert_allclose(bands[:, 2], 0, atol=0.5)
     assert high == pytest.approx(95, abs=10)
+    expect_miss(request, "It reaches a little over 0.5 at night")
+    np.testing.assert_allclose(bands[:, 2], 0, atol=0.5)
 
 
 def test_where_swings_grow_with_the_level_so_do_the_width_and_the_skew():

@@ -56,9 +56,9 @@ def test_a_total_of_rare_orders_is_no_sum_of_their_medians(request):
     table = sales().assign(units=4.0 * (np.random.default_rng(0).random(1440) < 0.25))
     each, over_steps = planned(table), planned(table, totals=None, cumulative=True)
     assert each.units[:60].max() < 0.5 and each.units[-5:].min() > 12 * 0.5
+    assert over_steps.units[4::5].mean() == pytest.approx(4, rel=0.3)
     expect_miss(request, "7.9 for 12: the rise from no order to one is put at too high a quantile")
     assert each.units[-5:].mean() == pytest.approx(12, rel=0.3)
-    assert over_steps.units[4::5].mean() == pytest.approx(4, rel=0.3)
 
 
 def test_the_interval_of_a_cumulative_forecast_is_no_sum_of_intervals(request):

@@ -147,6 +147,12 @@ def test_awkward_series_get_their_events_and_no_others(daily, values, expected):
     assert np.isfinite(events["size"]).all()
 
 
+def test_a_wild_value_is_dated_and_hides_no_later_rise(daily):
+    events = daily.changes(pd.Series(RISE + 1e6 * (TIME == 60), DAYS))
+    spike, (kind, start) = kinds_and_starts(events)
+    assert spike == ("spike", 60) and kind == "level" and start in (89, 90)
+
+
 def test_closing_on_sundays_is_a_new_pattern_and_not_a_spike_every_week(daily):
     events = daily.changes(pd.Series((50 + NOISE) * ((TIME < 70) | (DAYS.weekday < 6)), DAYS))
     # The first closed Sunday was a spike when it came, and no alarm is taken back.
