@@ -66,7 +66,7 @@ def test_a_pages_code_runs_its_links_exist_and_its_tables_match_the_results(page
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
-    assert fill_tables(text, ROOT / "docs" / "results") == text
+    assert fill_tables(text, ROOT / "docs" / "results") == (text, [])
 
 
 def test_the_reference_names_every_public_argument():

@@ -1,9 +1,6 @@
 """Find and read the benchmark files, as their publishers lay them out."""
 
-import gzip
-import io
 import json
-import warnings
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -37,63 +34,35 @@ def find(folder: Path | None, name: str, source: str, prefer: str = "") -> Path:
 def read_table(
     path: Path, numbers: Sequence[str] | slice, labels: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """Read a CSV file whose columns `numbers` must be numeric, and which must also have `labels`.
-
-    The encoding and the separator are detected, so that a file saved by a spreadsheet is read too.
-    """
-    content = read_bytes(path)
-    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    header = io.StringIO(content[:4096].decode(encoding, "ignore").strip(), newline=None).readline()
+    """Return a publisher's CSV file, `checked` for these columns."""
     try:
-        # pandas only warns when it cuts rows that are longer than the header.
-        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-            table = pd.read_csv(
-                io.BytesIO(content),
-                sep=max(",;\t", key=header.count),
-                encoding=encoding,
-                skipinitialspace=True,
-                index_col=False,
-                low_memory=False,
-            )
-    except pd.errors.ParserWarning as error:
-        raise ValueError(f"{path}: data row 1 has more values than the header.") from error
-    except ValueError as error:
-        raise ValueError(f"Cannot read {path} as CSV in UTF-8 or UTF-16: {error}") from error
+        table = pd.read_csv(path, low_memory=False)
+    except (ValueError, OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"Cannot read {path} as CSV in UTF-8: {error}") from error
+    if not isinstance(table.index, pd.RangeIndex):
+        raise ValueError(f"{path}: data row 1 has more values than the header.")
+    return checked(table, path, numbers, labels)
+
+
+def checked(
+    table: pd.DataFrame, path: Path, numbers: Sequence[str] | slice, labels: Sequence[str]
+) -> pd.DataFrame:
+    """Return the table from `path` if it has rows, the numeric columns `numbers`, and `labels`."""
     table = table.rename(columns=str.strip).dropna(how="all")
     names = list(table.columns[numbers] if isinstance(numbers, slice) else numbers)
-    missing = [name for name in (*names, *labels) if name not in table]
-    if missing:
-        raise ValueError(
-            f"{path} lacks the column(s) {missing}; its header is {header.strip()[:80]!r}."
-        )
+    header = ",".join(table)[:80]
+    if missing := [name for name in (*names, *labels) if name not in table]:
+        raise ValueError(f"{path} lacks the column(s) {missing}; its header is {header!r}.")
     if not names or not len(table):
-        raise ValueError(f"{path} holds no data under the header {header.strip()[:80]!r}.")
-    for name in names:
-        if not pd.api.types.is_numeric_dtype(table[name]):
-            table[name] = _parse_numbers(table[name], path)
+        raise ValueError(f"{path} holds no data under the header {header!r}.")
+    for name, column in table[names].select_dtypes(exclude=["number", "bool"]).items():
+        table[name] = pd.to_numeric(column, errors="coerce")
+        if len(text := column[table[name].isna()].dropna()):
+            raise ValueError(
+                f"{path}, data row {text.index[0] + 1}, column {name!r}: {text.iloc[0]!r} is not "
+                "a plain number with a decimal point."
+            )
     return table
-
-
-def _parse_numbers(column: pd.Series, path: Path) -> pd.Series:
-    """Convert a column of text to numbers, or refuse it with the place of the first that is not."""
-    values = pd.to_numeric(column.str.strip(), errors="coerce")
-    unreadable = values.isna() & column.notna()
-    if unreadable.any():
-        raise ValueError(
-            f"{path}, data row {unreadable.idxmax() + 1}, column {column.name!r}: "
-            f"{column[unreadable].iloc[0]!r} is not a plain number with a decimal point."
-        )
-    return values
-
-
-def read_bytes(path: Path) -> bytes:
-    """Return a file's content, decompressed if its name ends in .gz."""
-    if path.suffix != ".gz":
-        return path.read_bytes()
-    try:
-        return gzip.decompress(path.read_bytes())
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(f"{path} is cut off, or is not a gzip file: {error}") from error
 
 
 def read_m4(path: Path) -> dict[str, np.ndarray]:

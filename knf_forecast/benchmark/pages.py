@@ -1,13 +1,13 @@
 """Keep the tables in Markdown pages the same as the result files.
 
 A page marks each table's place with the comments `<!-- table: NAME -->` and `<!-- end -->`. NAME is
-that of a result file, or "summary" or "headline".
+that of a result file, or several such with commas between them, or "summary" or "headline".
 """
 
 import re
 from pathlib import Path
 
-from knf_forecast.benchmark.results import Results
+from knf_forecast.benchmark.results import Results, side_by_side
 from knf_forecast.benchmark.summary import draw_summary, headline_table, summary_table
 
 _TABLE = re.compile(
@@ -16,27 +16,19 @@ _TABLE = re.compile(
 _SUMMARIES = {"summary": summary_table, "headline": headline_table}
 
 
-def fill_tables(text: str, folder: Path) -> str:
-    """Return `text` with every table remade from the results in `folder`, which must have all."""
-    filled, missing = _fill_available_tables(text, folder)
-    if missing:
-        raise FileNotFoundError(f"{folder} has no results for {missing}; run those benchmarks.")
-    return filled
-
-
 def rewrite_page(page: Path, folder: Path) -> list[str]:
     """Remake a page's tables, and return the names of those left as they were for lack of results.
 
     A page that has the summary gets its figure too, as summary.png beside it.
     """
-    text, missing = _fill_available_tables(page.read_text("utf-8"), folder)
+    text, missing = fill_tables(page.read_text("utf-8"), folder)
     page.write_text(text, "utf-8")
     if "<!-- table: summary -->" in text and "summary" not in missing:
         draw_summary(folder, page.with_name("summary.png"))
     return missing
 
 
-def _fill_available_tables(text: str, folder: Path) -> tuple[str, list[str]]:
+def fill_tables(text: str, folder: Path) -> tuple[str, list[str]]:
     """Return `text` with the tables that have results remade, and the names of the others."""
     missing = []
 
@@ -54,5 +46,7 @@ def _make_table(name: str, folder: Path) -> str | None:
     """Return a table as Markdown, or None if nothing in it has been run."""
     if name in _SUMMARIES:
         return _SUMMARIES[name](folder)
-    results = Results(folder, name)
-    return results.table() if results.read()["rows"] else None
+    files = [Results(folder, one) for one in name.split(",")]
+    if not any(results.read()["rows"] for results in files):
+        return None
+    return files[0].table() if len(files) == 1 else side_by_side(files)

@@ -4,7 +4,7 @@ import json
 import os
 import platform
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -109,8 +109,8 @@ class Results:
             for row, runs in self.read()["rows"].items()
         }
 
-    def table(self) -> str:
-        """Return Markdown with each score's mean and, over several seeds, standard deviation."""
+    def runs(self) -> dict[str, list[dict[str, float]]]:
+        """Return the scores of each row's runs, in the table's order, with the quoted ones."""
         content = self.read()
         order = content.get("order", [])
         labels = [label for label in order if label in content["rows"]] or content["rows"]
@@ -120,21 +120,45 @@ class Results:
                 rows[label][0]["sMAPE (quoted)"] = score
             elif label not in order:
                 rows[f"{label} (quoted)"] = [{"sMAPE": score}]
+        return rows
+
+    def table(self) -> str:
+        """Return Markdown with each score's mean and, over several seeds, standard deviation."""
+        content, rows = self.read(), self.runs()
         recorded = dict.fromkeys(name for runs in rows.values() for name in runs[0])
         columns = [name for name in content.get("columns", recorded) if name in recorded]
         columns = [name for name in columns if name != "threads"]
         columns.sort(key=lambda name: name == "seconds")
-        lines = [["", *columns], ["---"] + ["--:"] * len(columns)]
-        for label, runs in rows.items():
-            lines.append([label, *(_cell(runs, column) for column in columns)])
-        note = f"\n{content['note']}\n" if content.get("note") else ""
-        return "".join(f"| {' | '.join(line)} |\n" for line in lines) + note
+        cells = {label: [_cell(runs, name) for name in columns] for label, runs in rows.items()}
+        return markdown(columns, cells) + (f"\n{content['note']}\n" if content.get("note") else "")
 
     def _write(self, content: dict[str, Any]) -> None:
         """Replace the file in one step, so that an interruption loses no earlier run."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
         text = json.dumps(content | self._header, indent=1) + "\n"
         write_together({self.path: text.encode()})
+
+
+def side_by_side(files: Sequence[Results]) -> str:
+    """Return Markdown with each model's main error, in a column for each benchmark."""
+    columns = {results.path.stem: results.runs() for results in files}
+    cells = {
+        label: [
+            _cell(rows[label], next(iter(rows[label][0]))) if label in rows else ""
+            for rows in columns.values()
+        ]
+        for rows in columns.values()
+        for label in rows
+    }
+    quoted_last = sorted(cells, key=lambda label: label.endswith("(quoted)"))
+    return markdown(list(columns), {label: cells[label] for label in quoted_last})
+
+
+def markdown(columns: Sequence[str], cells: Mapping[str, Sequence[str]]) -> str:
+    """Return a table with a row for each label of `cells`."""
+    lines = [["", *columns], ["---"] + ["--:"] * len(columns)]
+    lines += [[label, *row] for label, row in cells.items()]
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def main_error(scores: Mapping[str, float]) -> float:

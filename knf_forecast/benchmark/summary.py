@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from knf_forecast.benchmark.results import Results
+from knf_forecast.benchmark.results import Results, markdown
 from knf_forecast.benchmark.search import PAPER
 
 # The title of each task in the summary, by the name of its result file.
@@ -66,17 +66,16 @@ def outcomes(folder: Path) -> dict[str, Outcome]:
 
 def summary_table(folder: Path) -> str | None:
     """Return Markdown with each benchmark as a win, a tie or a loss; None if none has been run."""
-    rows = [
-        f"| {title} | {outcome.rival} | {outcome.ratio:.2f} | {outcome.verdict} |\n"
+    cells = {
+        title: [outcome.rival, f"{outcome.ratio:.2f}", outcome.verdict]
         for title, outcome in outcomes(folder).items()
-    ]
-    header = "| Benchmark | Rival | KNF's error over the rival's | |\n| --- | --- | --: | --- |\n"
-    return header + "".join(rows) if rows else None
+    }
+    return markdown(["Rival", "KNF's error over the rival's", ""], cells) if cells else None
 
 
 def headline_table(folder: Path) -> str | None:
     """Return Markdown with the paper's M4 tasks and then the suites; None if none has been run."""
-    rows = []
+    rows = {}
     for name in ("m4-weekly", "m4-hourly", "m4-yearly"):
         results = Results(folder, name)
         errors = results.errors()
@@ -87,12 +86,11 @@ def headline_table(folder: Path) -> str | None:
         # A run on only some of the series quotes nothing, since the scores would not compare.
         quoted = results.read().get("quoted", {}).get("KNF in the paper")
         cells.append("not comparable" if quoted is None else f"{quoted:.2f}")
-        rows.append(f"| {_TASKS[name]}, sMAPE | {' | '.join(cells)} |\n")
+        rows[f"{_TASKS[name]}, sMAPE"] = cells
     for title, (rival, ratio) in outcomes(folder).items():
         if title not in _TASKS.values() and "quoted" not in rival:
-            rows.append(f"| {title}: error over {rival}'s | {ratio:.2f} | | |\n")
-    header = '| | Default | `preset="paper"` | The paper, quoted |\n| --- | --: | --: | --: |\n'
-    return header + "".join(rows) if rows else None
+            rows[f"{title}: error over {rival}'s"] = [f"{ratio:.2f}", "", ""]
+    return markdown(["Default", '`preset="paper"`', "The paper, quoted"], rows) if rows else None
 
 
 def draw_summary(folder: Path, path: Path) -> None:

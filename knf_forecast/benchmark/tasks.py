@@ -14,6 +14,9 @@ from knf_forecast.benchmark import files
 from knf_forecast.benchmark.datasets.index import IndexEntry
 from knf_forecast.benchmark.extras import import_extra
 from knf_forecast.benchmark.protocol import Task
+from knf_forecast.tables.codes import is_text
+from knf_forecast.tables.libraries import to_pandas
+from knf_forecast.tables.numbers import holds_numbers, to_numbers
 
 
 class Lengths(NamedTuple):
@@ -59,7 +62,11 @@ def wide_set(folder: Path, name: str, entry: IndexEntry) -> Task:
     """
     path = files.find(folder, f"{name}.csv", files.SUITE_SOURCE)
     numeric = ["y", *entry.past_covariates]
-    table = files.read_table(path, numeric, ["id", "time", *entry.known_covariates])
+    table = to_pandas(path, name)
+    for column in table.columns.intersection([*numeric, *entry.known_covariates]):
+        if is_text(table[column]) and holds_numbers(table[column]):
+            table[column], _ = to_numbers(table[column])
+    table = files.checked(table, path, numeric, ["id", "time", *entry.known_covariates])
     columns = pd.get_dummies(table[[*numeric, *entry.known_covariates]]).astype(float)
     series = []
     times = []

@@ -152,16 +152,18 @@ def test_a_missing_file_says_where_to_get_it(name, source):
         main([name, "--data", "."])
 
 
-@pytest.mark.parametrize(
-    ("encoding", "separator"), [("utf-8-sig", ","), ("utf-16", "\t"), ("utf-8", ";")]
-)
-def test_files_saved_by_a_spreadsheet_are_read(encoding, separator):
-    Path("a.csv").write_text("V1,V2,V3\r\nW1,1.5,2\r\n,,\r\n".replace(",", separator), encoding)
-    assert files.read_m4(Path("a.csv"))["W1"].tolist() == [1.5, 2]
+@pytest.mark.parametrize("marks", [",.", "\t.", ";,"])
+def test_a_set_of_ones_own_is_read_as_a_spreadsheet_saves_it(marks):
+    rows = "".join(f"007,{step},{step}.5,1.12{step}\r\n" for step in range(1, 7))
+    text = f"id,time,y,price\r\n{rows},,,\r\n".translate(str.maketrans(",.", marks))
+    Path("own.csv").write_text(text, "utf-8-sig")
+    entry = IndexEntry(None, 1, 1, 1, known_covariates=["price"])
+    (series,) = tasks.wide_set(Path(), "own", entry).series
+    np.testing.assert_allclose(series, [[step + 0.5, 1.12 + step / 1000] for step in range(1, 7)])
 
 
 def test_a_decimal_comma_is_refused_with_its_place():
-    Path("a.csv").write_text("V1;V2;V3\nW1;1;2\nW2;1,5;2\n")
+    Path("a.csv").write_text('V1,V2,V3\nW1,1,2\nW2,"1,5",2\n')
     with pytest.raises(ValueError, match="data row 2, column 'V2': '1,5'"):
         files.read_m4(Path("a.csv"))
 
@@ -229,13 +231,15 @@ def test_a_download_that_is_cut_off_says_where_to_get_the_data(failure, monkeypa
         (
             "a.csv.gz",
             gzip.compress(b"V1,V2\n" + b"W,1\n" * 9999, mtime=0)[:-20],
-            "a.csv.gz is cut off",
+            "a.csv.gz .* ended before",
         ),
-        ("a.csv.gz", b"V1,V2\nW,1\n", "not a gzip file"),
+        ("a.csv.gz", b"V1,V2\nW,1\n", "Not a gzipped file"),
+        ("a.csv", "V1,V2\nW,1\n".encode("utf-16"), "as CSV in UTF-8"),
+        ("a.csv", b"V1;V2\nW;1\n", "its header is 'V1;V2'"),
         ("a.csv", b"V1,V2,V3\nW1,1,2,3,4\nW2,1,2,3,4\n", "row 1 has more values than the header"),
         ("a.csv", b"V1,V2,V3\nW1,1,2\nW2,1,2,3,4\n", "Expected 3 fields in line 3"),
     ],
-    ids=["cut", "plain", "all rows long", "one row long"],
+    ids=["cut", "plain", "UTF-16", "semicolons", "all rows long", "one row long"],
 )
 def test_a_damaged_file_is_refused_with_the_cause(name, content, message):
     Path(name).write_bytes(content)

@@ -57,8 +57,22 @@ def test_tables_fills_what_has_been_run_and_names_the_rest(capsys):
     assert kept == ["m4-hourly", "nba"]
     report = capsys.readouterr().out
     assert "table m4-hourly is unchanged" in report and "table nba is unchanged" in report
-    with pytest.raises(FileNotFoundError, match="m4-hourly"):
-        fill_tables(text, Path("results"))
+    assert fill_tables(text, Path("results")) == (text, ["m4-hourly", "nba"])
+
+
+def test_several_benchmarks_in_one_table_show_each_models_main_error():
+    weekly = Results(Path(), "weekly")
+    weekly.start({}, quoted={"Theirs": 7})
+    for seed, score in enumerate([1, 2, 3]):
+        weekly.add("KNF", seed, {"sMAPE": score, "MASE": 9})
+    Results(Path(), "nba").add("Forest", 0, {"RMSE": 5, "first": 9})
+    text, _ = fill_tables("<!-- table: weekly,nba -->\n<!-- end -->", Path())
+    assert text.splitlines()[1] == "|  | weekly | nba |"
+    assert text.splitlines()[3:-1] == [
+        "| KNF | 2.000 ± 1.000 |  |",
+        "| Forest |  | 5.000 |",
+        "| Theirs (quoted) | 7.000 |  |",
+    ]
 
 
 def test_tables_changes_nothing_without_results_or_with_a_damaged_file():

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
@@ -11,7 +12,6 @@ from knf_forecast.benchmark.datasets.hashes import canonical_csv, check_hash
 from knf_forecast.benchmark.datasets.index import read_raw_index
 from knf_forecast.benchmark.datasets.manifest import DataSet, Source, read_manifest
 from knf_forecast.benchmark.datasets.sources import download_source, find_source
-from knf_forecast.benchmark.files import read_bytes
 from knf_forecast.persistence.files import write_together
 
 
@@ -70,9 +70,9 @@ def build_data(
 def _check_built_file(data_set: DataSet, path: Path) -> None:
     """Raise a `ValueError` if a file from an earlier run is damaged or has been changed."""
     try:
-        check_hash(read_bytes(path), data_set.sha256, f"The content of {path}")
-    except ValueError as error:
-        raise ValueError(f"{error} Delete the file to build it again.") from error
+        check_hash(gzip.decompress(path.read_bytes()), data_set.sha256, "Its content")
+    except (ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise ValueError(f"{path} has changed. {error} Delete the file to rebuild it.") from error
 
 
 def _build_file(data_set: DataSet, path: Path, get_source: Callable[[Source], Path]) -> None:
