@@ -26,6 +26,11 @@ def figures(text):
     return [float(number) for number in re.findall(r"\d+\.\d+", text)]
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_every_example_is_run_by_a_test():
     tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     assert all(path.stem in tests for path in (ROOT / "examples").glob("*.py"))
@@ -65,7 +70,9 @@ def test_a_pages_code_runs_its_links_exist_and_its_tables_match_the_results(page
     text, names = page.read_text("utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)
-    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / name if name else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), (name, anchor)
     assert fill_tables(text, ROOT / "docs" / "results") == (text, [])
 
 
