@@ -33,8 +33,8 @@ _MIN_MONTHLY_REPEATS = 6
 # The span that indicators of the weekday need, and that those of the day of the month need.
 _MIN_WEEKDAY_SPAN = 14
 _MIN_MONTHDAY_SPAN = 90
-# The first and last harmonic of each term of a long cycle. Each term is shrunk on its own.
-_LONG_CYCLE_HARMONICS = ((1, 1), (2, 4), (5, 32))
+# The first and last harmonic of each term of a steady cycle. Each term is shrunk on its own.
+_STEADY_CYCLE_HARMONICS = ((1, 1), (2, 4), (5, 32))
 # Beyond this many covariates there are no products, so that the cost of a fit stays linear in them.
 _MAX_INTERACTING_COVARIATES = 12
 # With up to this many covariates, their curves too may lag and depend on each other.
@@ -63,11 +63,11 @@ def candidate_terms(
             terms = calendar.single_terms() + calendar.product_terms()
             time_bases = calendar.coarse_bases()
         if period := steady_long_period(panel, shortest=config.lookback // 2):
-            terms += long_cycle_terms(period, panel.step, span, terms)
+            terms += steady_cycle_terms(period, panel.step, span, terms)
         # The lookback shows a shorter one, but the calendar's harmonics would stand in for it.
         period = steady_long_period(panel, shortest=16) if panel.step > 0 else None
         if period and period * panel.step < YEAR:
-            terms += long_cycle_terms(period, panel.step, span, terms)
+            terms += steady_cycle_terms(period, panel.step, span, terms)
     of_covariates = covariate_terms(scales, time_bases, memory)
     return terms + [term for term in of_covariates if not _is_exclusive_product(term, panel)]
 
@@ -201,7 +201,7 @@ def rest_terms(
     ]
 
 
-def long_cycle_terms(
+def steady_cycle_terms(
     period_in_steps: float, step: float, span: float, known: list[Term]
 ) -> list[Term]:
     """Return harmonics of a period, unless the `known` terms have that period already.
@@ -221,7 +221,7 @@ def long_cycle_terms(
     highest = int(period_in_steps / 2)
     return [
         (Basis("harmonics", period, first, min(last, highest)),)
-        for first, last in _LONG_CYCLE_HARMONICS
+        for first, last in _STEADY_CYCLE_HARMONICS
         if first <= highest
     ]
 

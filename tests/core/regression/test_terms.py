@@ -11,7 +11,7 @@ from knf_forecast.core.regression.terms import (
     Calendar,
     covariate_memory,
     covariate_terms,
-    long_cycle_terms,
+    steady_cycle_terms,
 )
 from tests.core.regression.histories import noise, record
 
@@ -38,16 +38,16 @@ def test_the_calendar_offers_what_the_step_and_the_span_can_show(step, span, exp
 
 def test_harmonics_stop_at_half_of_the_steps_in_a_period():
     assert Calendar(1 / 24, 10).single_terms() == [(Basis("harmonics", 1, 1, 12),)]
-    assert [basis.last for (basis,) in long_cycle_terms(21, -1, -100, [])] == [1, 4, 10]
+    assert [basis.last for (basis,) in steady_cycle_terms(21, -1, -100, [])] == [1, 4, 10]
 
 
 def test_a_long_cycle_that_the_calendar_has_is_not_added_again():
     calendar = Calendar(1 / 24, 60).single_terms()
-    assert not long_cycle_terms(169, 1 / 24, 60, calendar)
-    assert long_cycle_terms(240, 1 / 24, 60, calendar)[0] == (Basis("harmonics", 10, 1, 1),)
-    assert not long_cycle_terms(184, 1, 800, Calendar(1, 800).single_terms())  # half a year
+    assert not steady_cycle_terms(169, 1 / 24, 60, calendar)
+    assert steady_cycle_terms(240, 1 / 24, 60, calendar)[0] == (Basis("harmonics", 10, 1, 1),)
+    assert not steady_cycle_terms(184, 1, 800, Calendar(1, 800).single_terms())  # half a year
     # Over ten times the span, an hour in a week adds up to half a cycle.
-    assert long_cycle_terms(169, 1 / 24, 600, calendar)
+    assert steady_cycle_terms(169, 1 / 24, 600, calendar)
 
 
 @pytest.mark.parametrize(("count", "each", "pairs"), [(12, 6, 66), (13, 5, 0), (49, 1, 0)])
