@@ -9,6 +9,7 @@ from scipy.signal import detrend
 
 from knf_forecast.core.data.seasons import keeps_phase
 from tests.helpers import forecaster, mae, model, network_of, ts
+from tests.shortfalls import expect_miss
 
 WEEK = np.array([1, 0.9, 0.95, 1, 1.2, 1.5, 0.7])
 DAYS = pd.date_range("2019-01-01", "2023-12-31")
@@ -45,6 +46,20 @@ def test_a_year_ahead_from_the_default_horizon_is_far_better_than_last_year(year
     forecast = forecaster(None).fit(daily(clean)[:-365]).predict(range(1, 366))
     last_year = mae(clean[-365:], daily(clean).shift(364)[-365:])
     assert mae(clean[-365:], forecast) < 0.6 * last_year
+
+
+def test_a_slow_trend_under_a_yearly_season_goes_on_for_years(request):
+    days = pd.date_range("2015-01-01", "2021-12-31")
+    season = 1 + 0.3 * np.sin(2 * np.pi * days.dayofyear / 365.25)
+    truth = pd.Series(np.linspace(300, 500, len(days)) * season, days)
+    y = truth + np.random.default_rng(1).normal(0, 10, len(days))
+    forecast = forecaster(None).fit(y[:"2018"], fh=range(1, 1097)).predict()
+    error = (forecast / truth - 1).abs()
+    assert error["2019"].mean() < 0.1
+    assert error["2021"].mean() < 0.1
+    # The trend adds a fifth in these three years, and four years of it are known almost exactly.
+    expect_miss(request, "0.085: about half of the rise is damped away")
+    assert error["2021"].mean() < 0.03
 
 
 def test_a_dated_forecast_depends_neither_on_n_nor_on_its_batch_or_dataset(yearly):

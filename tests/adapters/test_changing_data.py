@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from tests.helpers import forecaster, mae, panel_of
+from tests.shortfalls import expect_miss
 
 FITTED = 500
 DAYS = pd.date_range("2021-01-04", periods=FITTED + 84)
@@ -43,6 +44,22 @@ def test_a_covariate_that_begins_to_matter_gets_an_effect(fitted):
     assert abs(effect_of("sun", after(fitted, STEADY + NOISE))) < 4
     changed = after(fitted, STEADY - 30 * X["sun"] + NOISE)
     assert effect_of("sun", changed) == pytest.approx(-30, abs=6)
+
+
+def test_a_week_of_hours_is_enough_to_find_an_effect_that_is_new(request):
+    hours, rng = pd.date_range("2022-05-02", periods=24 * 68, freq="h"), np.random.default_rng(1)
+    daylight = np.clip(-np.cos(2 * np.pi * hours.hour / 24), 0, None)
+    sun = pd.DataFrame({"sun": daylight * rng.uniform(0.1, 1, 68).repeat(24)}, hours)
+    y = 80 + 12 * np.sin(2 * np.pi * hours.hour / 24) + pd.Series(rng.normal(size=24 * 68), hours)
+    change = 24 * 60
+    y[change:] -= 25 * sun["sun"][change:]
+    subject = forecaster(None, 24).fit(y[:change], sun[:change], fh=range(1, 25))
+    subject.update(y[change:-24], sun[change:-24], update_params=False)
+    clear, dark = (subject.predict(X=sun[-24:].assign(sun=v * daylight[-24:])) for v in (1, 0))
+    at_noon = (clear - dark).iloc[12]
+    assert at_noon < 0
+    expect_miss(request, "-3.7: most of the lookback is from before the change")
+    assert at_noon == pytest.approx(-25, rel=0.2)
 
 
 def test_an_offer_that_is_long_dead_has_no_effect_after_an_update():
