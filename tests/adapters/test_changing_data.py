@@ -46,19 +46,21 @@ def test_a_covariate_that_begins_to_matter_gets_an_effect(fitted):
     assert effect_of("sun", changed) == pytest.approx(-30, abs=6)
 
 
-def test_a_week_of_hours_is_enough_to_find_an_effect_that_is_new(request):
+@pytest.mark.parametrize("lookback", [168, None])
+def test_a_week_of_hours_is_enough_to_find_an_effect_that_is_new(lookback, request):
     hours, rng = pd.date_range("2022-05-02", periods=24 * 68, freq="h"), np.random.default_rng(1)
     daylight = np.clip(-np.cos(2 * np.pi * hours.hour / 24), 0, None)
     sun = pd.DataFrame({"sun": daylight * rng.uniform(0.1, 1, 68).repeat(24)}, hours)
     y = 80 + 12 * np.sin(2 * np.pi * hours.hour / 24) + pd.Series(rng.normal(size=24 * 68), hours)
     change = 24 * 60
     y[change:] -= 25 * sun["sun"][change:]
-    subject = forecaster(None, 24).fit(y[:change], sun[:change], fh=range(1, 25))
+    subject = forecaster(lookback, 24).fit(y[:change], sun[:change], fh=range(1, 25))
     subject.update(y[change:-24], sun[change:-24], update_params=False)
     clear, dark = (subject.predict(X=sun[-24:].assign(sun=v * daylight[-24:])) for v in (1, 0))
     at_noon = (clear - dark).iloc[12]
     assert at_noon < 0
-    expect_miss(request, "-3.7: most of the lookback is from before the change")
+    if lookback is None:
+        expect_miss(request, "-3.7: most of the lookback is from before the change")
     assert at_noon == pytest.approx(-25, rel=0.2)
 
 
